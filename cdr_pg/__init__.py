@@ -1,0 +1,47 @@
+"""Nearest-neighbour search in PostgreSQL where every query brings its own weights."""
+
+from cdr_pg._version import __version__
+from cdr_pg.errors import (
+    ConflictError,
+    Error,
+    InvalidInputError,
+    NotFoundError,
+    SchemaError,
+    ServerError,
+)
+from cdr_pg.sketch.matrix import Matrix
+from cdr_pg.sketch.sizing import Diagnostics, Sizing, diagnose, size_for_ratio, size_for_sample
+from cdr_pg.store.collection import Collection
+from cdr_pg.store.column import SketchedColumn
+from cdr_pg.store.database import Database, connect
+from cdr_pg.store.results import Explanation, Finding, Hit, Measurement, Progress, Record
+from cdr_pg.store.tuning import Tuning, evaluate, tune
+
+__all__ = [
+    "Collection",
+    "ConflictError",
+    "Database",
+    "Diagnostics",
+    "Error",
+    "Explanation",
+    "Finding",
+    "Hit",
+    "InvalidInputError",
+    "Matrix",
+    "Measurement",
+    "NotFoundError",
+    "Progress",
+    "Record",
+    "SchemaError",
+    "ServerError",
+    "Sizing",
+    "SketchedColumn",
+    "Tuning",
+    "__version__",
+    "connect",
+    "diagnose",
+    "evaluate",
+    "size_for_ratio",
+    "size_for_sample",
+    "tune",
+]

@@ -1,0 +1,27 @@
+"""The exceptions that cdr_pg raises."""
+
+
+class Error(Exception):
+    """The base of every cdr_pg exception. `sqlstate` is set when PostgreSQL raised it."""
+
+    sqlstate: str | None = None
+
+
+class InvalidInputError(Error, ValueError):
+    """An argument is malformed or past a limit. Nothing was written."""
+
+
+class NotFoundError(Error, LookupError):
+    """A matrix, collection, column or row does not exist."""
+
+
+class ConflictError(Error):
+    """The request contradicts what the database holds, such as a name that is taken."""
+
+
+class SchemaError(Error):
+    """The `cdr` schema or an extension is missing, or its version is unsuitable."""
+
+
+class ServerError(Error):
+    """PostgreSQL could not be started or reached, or refused a statement."""

@@ -1,0 +1,1 @@
+"""The mathematics of sketches: NumPy, and no database."""

@@ -1,0 +1,104 @@
+"""Turning what users pass as vectors into arrays. The messages match sql/030_inputs.sql."""
+
+from typing import Any, TypeAlias
+
+import numpy as np
+from numpy.typing import NDArray
+
+from cdr_pg.errors import InvalidInputError
+
+# A list, an array, a pgvector object or a SciPy sparse matrix; one vector or a batch.
+VectorsLike: TypeAlias = Any
+# A 2-D NumPy array or a SciPy CSR matrix. SciPy is optional, so its types cannot be named.
+Rows: TypeAlias = Any
+Floats: TypeAlias = NDArray[np.float64]
+
+LARGEST = float(np.finfo(np.float32).max)
+SMALLEST = 1e-20
+
+
+def is_sparse(values: object) -> bool:
+    return hasattr(values, "tocsr")
+
+
+def _unwrap(values: Any) -> Any:
+    return values.to_numpy() if hasattr(values, "to_numpy") else values
+
+
+def check_length(what: str, length: int, dims: int, matrix_label: str) -> None:
+    if length != dims:
+        raise InvalidInputError(
+            f"{what} has {length} values, but {matrix_label} has {dims} dimensions"
+        )
+
+
+def as_rows(values: VectorsLike, what: str, dims: int, matrix_label: str) -> tuple[Rows, bool]:
+    """A batch of the right width, without copying an array, and whether it was one vector."""
+    if is_sparse(values):
+        single = values.ndim == 1
+        rows = (values.reshape(1, -1) if single else values).tocsr()
+    else:
+        values = _unwrap(values)
+        if isinstance(values, list | tuple) and values:
+            if is_sparse(values[0]):
+                values = [row.toarray().ravel() if is_sparse(row) else row for row in values]
+            if hasattr(values[0], "__len__") or hasattr(values[0], "to_numpy"):
+                values = [_unwrap(row) for row in values]
+                for row in values:
+                    check_length(what, np.size(row), dims, matrix_label)
+        rows = _as_array(values, what)
+        single = rows.ndim == 1
+        if rows.ndim not in (1, 2):
+            raise InvalidInputError(f"{what} must be a flat list of numbers")
+        rows = np.atleast_2d(rows)
+    if rows.dtype.kind not in "biuf":
+        raise InvalidInputError(f"{what} must hold real numbers")
+    check_length(what, rows.shape[1], dims, matrix_label)
+    return rows, single
+
+
+def _as_array(values: Any, what: str) -> NDArray[Any]:
+    try:
+        array = np.asarray(values)
+        if array.dtype == object and not any(v is None or isinstance(v, str) for v in array.flat):
+            return array.astype(np.float64)
+    except (TypeError, ValueError, OverflowError):
+        raise InvalidInputError(f"{what} must hold real numbers") from None
+    return array
+
+
+def dense(rows: Rows) -> NDArray[Any]:
+    return np.asarray(rows.toarray() if is_sparse(rows) else rows)
+
+
+def as_vector(values: VectorsLike, what: str, dims: int, matrix_label: str) -> Floats:
+    """One finite, dense vector."""
+    rows, _ = as_rows(values, what, dims, matrix_label)
+    if rows.shape[0] != 1:
+        raise InvalidInputError(f"{what} must be a flat list of numbers")
+    vector: Floats = dense(rows)[0].astype(np.float64)
+    check_finite(vector, what)
+    return vector
+
+
+def check_finite(values: NDArray[Any], what: str) -> None:
+    if not np.isfinite(values).all():
+        raise InvalidInputError(f"{what} must not contain NaN or infinity")
+
+
+def too_large(what: str) -> InvalidInputError:
+    return InvalidInputError(
+        f"{what} is too large: its values and its sketch must stay below 3.4e38; rescale the data"
+    )
+
+
+def check_magnitude(rows: NDArray[Any], what: str) -> None:
+    """Refuse vectors that float32 sketches cannot represent."""
+    check_finite(rows, what)
+    peak = np.abs(rows.astype(np.float64)).max(axis=-1)
+    if (peak > LARGEST).any():
+        raise too_large(what)
+    if ((peak > 0) & (peak < SMALLEST)).any():
+        raise InvalidInputError(
+            f"{what} is too small: its largest value must be 0 or reach 1e-20; rescale the data"
+        )

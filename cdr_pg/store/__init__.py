@@ -1,0 +1,1 @@
+"""Storage and search in PostgreSQL, through psycopg."""

@@ -1,0 +1,187 @@
+"""The client's entry point."""
+
+import os
+from collections.abc import Mapping
+from contextlib import ExitStack
+from typing import Any, Self
+
+import psycopg
+
+from cdr_pg.errors import ConflictError, InvalidInputError, ServerError
+from cdr_pg.sketch.matrix import Matrix
+from cdr_pg.store import collection, doctor, registry, schema
+from cdr_pg.store.collection import Collection
+from cdr_pg.store.column import SketchedColumn
+from cdr_pg.store.results import Finding
+from cdr_pg.store.session import Session, check_name, quote
+from cdr_pg.store.target import as_folder, checked_dsn, open_connection
+
+
+def connect(target: str | os.PathLike[str] | psycopg.Connection[Any]) -> "Database":
+    """Open a folder's embedded server, a DSN, or a psycopg connection that stays yours."""
+    with ExitStack() as resources:
+        if isinstance(target, psycopg.Connection):
+            return Database(target, target.info.dsn, resources.pop_all())
+        if not isinstance(target, str | os.PathLike):
+            raise InvalidInputError(
+                f"connect takes a folder, a DSN or a psycopg connection, not {type(target).__name__}"
+            )
+        folder = as_folder(target)
+        if folder is None:
+            dsn = checked_dsn(str(target))
+        elif os.name != "posix":
+            raise ServerError("the embedded server needs Linux or macOS; pass a DSN")
+        else:
+            from cdr_pg.store.embedded.server import EmbeddedServer
+
+            server = EmbeddedServer(folder)
+            resources.callback(server.close)
+            dsn = server.dsn
+        connection = open_connection(dsn)
+        resources.callback(connection.close)
+        if folder is not None and schema.is_outdated(session := Session(connection)):
+            schema.install(session)
+        return Database(connection, dsn, resources.pop_all())
+
+
+class Database:
+    """Get one from `connect`. Closing it closes only what `connect` opened."""
+
+    def __init__(self, connection: psycopg.Connection[Any], dsn: str, resources: ExitStack) -> None:
+        self.dsn = dsn
+        self._unchecked = Session(connection)
+        self._checked = False
+        self._resources = resources
+
+    @property
+    def connection(self) -> psycopg.Connection[Any]:
+        """For your own SQL and transactions."""
+        return self._unchecked.connection
+
+    @property
+    def _session(self) -> Session:
+        if not self._checked:
+            schema.require(self._unchecked)
+            self._checked = True
+        return self._unchecked
+
+    def close(self) -> None:
+        self._resources.close()
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *exception: object) -> None:
+        self.close()
+
+    def install(self, *, plpython: bool = False) -> None:
+        """Create or upgrade the `cdr` schema, and on request the PL/Python functions."""
+        schema.install(self._unchecked, plpython=plpython)
+
+    def create_collection(
+        self,
+        name: str,
+        dims: int,
+        compression: float = 4,
+        fields: Mapping[str, int] | None = None,
+        keep_originals: bool = True,
+        *,
+        id_type: type = int,
+        sparse: bool = False,
+        seed: int = 0,
+        permute: bool = False,
+        distributed: bool = False,
+        exist_ok: bool = False,
+    ) -> Collection:
+        """Create a table and a matrix, both called `name`.
+
+        `id_type` is int, str or uuid.UUID. `sparse` stores the originals as sparsevec, and
+        `distributed` spreads the rows over a Citus cluster. With `exist_ok`, a collection of the
+        same definition is opened instead.
+        """
+        check_name("collection", name)
+        matrix = Matrix(
+            dims, seed=seed, compression=compression, fields=fields, permute=permute, name=name
+        )
+        with self._session.transaction():
+            self._session.rows("SELECT pg_advisory_xact_lock(cdr._lock_id($1))", name)
+            if name not in self.list_collections():
+                collection.create_table(
+                    self._session,
+                    name,
+                    matrix,
+                    id_type=id_type,
+                    keep_originals=keep_originals,
+                    sparse=sparse,
+                    distributed=distributed,
+                )
+                return Collection(self._session, name)
+        if not exist_ok:
+            raise ConflictError(f'collection "{name}" already exists')
+        found = Collection(self._session, name)
+        stored = found.matrix, found.keeps_originals, found.id_type
+        is_sparse = found._table.source_type == "sparsevec"
+        if stored != (matrix, keep_originals, id_type) or is_sparse != (sparse and keep_originals):
+            raise ConflictError(f'collection "{name}" already exists with another definition')
+        return found
+
+    def collection(self, name: str) -> Collection:
+        return Collection(self._session, name)
+
+    def list_collections(self) -> list[str]:
+        """The collections on the search_path, by name."""
+        return collection.list_names(self._session)
+
+    def drop_collection(self, name: str) -> None:
+        """Drop a collection, and its matrix unless another table uses that."""
+        session = self._session
+        with session.transaction():
+            table = self.collection(name)._table
+            namespace = session.value("SELECT cdr._schema_of($1::regclass)::text", table.name)
+            session.rows(f"DROP TABLE {table.name}")
+            session.rows("SELECT cdr._drop_unused_frames($1::regnamespace)", namespace)
+            session.rows(
+                "SELECT cdr.drop_matrix(name) FROM cdr.matrices WHERE name IN ($1, $2)"
+                " AND cdr._acts_for(owner) AND name NOT IN (SELECT matrix FROM cdr._attachments)",
+                *(name, table.matrix),
+            )
+
+    def create_matrix(self, matrix: Matrix) -> None:
+        """Register a named matrix. Repeating the same definition does nothing."""
+        self._session.write(registry.create_matrix_statement(matrix))
+
+    def matrix(self, name: str) -> Matrix:
+        return registry.read_matrix(self._session, name)
+
+    def drop_matrix(self, name: str) -> None:
+        self._session.write("SELECT cdr.drop_matrix($1)", name)
+
+    def attach(
+        self, table: str, column: str, matrix: str, *, schema: str | None = None, fill: bool = True
+    ) -> SketchedColumn:
+        """Add sketches to an existing table. On a live one, pass `fill=False` and `backfill`."""
+        self._session.write(
+            "SELECT cdr.attach($1::regclass, $2, $3, $4)",
+            _table(schema, table),
+            column,
+            matrix,
+            fill,
+        )
+        return self.column(table, column, schema=schema)
+
+    def detach(self, table: str, column: str, *, schema: str | None = None) -> None:
+        """Drop a column's sketches and index. The originals stay."""
+        self._session.write("SELECT cdr.detach($1::regclass, $2)", _table(schema, table), column)
+
+    def column(self, table: str, column: str, *, schema: str | None = None) -> SketchedColumn:
+        return SketchedColumn(self._session, _table(schema, table), column)
+
+    def doctor(self, *, thorough: bool = False) -> list[Finding]:
+        """What is wrong, if anything. Sketches are sampled for staleness, unless `thorough`."""
+        return list(doctor.examine(self._unchecked, thorough))
+
+
+def _table(schema_name: str | None, table: str) -> str:
+    if schema_name is not None:
+        check_name("schema", schema_name)
+    return quote(schema_name, check_name("table", table))

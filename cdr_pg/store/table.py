@@ -1,0 +1,55 @@
+"""What the catalogs say about one attached column."""
+
+import uuid
+from dataclasses import dataclass
+from typing import Any
+
+from cdr_pg.store.session import Session
+
+_DESCRIBE = """
+SELECT cdr._qualified(a.relation), a.matrix, a.tag,
+    quote_ident(a.source), quote_ident(a.re), quote_ident(a.im),
+    (SELECT typname FROM pg_attribute JOIN pg_type t ON t.oid = atttypid
+     WHERE attrelid = a.relation AND attname = a.source),
+    (SELECT json_object_agg(attname, typname ORDER BY array_position(conkey, attnum))
+     FROM pg_constraint JOIN pg_attribute ON attrelid = conrelid AND attnum = ANY (conkey)
+     JOIN pg_type t ON t.oid = atttypid
+     WHERE conrelid = a.relation AND contype = 'p'),
+    EXISTS (SELECT FROM pg_attribute
+            WHERE attrelid = a.relation AND attname = 'metadata' AND atttypid = 'jsonb'::regtype),
+    (SELECT extnamespace::regnamespace::text FROM pg_extension WHERE extname = 'vector')
+FROM cdr._attachment($1::regclass, $2) AS a
+"""
+
+
+@dataclass(frozen=True)
+class Table:
+    """`name`, `source`, `re`, `im` and `vector_schema` are quoted, ready for a statement."""
+
+    name: str
+    matrix: str
+    tag: str
+    source: str | None
+    re: str
+    im: str
+    source_type: str | None
+    key_types: dict[str, str] | None
+    has_metadata: bool
+    vector_schema: str
+
+    def key(self, data: dict[str, Any]) -> Any:
+        """A row's primary key from its JSON form; a tuple if it has several columns."""
+        parts = tuple(
+            uuid.UUID(data[name]) if type_name == "uuid" else data[name]
+            for name, type_name in (self.key_types or {}).items()
+        )
+        return parts[0] if len(parts) == 1 else parts
+
+    def as_bytes(self, column: str, type_name: str) -> str:
+        """An expression for a vector's binary form, which no adapter of the user's will touch."""
+        send = "array_send" if type_name == "_float4" else f"{self.vector_schema}.{type_name}_send"
+        return f"{send}({column})"
+
+
+def describe(session: Session, table: str, column: str) -> Table:
+    return Table(*session.write(_DESCRIBE, table, column)[0])

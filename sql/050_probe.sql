@@ -1,0 +1,191 @@
+-- A probe holds a sketched query and all that its weights imply, so scoring reads no table.
+
+-- The square roots of the positive coefficients. Roots under 1e-14 become 0, so that no
+-- product with a stored value underflows; cdr_floor makes up for them.
+CREATE OR REPLACE FUNCTION cdr._gain(coefficients double precision[], divisor double precision)
+RETURNS real[]
+LANGUAGE plpgsql IMMUTABLE STRICT PARALLEL SAFE AS $$
+BEGIN
+    RETURN ARRAY(
+        SELECT CASE WHEN c / divisor < 1e-28 THEN 0 ELSE sqrt(c / divisor) END
+        FROM (SELECT unnest(coefficients)) AS s (c));
+END $$;
+
+-- A signed sum of squares is the difference of two weighted distances. The result holds a gain
+-- and its aim for: re and im where the coefficient is positive, then where it is negative.
+-- Dividing by the number of dimensions keeps every gain below 1, so no product overflows.
+CREATE OR REPLACE FUNCTION cdr._signed_terms(
+    coefficients double precision[], dims integer, re vector, im vector)
+RETURNS vector[]
+LANGUAGE plpgsql IMMUTABLE STRICT PARALLEL SAFE SET search_path FROM CURRENT AS $$
+DECLARE
+    width integer := vector_dims(re);
+    plus real[] := cdr._gain(coefficients, dims);
+    minus real[] := cdr._gain(coefficients, -dims);
+    gains vector[] := ARRAY[
+        plus[:width]::vector, plus[width + 1:]::vector,
+        minus[:width]::vector, minus[width + 1:]::vector];
+BEGIN
+    RETURN ARRAY[
+        gains[1], gains[1] * re, gains[2], gains[2] * im,
+        gains[3], gains[3] * re, gains[4], gains[4] * im];
+END $$;
+
+-- Adds what cdr.rho, cdr.rho_centered and their standard errors read. Search needs none of it.
+-- The formulas are those of cdr_pg/sketch/estimators.py.
+CREATE OR REPLACE FUNCTION cdr._with_rho(m cdr._matrices, p cdr.query_probe)
+RETURNS cdr.query_probe
+LANGUAGE plpgsql STABLE PARALLEL SAFE SET search_path FROM CURRENT AS $$
+DECLARE
+    width integer := m.blocks * m.rows_per_block;
+    counts integer[] := m.counts;
+    means double precision[] := p.cdr_distance;
+    fourths double precision[];
+    size integer;
+    mean double precision;
+    tilt double precision;
+    fourth double precision;
+    rho double precision[] := means;
+    centered double precision[] := means;
+    rho_error double precision[] := array_fill(0, ARRAY[width]);
+    centered_error double precision[] := rho_error;
+BEGIN
+    IF NOT m.lossless THEN
+        fourths := cdr._totals(m, ARRAY(SELECT v * v FROM (SELECT unnest(p.cdr_squares)) AS s (v)));
+        FOR i IN 1 .. width LOOP
+            size := counts[i] + counts[width + i];
+            mean := (means[i] * counts[i] + means[width + i] * counts[width + i]) / size;
+            tilt := means[i] * counts[i] - means[width + i] * counts[width + i];
+            rho[i] := tilt;
+            rho[width + i] := -tilt;
+            tilt := tilt - mean * (counts[i] - counts[width + i]);
+            centered[i] := mean + tilt;
+            centered[width + i] := mean - tilt;
+            fourth := fourths[i] + fourths[-i] + fourths[width + i] + fourths[-width - i];
+            rho_error[i] := sqrt((fourth + 3 * mean * mean) * 2 / 3);
+            centered_error[i] := sqrt((fourth + (1 - size) * mean * mean) * 2 / 3);
+        END LOOP;
+    END IF;
+    p.cdr_rho := rho;
+    p.cdr_centered := centered;
+    p.cdr_rho_terms := cdr._signed_terms(rho, m.dims, p.cdr_re, p.cdr_im);
+    p.cdr_centered_terms := cdr._signed_terms(centered, m.dims, p.cdr_re, p.cdr_im);
+    p.cdr_rho_error_gain := cdr._gain(rho_error, m.dims);
+    p.cdr_centered_error_gain := cdr._gain(centered_error, m.dims);
+    RETURN p;
+END $$;
+
+CREATE OR REPLACE FUNCTION cdr._probe_sketch(
+    m cdr._matrices, sketch cdr.sketch_pair, weights anyelement)
+RETURNS cdr.query_probe
+LANGUAGE plpgsql STABLE PARALLEL SAFE SET search_path FROM CURRENT AS $$
+DECLARE
+    width integer := m.blocks * m.rows_per_block;
+    w record := cdr._weights(m, weights);
+    totals double precision[] := cdr._totals(m, w.squares);
+    counts integer[] := m.counts;
+    means double precision[];
+    gain real[];
+    p cdr.query_probe;
+BEGIN
+    FOR i IN 1 .. 2 * width LOOP
+        means[i] := (totals[i] + totals[-i]) / greatest(counts[i], 1);
+    END LOOP;
+    gain := cdr._gain(means, 1);
+    p.cdr_scale := w.peak;
+    p.cdr_dims := m.dims;
+    p.cdr_squares := w.squares;
+    p.cdr_distance := means;
+    p.cdr_re := sketch.re;
+    p.cdr_im := sketch.im;
+    p.cdr_re_gain := gain[:width];
+    p.cdr_im_gain := gain[width + 1:];
+    p.cdr_re_aim := p.cdr_re_gain * sketch.re;
+    p.cdr_im_aim := p.cdr_im_gain * sketch.im;
+    -- Below 1e-30, float32 squares have lost digits. Where gains were set to zero, the terms
+    -- that they drop can matter sooner; the query's size stands in for the data's.
+    p.cdr_floor := 1e-30;
+    IF 1e-20 > ANY (array_remove(w.squares, 0::double precision)) THEN
+        p.cdr_floor := greatest(1e-30, 1e-16 * coalesce(
+            nullif(vector_norm(sketch.re) ^ 2 + vector_norm(sketch.im) ^ 2, 0), 1));
+    END IF;
+    RETURN p;
+END $$;
+
+CREATE OR REPLACE FUNCTION cdr._probe(m cdr._matrices, query anyelement, weights anycompatible)
+RETURNS cdr.query_probe
+LANGUAGE plpgsql STABLE PARALLEL SAFE SET search_path FROM CURRENT AS $$
+DECLARE
+    x double precision[];
+    p cdr.query_probe;
+BEGIN
+    IF query IS NULL THEN
+        RAISE invalid_parameter_value USING MESSAGE = 'query must not be NULL';
+    ELSIF pg_typeof(query) = 'cdr.sketch_pair'::regtype THEN
+        IF vector_dims(query.re) IS DISTINCT FROM m.blocks * m.rows_per_block
+            OR vector_dims(query.im) IS DISTINCT FROM vector_dims(query.re)
+        THEN
+            RAISE invalid_parameter_value USING MESSAGE = format(
+                'sketch has %s values, but matrix "%s" makes %s',
+                vector_dims(query.re), m.name, m.blocks * m.rows_per_block);
+        END IF;
+        RETURN cdr._probe_sketch(m, cdr._to_pair(cdr._flat(query.re, query.im), 'query'), weights);
+    END IF;
+
+    x := cdr._vector(m, query, 'query');
+    p := cdr._probe_sketch(m, cdr._finish(m, cdr._totals(m, x), 'query'), weights);
+    p.cdr_query := x;
+    IF m.dims <= 16000 THEN
+        -- Originals may hold values so small that a product underflows. After adding 1e-22, a
+        -- float32 is either 0 or above 1e-30; both sides get the shift, so it cancels.
+        p.cdr_exact_shift := array_fill(1e-22::real, ARRAY[m.dims]);
+        p.cdr_exact_gain := cdr._gain(p.cdr_squares, 1);
+        p.cdr_exact_aim := (x::vector + p.cdr_exact_shift) * p.cdr_exact_gain;
+    ELSE
+        p.cdr_query_norm := (
+            SELECT sum(v * q * q) FROM (SELECT unnest(p.cdr_squares), unnest(x)) AS s (v, q));
+    END IF;
+    RETURN p;
+END $$;
+
+CREATE OR REPLACE FUNCTION cdr.probe(
+    matrix text, query anyelement, weights anycompatible DEFAULT NULL::text)
+RETURNS cdr.query_probe
+LANGUAGE plpgsql STABLE PARALLEL SAFE COST 20000 AS $$
+DECLARE
+    m cdr._matrices := cdr._matrix(matrix);
+BEGIN
+    RETURN cdr._with_rho(m, cdr._probe(m, query, weights));
+END $$;
+COMMENT ON FUNCTION cdr.probe(text, anyelement, anycompatible) IS
+    'Prepares a query, given as a vector or a stored sketch, and its weights. Call it in FROM.';
+
+-- anyelement cannot take an untyped literal or parameter; this overload does.
+CREATE OR REPLACE FUNCTION cdr.probe(
+    matrix text, query text, weights anycompatible DEFAULT NULL::text)
+RETURNS cdr.query_probe
+LANGUAGE plpgsql STABLE PARALLEL SAFE COST 20000 AS $$
+DECLARE
+    m cdr._matrices := cdr._matrix(matrix);
+BEGIN
+    RETURN cdr._with_rho(m, cdr._probe(m, query, weights));
+END $$;
+COMMENT ON FUNCTION cdr.probe(text, text, anycompatible) IS
+    'Prepares a query, given as text, and its weights. Call it in FROM.';
+
+CREATE OR REPLACE FUNCTION cdr.probe_from_sketch(
+    matrix text, re vector, im vector, weights anycompatible DEFAULT NULL::text)
+RETURNS cdr.query_probe
+LANGUAGE plpgsql STABLE PARALLEL SAFE COST 20000 AS $$
+BEGIN
+    RETURN cdr.probe(matrix, (re, im)::cdr.sketch_pair, weights);
+END $$;
+COMMENT ON FUNCTION cdr.probe_from_sketch IS 'A probe for "more like this row". Call it in FROM.';
+
+CREATE OR REPLACE FUNCTION cdr.weights(matrix text, weights anycompatible DEFAULT NULL::text)
+RETURNS cdr.query_probe
+LANGUAGE plpgsql STABLE PARALLEL SAFE COST 20000 SET search_path FROM CURRENT AS $$
+BEGIN
+    RETURN cdr.probe(matrix, array_fill(0::real, ARRAY[(cdr._matrix(matrix)).dims]), weights);
+END $$;
+COMMENT ON FUNCTION cdr.weights IS 'A probe at the origin, for scoring one row against another.';

@@ -1,0 +1,101 @@
+-- The estimators. Each is one expression that the planner inlines, so none is declared STRICT;
+-- NULL gives NULL all the same. They sum in float32 with pgvector's SIMD code, and redo a row
+-- in float64 when that sum overflowed or is too small to trust.
+
+CREATE OR REPLACE FUNCTION cdr._trusted(total double precision, floor double precision)
+RETURNS double precision
+LANGUAGE sql IMMUTABLE PARALLEL SAFE
+RETURN nullif(nullif(greatest(total, floor), floor), 'Infinity');
+
+-- The low cost is deliberate: few rows get here, and the planner would charge all of them.
+CREATE OR REPLACE FUNCTION cdr._sum_float64(x real[], y double precision[], c double precision[])
+RETURNS double precision
+LANGUAGE sql IMMUTABLE STRICT PARALLEL SAFE COST 1
+RETURN (
+    SELECT sum(weight * (a - b) * (a - b))
+    FROM (SELECT unnest(x), unnest(y), unnest(c)) AS s (a, b, weight));
+
+CREATE OR REPLACE FUNCTION cdr._part(x vector, gain vector, aim vector)
+RETURNS double precision
+LANGUAGE sql IMMUTABLE PARALLEL SAFE
+RETURN vector_l2_squared_distance(x * gain, aim);
+
+CREATE OR REPLACE FUNCTION cdr.distance(re vector, im vector, p cdr.query_probe)
+RETURNS double precision
+LANGUAGE sql IMMUTABLE PARALLEL SAFE
+RETURN p.cdr_scale * sqrt(coalesce(
+    cdr._trusted(
+        cdr._part(re, p.cdr_re_gain, p.cdr_re_aim) + cdr._part(im, p.cdr_im_gain, p.cdr_im_aim),
+        p.cdr_floor),
+    cdr._sum_float64(cdr._flat(re, im), cdr._flat(p.cdr_re, p.cdr_im), p.cdr_distance)));
+COMMENT ON FUNCTION cdr.distance(vector, vector, cdr.query_probe) IS
+    'Estimates the weighted distance from a sketch to the probe. It ranks best.';
+
+CREATE OR REPLACE FUNCTION cdr.distance(
+    re vector, im vector, other_re vector, other_im vector, p cdr.query_probe)
+RETURNS double precision
+LANGUAGE sql IMMUTABLE PARALLEL SAFE
+RETURN p.cdr_scale * sqrt(coalesce(
+    cdr._trusted(
+        cdr._part(re, p.cdr_re_gain, other_re * p.cdr_re_gain)
+        + cdr._part(im, p.cdr_im_gain, other_im * p.cdr_im_gain),
+        p.cdr_floor),
+    cdr._sum_float64(cdr._flat(re, im), cdr._flat(other_re, other_im), p.cdr_distance)));
+COMMENT ON FUNCTION cdr.distance(vector, vector, vector, vector, cdr.query_probe) IS
+    'Estimates the distance between two sketches, with the probe''s weights.';
+
+CREATE OR REPLACE FUNCTION cdr._signed_sum(
+    re vector, im vector, terms vector[], floor double precision)
+RETURNS double precision
+LANGUAGE sql IMMUTABLE PARALLEL SAFE
+RETURN cdr._trusted(cdr._part(re, terms[1], terms[2]) + cdr._part(im, terms[3], terms[4]), floor)
+    - nullif(cdr._part(re, terms[5], terms[6]) + cdr._part(im, terms[7], terms[8]), 'Infinity');
+
+CREATE OR REPLACE FUNCTION cdr._signed_sum(
+    re vector, im vector, other_re vector, other_im vector, terms vector[], floor double precision)
+RETURNS double precision
+LANGUAGE sql IMMUTABLE PARALLEL SAFE
+RETURN cdr._trusted(
+        cdr._part(re, terms[1], other_re * terms[1]) + cdr._part(im, terms[3], other_im * terms[3]),
+        floor)
+    - nullif(
+        cdr._part(re, terms[5], other_re * terms[5]) + cdr._part(im, terms[7], other_im * terms[7]),
+        'Infinity');
+
+CREATE OR REPLACE FUNCTION cdr.rho(re vector, im vector, p cdr.query_probe)
+RETURNS double precision
+LANGUAGE sql IMMUTABLE PARALLEL SAFE
+RETURN p.cdr_scale * p.cdr_scale * coalesce(
+    p.cdr_dims * cdr._signed_sum(re, im, p.cdr_rho_terms, p.cdr_floor),
+    cdr._sum_float64(cdr._flat(re, im), cdr._flat(p.cdr_re, p.cdr_im), p.cdr_rho));
+COMMENT ON FUNCTION cdr.rho(vector, vector, cdr.query_probe) IS
+    'The paper''s ρ for a sketch and the probe: unbiased for the squared distance, and noisy.';
+
+CREATE OR REPLACE FUNCTION cdr.rho(
+    re vector, im vector, other_re vector, other_im vector, p cdr.query_probe)
+RETURNS double precision
+LANGUAGE sql IMMUTABLE PARALLEL SAFE
+RETURN p.cdr_scale * p.cdr_scale * coalesce(
+    p.cdr_dims * cdr._signed_sum(re, im, other_re, other_im, p.cdr_rho_terms, p.cdr_floor),
+    cdr._sum_float64(cdr._flat(re, im), cdr._flat(other_re, other_im), p.cdr_rho));
+COMMENT ON FUNCTION cdr.rho(vector, vector, vector, vector, cdr.query_probe) IS
+    'The paper''s ρ for two sketches, with the probe''s weights.';
+
+CREATE OR REPLACE FUNCTION cdr.rho_centered(re vector, im vector, p cdr.query_probe)
+RETURNS double precision
+LANGUAGE sql IMMUTABLE PARALLEL SAFE
+RETURN p.cdr_scale * p.cdr_scale * coalesce(
+    p.cdr_dims * cdr._signed_sum(re, im, p.cdr_centered_terms, p.cdr_floor),
+    cdr._sum_float64(cdr._flat(re, im), cdr._flat(p.cdr_re, p.cdr_im), p.cdr_centered));
+COMMENT ON FUNCTION cdr.rho_centered(vector, vector, cdr.query_probe) IS
+    'Unbiased for the squared distance to the probe, with less noise than cdr.rho.';
+
+CREATE OR REPLACE FUNCTION cdr.rho_centered(
+    re vector, im vector, other_re vector, other_im vector, p cdr.query_probe)
+RETURNS double precision
+LANGUAGE sql IMMUTABLE PARALLEL SAFE
+RETURN p.cdr_scale * p.cdr_scale * coalesce(
+    p.cdr_dims * cdr._signed_sum(re, im, other_re, other_im, p.cdr_centered_terms, p.cdr_floor),
+    cdr._sum_float64(cdr._flat(re, im), cdr._flat(other_re, other_im), p.cdr_centered));
+COMMENT ON FUNCTION cdr.rho_centered(vector, vector, vector, vector, cdr.query_probe) IS
+    'cdr.rho_centered for two sketches, with the probe''s weights.';

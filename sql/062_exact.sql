@@ -1,0 +1,74 @@
+-- The true weighted distance, from an original vector. A probe made from a sketch gives NULL.
+
+-- Costlier than the same fallback for sketches, which makes the planner sort and limit before
+-- it reads the originals.
+CREATE OR REPLACE FUNCTION cdr._exact_float64(x real[], query float8[], squares float8[])
+RETURNS double precision
+LANGUAGE plpgsql IMMUTABLE STRICT PARALLEL SAFE COST 20 AS $$
+BEGIN
+    RETURN cdr._sum_float64(x, query, squares);
+END $$;
+
+CREATE OR REPLACE FUNCTION cdr.exact_distance(original vector, p cdr.query_probe)
+RETURNS double precision
+LANGUAGE sql IMMUTABLE PARALLEL SAFE
+RETURN p.cdr_scale * sqrt(coalesce(
+    cdr._trusted(
+        vector_l2_squared_distance((original + p.cdr_exact_shift) * p.cdr_exact_gain, p.cdr_exact_aim),
+        p.cdr_floor),
+    cdr._exact_float64(original, p.cdr_query, p.cdr_squares)));
+COMMENT ON FUNCTION cdr.exact_distance(vector, cdr.query_probe) IS
+    'The weighted distance from an original vector to the probe''s query.';
+
+CREATE OR REPLACE FUNCTION cdr.exact_distance(original halfvec, p cdr.query_probe)
+RETURNS double precision
+LANGUAGE sql IMMUTABLE PARALLEL SAFE
+RETURN cdr.exact_distance(original::vector, p);
+COMMENT ON FUNCTION cdr.exact_distance(halfvec, cdr.query_probe) IS
+    'The weighted distance from an original halfvec to the probe''s query.';
+
+CREATE OR REPLACE FUNCTION cdr.exact_distance(original real[], p cdr.query_probe)
+RETURNS double precision
+LANGUAGE sql IMMUTABLE PARALLEL SAFE
+RETURN CASE
+    WHEN p.cdr_exact_gain IS NOT NULL THEN cdr.exact_distance(original::vector, p)
+    ELSE p.cdr_scale * sqrt(cdr._exact_float64(original, p.cdr_query, p.cdr_squares))
+END;
+COMMENT ON FUNCTION cdr.exact_distance(real[], cdr.query_probe) IS
+    'The weighted distance from an original array to the probe''s query.';
+
+-- Coordinates where x is zero contribute the query's own terms, which are summed beforehand.
+CREATE OR REPLACE FUNCTION cdr._exact_sparse(
+    x sparsevec, query float8[], squares float8[], query_norm float8)
+RETURNS double precision
+LANGUAGE plpgsql IMMUTABLE STRICT PARALLEL SAFE COST 500 AS $$
+DECLARE
+    pairs real[] := cdr._pairs(x);
+    total double precision := query_norm;
+    dense real[];
+    j integer;
+BEGIN
+    FOR i IN 2 .. cardinality(pairs) BY 2 LOOP
+        j := pairs[i - 1];
+        total := total + squares[j] * pairs[i] * (pairs[i] - 2 * query[j]);
+    END LOOP;
+    IF total >= query_norm * 1e-8 THEN
+        RETURN total;
+    END IF;
+    -- x is so close to the query that the subtraction cancelled: take every term.
+    dense := array_fill(0, ARRAY[cardinality(query)]);
+    FOR i IN 2 .. cardinality(pairs) BY 2 LOOP
+        dense[pairs[i - 1]::integer] := pairs[i];
+    END LOOP;
+    RETURN cdr._sum_float64(dense, query, squares);
+END $$;
+
+CREATE OR REPLACE FUNCTION cdr.exact_distance(original sparsevec, p cdr.query_probe)
+RETURNS double precision
+LANGUAGE sql IMMUTABLE PARALLEL SAFE
+RETURN CASE
+    WHEN p.cdr_exact_gain IS NOT NULL THEN cdr.exact_distance(original::vector, p)
+    ELSE p.cdr_scale * sqrt(cdr._exact_sparse(original, p.cdr_query, p.cdr_squares, p.cdr_query_norm))
+END;
+COMMENT ON FUNCTION cdr.exact_distance(sparsevec, cdr.query_probe) IS
+    'The weighted distance from an original sparsevec to the probe''s query.';

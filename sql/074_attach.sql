@@ -1,0 +1,205 @@
+-- Adding sketch columns to a table, and taking them away.
+
+CREATE OR REPLACE FUNCTION cdr._check_source(table_name regclass, column_name text, m cdr._matrices)
+RETURNS void
+LANGUAGE plpgsql STABLE PARALLEL SAFE SET search_path FROM CURRENT AS $$
+DECLARE
+    source record;
+    subject text := format('column "%s" of table %s', column_name, table_name);
+BEGIN
+    SELECT atttypid, atttypmod, attgenerated INTO source
+    FROM pg_attribute WHERE attrelid = table_name AND attname = column_name;
+    IF NOT FOUND THEN
+        RAISE undefined_object USING MESSAGE = subject || ' does not exist';
+    ELSIF source.atttypid <> ALL ('{vector, halfvec, sparsevec, real[]}'::regtype[]) THEN
+        RAISE invalid_parameter_value USING MESSAGE = format(
+            '%s has type %s, but must be vector, halfvec, sparsevec or real[]',
+            subject, source.atttypid::regtype);
+    ELSIF source.attgenerated <> '' THEN
+        RAISE invalid_parameter_value USING
+            MESSAGE = subject || ' is generated, and triggers cannot read a generated column';
+    ELSIF EXISTS (
+        SELECT FROM pg_inherits JOIN pg_class ON oid = inhrelid
+        WHERE inhparent = table_name AND NOT relispartition
+    ) THEN
+        RAISE invalid_parameter_value USING MESSAGE = format(
+            'table %s has inheritance children, which its triggers would not reach', table_name);
+    ELSIF source.atttypmod > 0 THEN
+        PERFORM cdr._check_length(m, subject, source.atttypmod);
+    END IF;
+END $$;
+
+-- PLAIN keeps sketches in the row, uncompressed, but a row that then outgrows its page cannot
+-- be written. So it is chosen only when every other column's smallest form fits beside them.
+CREATE OR REPLACE FUNCTION cdr._storage_for(table_name regclass, width integer)
+RETURNS text
+LANGUAGE sql STABLE STRICT PARALLEL SAFE
+RETURN (
+    SELECT CASE
+        WHEN 2 * (8 + 4 * width) + coalesce(sum(CASE
+            WHEN attlen > 0 THEN attlen + 7
+            WHEN attstorage <> 'p' THEN 27
+            WHEN atttypid = 'vector'::regtype AND atttypmod > 0 THEN 8 + 4 * atttypmod
+            ELSE 8192
+        END), 0) <= 7500 THEN 'PLAIN'
+        ELSE 'EXTERNAL'
+    END
+    FROM pg_attribute WHERE attrelid = table_name AND attnum > 0 AND NOT attisdropped);
+
+-- Adds <prefix>_re and <prefix>_im. Empty columns of the right type are adopted, since an ORM
+-- creates them along with the table.
+CREATE OR REPLACE FUNCTION cdr._add_pair(
+    table_name regclass, prefix text, matrix text, source text, filled boolean)
+RETURNS cdr._attachments
+LANGUAGE plpgsql VOLATILE PARALLEL UNSAFE SET search_path FROM CURRENT SET row_security = off AS $$
+DECLARE
+    relation text := cdr._qualified(table_name);
+    m cdr._matrices;
+    a cdr._attachments;
+    width integer;
+    storage text;
+    part text;
+    taken boolean;
+BEGIN
+    PERFORM cdr._check_name('column', prefix || '_re');
+    PERFORM pg_advisory_xact_lock_shared(cdr._lock_id(matrix));
+    m := cdr._matrix(matrix);
+    width := m.blocks * m.rows_per_block;
+    storage := cdr._storage_for(table_name, width);
+    PERFORM cdr._prepare_citus(table_name);
+
+    FOREACH part IN ARRAY ARRAY[prefix || '_re', prefix || '_im'] LOOP
+        SELECT (atttypid, atttypmod) <> ('vector'::regtype, width) OR attnotnull INTO taken
+        FROM pg_attribute WHERE attrelid = table_name AND attname = part;
+        IF NOT FOUND THEN
+            EXECUTE format('ALTER TABLE %s ADD COLUMN %I vector(%s)', relation, part, width);
+        ELSIF NOT taken THEN
+            EXECUTE format('SELECT EXISTS (SELECT FROM %s WHERE %I IS NOT NULL)', relation, part)
+            INTO taken;
+        END IF;
+        IF taken THEN
+            RAISE duplicate_object USING MESSAGE = format(
+                'table %s already has a column "%s"; rename or drop it first', table_name, part);
+        END IF;
+        PERFORM cdr._set_storage(table_name, part, storage);
+    END LOOP;
+
+    SELECT table_name, source, prefix || '_re', prefix || '_im', matrix, filled
+    INTO a.relation, a.source, a.re, a.im, a.matrix, a.filled;
+    a.tag := format('cdr_%s_%s', m.key, (
+        SELECT coalesce(max(number), 0) + 1 FROM cdr._attachments t WHERE t.relation = table_name));
+    EXECUTE format(
+        'ALTER TABLE %s ADD CONSTRAINT %I CHECK ((%I IS NULL) = (%I IS NULL)) %s',
+        relation, a.tag, a.re, a.im, CASE WHEN NOT filled THEN 'NOT VALID' END);
+    IF source IS NOT NULL THEN
+        PERFORM cdr._create_triggers(a);
+    END IF;
+    RETURN a;
+END $$;
+
+CREATE OR REPLACE FUNCTION cdr._lock_table(table_name regclass)
+RETURNS void
+LANGUAGE plpgsql VOLATILE PARALLEL UNSAFE SET search_path FROM CURRENT AS $$
+BEGIN
+    IF NOT EXISTS (SELECT FROM pg_class WHERE oid = table_name AND relkind IN ('r', 'p')) THEN
+        RAISE invalid_parameter_value USING MESSAGE = format('%s is not a table', table_name);
+    END IF;
+    EXECUTE format('LOCK TABLE %s IN ACCESS EXCLUSIVE MODE', cdr._qualified(table_name));
+END $$;
+
+CREATE OR REPLACE FUNCTION cdr._check_same_matrix(a cdr._attachments, column_name text, matrix text)
+RETURNS void
+LANGUAGE plpgsql STABLE PARALLEL SAFE SET search_path FROM CURRENT AS $$
+BEGIN
+    IF a.matrix <> matrix THEN
+        RAISE duplicate_object USING MESSAGE = format(
+            'column "%s" of table %s is attached to matrix "%s"; see cdr.start_move',
+            column_name, a.relation, a.matrix);
+    END IF;
+END $$;
+
+CREATE OR REPLACE FUNCTION cdr.attach(
+    table_name regclass, column_name text, matrix text, fill boolean DEFAULT true)
+RETURNS void
+LANGUAGE plpgsql VOLATILE PARALLEL UNSAFE SET search_path FROM CURRENT SET row_security = off AS $$
+DECLARE
+    a cdr._attachments;
+BEGIN
+    PERFORM cdr._lock_table(table_name);
+    PERFORM cdr._check_source(table_name, column_name, cdr._matrix(matrix));
+    a := cdr._find_attachment(table_name, column_name);
+    PERFORM cdr._check_same_matrix(a, column_name, matrix);
+    IF a.relation IS NULL THEN
+        a := cdr._add_pair(table_name, column_name, matrix, column_name, fill);
+    ELSIF a.source IS NULL THEN
+        -- The triggers were lost, so any sketch may be stale: all are redone.
+        a.source := column_name;
+        PERFORM cdr._prepare_citus(table_name);
+        PERFORM cdr._drop_triggers(a);
+        PERFORM cdr._create_triggers(a);
+        fill := true;
+    ELSIF a.filled THEN
+        RETURN;
+    END IF;
+    IF fill THEN
+        PERFORM cdr._refresh(a, format('%I IS NOT NULL OR %I IS NOT NULL', a.source, a.re));
+        PERFORM cdr._mark_filled(a);
+    END IF;
+END $$;
+COMMENT ON FUNCTION cdr.attach IS
+    'Adds <column>_re and <column>_im, fills them, and keeps them current.';
+
+CREATE OR REPLACE FUNCTION cdr.add_sketch_columns(table_name regclass, column_name text, matrix text)
+RETURNS void
+LANGUAGE plpgsql VOLATILE PARALLEL UNSAFE SET search_path FROM CURRENT AS $$
+DECLARE
+    a cdr._attachments;
+BEGIN
+    PERFORM cdr._lock_table(table_name);
+    IF cdr._has_column(table_name, column_name) THEN
+        RAISE duplicate_object USING MESSAGE = format(
+            'table %s has a column "%s"; use cdr.attach to sketch it', table_name, column_name);
+    END IF;
+    a := cdr._find_attachment(table_name, column_name);
+    PERFORM cdr._check_same_matrix(a, column_name, matrix);
+    IF a.relation IS NULL THEN
+        PERFORM cdr._add_pair(table_name, column_name, matrix, NULL, true);
+    END IF;
+END $$;
+COMMENT ON FUNCTION cdr.add_sketch_columns IS
+    'Adds <column>_re and <column>_im for sketches that the writer supplies, with no originals.';
+
+CREATE OR REPLACE FUNCTION cdr._drop_pair(a cdr._attachments)
+RETURNS void
+LANGUAGE plpgsql VOLATILE PARALLEL UNSAFE SET search_path FROM CURRENT AS $$
+BEGIN
+    PERFORM cdr._prepare_citus(a.relation);
+    PERFORM cdr._drop_triggers(a);
+    EXECUTE format(
+        'ALTER TABLE %s DROP COLUMN %I, DROP COLUMN %I', cdr._qualified(a.relation), a.re, a.im);
+    PERFORM cdr._drop_unused_frames(cdr._schema_of(a.relation));
+END $$;
+
+CREATE OR REPLACE FUNCTION cdr.detach(
+    table_name regclass, column_name text, force boolean DEFAULT false)
+RETURNS void
+LANGUAGE plpgsql VOLATILE PARALLEL UNSAFE SET search_path FROM CURRENT AS $$
+DECLARE
+    a cdr._attachments;
+BEGIN
+    PERFORM cdr._lock_table(table_name);
+    a := cdr._find_attachment(table_name, column_name);
+    IF a.relation IS NULL THEN
+        PERFORM cdr._attachment(table_name, column_name);
+    ELSIF NOT cdr._has_column(table_name, column_name) AND force IS NOT TRUE THEN
+        RAISE object_not_in_prerequisite_state USING MESSAGE = format(
+            'table %s keeps no originals for "%s", so its sketches cannot be made again; '
+            'pass force => true to drop them', table_name, column_name);
+    END IF;
+    WHILE a.relation IS NOT NULL LOOP
+        PERFORM cdr._drop_pair(a);
+        a := cdr._find_attachment(table_name, column_name);
+    END LOOP;
+END $$;
+COMMENT ON FUNCTION cdr.detach IS
+    'Drops a column''s sketches, triggers and index. The originals stay.';

@@ -1,0 +1,150 @@
+-- The statement behind every search: take candidates in some order, score them, keep the best.
+-- The caller's filter is resolved on the caller's search_path, so nothing that leads here sets
+-- one. Parameters: $1 is the filter's arguments, $2 the probe, $3 the point the index aims at.
+
+CREATE OR REPLACE FUNCTION cdr._index_distance(lifted halfvec, target halfvec)
+RETURNS double precision
+LANGUAGE sql IMMUTABLE PARALLEL SAFE
+RETURN lifted <-> target;
+
+CREATE OR REPLACE FUNCTION cdr._new_request(
+    a cdr._attachments, lossless boolean, p cdr.query_probe,
+    filter text, filter_args jsonb, include text[])
+RETURNS cdr._request
+LANGUAGE plpgsql STABLE PARALLEL SAFE AS $$
+DECLARE
+    r cdr._request;
+    outputs text[];
+    extra text;
+BEGIN
+    r.relation := cdr._qualified(a.relation);
+    r.keys := cdr._key_columns(a.relation);
+    outputs := r.keys;
+    FOREACH extra IN ARRAY coalesce(include, '{}') LOOP
+        IF quote_ident(extra) <> ALL (outputs) THEN
+            outputs := outputs || quote_ident(extra);
+        END IF;
+    END LOOP;
+    r.outputs := array_to_string(outputs, ', ');
+    r.sketch := format('%I, %I, $2', a.re, a.im);
+    r.estimated := NOT lossless AND (a.source IS NULL OR p.cdr_query IS NULL);
+    IF r.estimated OR lossless AND (a.filled OR p.cdr_query IS NULL) THEN
+        r.score := format('cdr.distance(%s)', r.sketch);
+    ELSE
+        r.score := format('cdr.exact_distance(%I, $2)', a.source);
+    END IF;
+    r.filter := format('%I IS NOT NULL', CASE WHEN r.score ^@ 'cdr.exact' THEN a.source ELSE a.re END);
+    IF filter IS NOT NULL THEN
+        r.filter := format(E'%s AND (\n%s\n)', r.filter, filter);
+    END IF;
+    r.filter_args := filter_args;
+    r.probe := p;
+    r.distributed := cdr._is_distributed(a.relation);
+    RETURN r;
+END $$;
+
+-- The innermost query has one level, so Citus sends all of it to each shard. PostgreSQL puts
+-- off the score, which is costly, until the sort and the limit have chosen the candidates.
+CREATE OR REPLACE FUNCTION cdr._statement(
+    r cdr._request, ordering text, candidates integer, wanted integer)
+RETURNS text
+LANGUAGE plpgsql IMMUTABLE PARALLEL SAFE AS $$
+BEGIN
+    RETURN format($query$
+        SELECT
+            array_agg(
+                ROW((%1$s)::text, cdr_score, (SELECT to_jsonb(cdr_row) FROM (SELECT %2$s) AS cdr_row))::cdr._hit
+                ORDER BY cdr_score, %1$s),
+            coalesce(max(cdr_fetched), 0)
+        FROM (
+            SELECT *, count(*) OVER () AS cdr_fetched
+            FROM (
+                SELECT %2$s, %3$s AS cdr_score FROM %4$s WHERE %5$s ORDER BY %6$s LIMIT %7$s
+            ) AS cdr_candidates
+            ORDER BY cdr_score, %1$s LIMIT %8$s
+        ) AS cdr_best$query$,
+        array_to_string(r.keys, ', '), r.outputs, r.score, r.relation, r.filter, ordering,
+        candidates, wanted);
+END $$;
+
+-- STABLE, so the statement runs read-only.
+CREATE OR REPLACE FUNCTION cdr._execute(r cdr._request, statement text, target halfvec)
+RETURNS cdr._outcome
+LANGUAGE plpgsql STABLE PARALLEL UNSAFE AS $$
+DECLARE
+    o cdr._outcome;
+BEGIN
+    EXECUTE statement INTO o.hits, o.fetched USING r.filter_args, r.probe, target;
+    o.hits := coalesce(o.hits, '{}');
+    RETURN o;
+END $$;
+
+CREATE OR REPLACE FUNCTION cdr._fetch(
+    r cdr._request, ordering text, candidates integer, wanted integer,
+    with_plan boolean, target halfvec DEFAULT NULL)
+RETURNS cdr._outcome
+LANGUAGE plpgsql VOLATILE PARALLEL UNSAFE AS $$
+DECLARE
+    statement text := cdr._statement(r, ordering, candidates, wanted);
+    o cdr._outcome := cdr._execute(r, statement, target);
+    line text;
+BEGIN
+    o.candidates := candidates;
+    IF with_plan THEN
+        FOR line IN EXECUTE 'EXPLAIN (COSTS OFF) ' || statement USING r.filter_args, r.probe, target LOOP
+            o.plan := concat_ws(
+                E'\n', o.plan, regexp_replace(line, $re$'[[{(][^']{40,}'$re$, $re$'...'$re$, 'g'));
+        END LOOP;
+    END IF;
+    RETURN o;
+END $$;
+
+-- Sets values for the rest of the transaction, and returns the ones that they replace.
+CREATE OR REPLACE FUNCTION cdr._swap_settings(names text[], new text[], distributed boolean)
+RETURNS text[]
+LANGUAGE plpgsql VOLATILE PARALLEL UNSAFE AS $$
+DECLARE
+    old text[];
+BEGIN
+    FOR i IN 1 .. cardinality(names) LOOP
+        old[i] := current_setting(names[i]);
+        new[i] := cdr._set_local(names[i], new[i], distributed);
+    END LOOP;
+    RETURN old;
+END $$;
+
+-- An iterative scan goes on past ef_search and past rows that the filter rejects.
+CREATE OR REPLACE FUNCTION cdr._walk(
+    r cdr._request, i cdr._indexes, target halfvec, candidates integer, wanted integer,
+    with_plan boolean, budget double precision DEFAULT 0)
+RETURNS cdr._outcome
+LANGUAGE plpgsql VOLATILE PARALLEL UNSAFE AS $$
+DECLARE
+    names constant text[] :=
+        '{hnsw.ef_search, hnsw.iterative_scan, hnsw.max_scan_tuples, hnsw.scan_mem_multiplier}';
+    saved text[] := cdr._swap_settings(names, ARRAY[
+        least(candidates, 1000)::text, 'relaxed_order',
+        least(greatest(20000, 50.0 * candidates, budget), 1e9)::integer::text, '16'], r.distributed);
+    o cdr._outcome := cdr._fetch(
+        r, format('cdr._index_distance(%s, $3)', pg_get_indexdef(i.name, 1, true)),
+        candidates, wanted, with_plan, target);
+BEGIN
+    saved := cdr._swap_settings(names, saved, r.distributed);
+    RETURN o;
+END $$;
+
+-- The planner's guess at how many rows meet a condition; on Citus, in one shard.
+CREATE OR REPLACE FUNCTION cdr._planned_rows(r cdr._request, condition text)
+RETURNS double precision
+LANGUAGE plpgsql VOLATILE PARALLEL UNSAFE AS $$
+DECLARE
+    plan jsonb;
+BEGIN
+    -- FOR opens a cursor, which refuses a string of several statements.
+    FOR plan IN EXECUTE format('EXPLAIN (FORMAT JSON) SELECT FROM %s WHERE %s', r.relation, condition)
+    USING r.filter_args LOOP
+        RETURN greatest(1, coalesce(
+            jsonb_path_query_first(plan, 'lax $.**."Remote Plan"[*][*].Plan."Plan Rows"'),
+            plan #> '{0, Plan, Plan Rows}')::double precision);
+    END LOOP;
+END $$;

@@ -1,0 +1,64 @@
+-- Installs or upgrades the cdr schema. It is one statement, so it is atomic under any client.
+DO $install$
+DECLARE
+    caller_path text := current_setting('search_path');
+    pgvector record;
+    stored_format integer := 0;
+    stored_release text := '0';
+    stored_digest text;
+BEGIN
+    PERFORM pg_advisory_xact_lock(hashtextextended('cdr_pg install', 0));
+    IF current_setting('server_version_num')::integer < 150000 THEN
+        RAISE feature_not_supported USING MESSAGE =
+            'cdr_pg needs PostgreSQL 15 or later, but this is ' || current_setting('server_version');
+    END IF;
+
+    IF NOT EXISTS (SELECT FROM pg_extension WHERE extname = 'vector') THEN
+        BEGIN
+            CREATE EXTENSION vector;
+        EXCEPTION WHEN insufficient_privilege OR feature_not_supported OR undefined_file
+            OR invalid_schema_name
+        THEN
+            RAISE feature_not_supported USING MESSAGE = format(
+                'cdr_pg needs pgvector; have an administrator run CREATE EXTENSION vector (%s)', SQLERRM);
+        END;
+    END IF;
+    SELECT extversion, extnamespace::regnamespace AS schema INTO pgvector
+    FROM pg_extension WHERE extname = 'vector';
+    IF regexp_match(pgvector.extversion, '(\d+)\.(\d+)')::integer[] < '{0, 8}' THEN
+        RAISE feature_not_supported USING MESSAGE = format(
+            'cdr_pg needs pgvector 0.8 or later, but this database has %s; '
+            'install a newer one and run ALTER EXTENSION vector UPDATE', pgvector.extversion);
+    END IF;
+
+    IF EXISTS (
+        SELECT FROM pg_class c JOIN pg_namespace n ON n.oid = c.relnamespace
+        WHERE n.nspname = 'cdr' AND c.relname = '_version'
+    ) THEN
+        SELECT format, release, digest INTO stored_format, stored_release, stored_digest
+        FROM cdr._version;
+    END IF;
+    IF stored_format > @format@
+        OR string_to_array(stored_release, '.')::integer[] > string_to_array('@release@', '.')::integer[]
+    THEN
+        RAISE feature_not_supported USING MESSAGE = format(
+            'the cdr schema is from cdr_pg %s (format %s), which is newer than @release@; '
+            'upgrade the package', stored_release, stored_format);
+    ELSIF stored_digest = '@digest@' THEN
+        RETURN;
+    ELSIF NOT @as_extension@ AND EXISTS (SELECT FROM pg_extension WHERE extname = 'cdr_pg') THEN
+        RAISE feature_not_supported USING MESSAGE =
+            'cdr_pg is installed as an extension here; upgrade it with ALTER EXTENSION cdr_pg UPDATE';
+    END IF;
+
+    -- Functions capture this path, so they find pgvector wherever it is and whatever the caller's.
+    PERFORM set_config('search_path', format('pg_catalog, %s, pg_temp', pgvector.schema), true);
+    IF NOT EXISTS (SELECT FROM pg_namespace WHERE nspname = 'cdr') THEN
+        CREATE SCHEMA cdr;
+    END IF;
+@steps@
+    GRANT EXECUTE ON ALL ROUTINES IN SCHEMA cdr TO PUBLIC;
+    DELETE FROM cdr._version;
+    INSERT INTO cdr._version VALUES (@format@, '@release@', '@digest@');
+    PERFORM set_config('search_path', caller_path, true);
+END $install$;
