@@ -49,7 +49,9 @@ CREATE TYPE cdr.query_probe AS (
     cdr_im_gain vector,
     cdr_im_aim vector,
     cdr_rho_terms vector[],                 -- see cdr._signed_terms
+    cdr_rho_shift double precision,
     cdr_centered_terms vector[],
+    cdr_centered_shift double precision,
     cdr_exact_gain vector,                  -- these three are NULL past pgvector's width
     cdr_exact_shift vector,
     cdr_exact_aim vector,
@@ -70,6 +72,7 @@ CREATE TYPE cdr.index_frame AS (
     center vector,
     scale double precision,
     gain vector,                            -- scale, repeated; NULL where float32 is unsafe
+    nudge vector,                           -- see cdr._scaled
     sample_rows integer
 );
 COMMENT ON TYPE cdr.index_frame IS 'The constants that centre and scale sketches for one index.';
@@ -84,7 +87,9 @@ CREATE TYPE cdr._request AS (
     score text,
     filter text,
     filter_args jsonb,
+    filtered boolean,
     probe cdr.query_probe,
+    reranked boolean,                       -- whether the score reads the originals
     estimated boolean,
     distributed boolean
 );

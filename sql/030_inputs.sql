@@ -111,7 +111,8 @@ BEGIN
     IF pg_typeof(input) = ANY ('{vector, halfvec, sparsevec, real[]}'::regtype[]) THEN
         RETURN x;
     END IF;
-    RETURN ARRAY(SELECT CASE WHEN abs(v) < 1e-45 THEN 0 ELSE v::real END FROM unnest(x) AS v);
+    RETURN ARRAY(
+        SELECT CASE WHEN abs(v) < 1e-45 THEN 0 ELSE v::real END FROM (SELECT unnest(x)) AS s (v));
 END $$;
 
 CREATE OR REPLACE FUNCTION cdr._field_weights(m cdr._matrices, weights jsonb)
@@ -156,7 +157,7 @@ BEGIN
         w := cdr._numbers(m, weights, 'weights');
     END IF;
 
-    peak := (SELECT max(weight) FROM unnest(w) AS weight);
+    peak := (SELECT max(weight) FROM (SELECT unnest(w)) AS s (weight));
     IF 0 > ANY (w) THEN
         RAISE invalid_parameter_value USING MESSAGE = 'weights must not be negative';
     ELSIF peak = 0 THEN
@@ -168,5 +169,5 @@ BEGIN
     -- PostgreSQL raises an error on underflow, so the smallest ratios are set to zero.
     squares := ARRAY(
         SELECT CASE WHEN weight < peak * 1e-61 THEN 0 ELSE (weight / peak) * (weight / peak) END
-        FROM unnest(w) AS weight);
+        FROM (SELECT unnest(w)) AS s (weight));
 END $$;

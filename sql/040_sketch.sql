@@ -9,30 +9,34 @@ DECLARE
     n integer := 2 * m.blocks * m.rows_per_block;
     totals double precision[] := array_fill(0::float8, ARRAY[2 * n + 1], ARRAY[-n]);
     dims integer := m.dims;
-    slot integer;
-    j integer := 0;
+    slots integer[];
 BEGIN
-    -- NumPy repays its conversions only when each coordinate is used many times.
-    IF m.rows_per_block >= 4 AND cdr._has_numpy() THEN
-        totals[-n:n] := cdr_py._totals(m.name, m.checksum, x);
+    IF cdr._uses_numpy(dims * m.rows_per_block) THEN
+        totals[-n:n] := cdr_py._totals(m, x);
         RETURN totals;
     END IF;
-    FOREACH slot IN ARRAY m.slots::integer[] LOOP
-        j := j % dims + 1;
-        totals[slot] := totals[slot] + x[j];
+    FOR start IN 0 .. (m.rows_per_block - 1) * dims BY dims LOOP
+        slots := m.slots[start + 1:start + dims];
+        FOR j IN 1 .. dims LOOP
+            totals[slots[j]] := totals[slots[j]] + x[j];
+        END LOOP;
     END LOOP;
     RETURN totals;
 END $$;
 
-CREATE OR REPLACE FUNCTION cdr._has_numpy()
+-- Loading Python costs each connection time and memory, which only a large matrix repays.
+-- The setting cdr.numpy, on or off, overrides the choice.
+CREATE OR REPLACE FUNCTION cdr._uses_numpy(entries integer)
 RETURNS boolean
-LANGUAGE plpgsql STABLE PARALLEL SAFE SET search_path FROM CURRENT AS $$
+LANGUAGE plpgsql STABLE PARALLEL SAFE AS $$
 BEGIN
-    -- Only a superuser can write in an untrusted language, so no other role can plant this.
+    IF NOT coalesce(nullif(current_setting('cdr.numpy', true), '')::boolean, entries >= 4096) THEN
+        RETURN false;
+    END IF;
+    -- Any role might have made a schema of this name, so its owner must be a superuser.
     RETURN EXISTS (
-        SELECT FROM pg_proc p JOIN pg_language l ON l.oid = p.prolang
-        WHERE p.proname = '_totals' AND p.pronamespace = to_regnamespace('cdr_py')
-            AND l.lanname = 'plpython3u' AND has_schema_privilege(p.pronamespace, 'USAGE'));
+        SELECT FROM pg_catalog.pg_namespace n JOIN pg_catalog.pg_roles r ON r.oid = n.nspowner
+        WHERE n.nspname = 'cdr_py' AND r.rolsuper AND has_schema_privilege(n.oid, 'USAGE'));
 END $$;
 
 -- (re ‖ im) as a stored sketch. Values under 1e-30 become 0: pgvector raises an error when a
@@ -46,11 +50,7 @@ BEGIN
     IF NOT cdr._fits_real(x) THEN
         PERFORM cdr._too_large(what);
     END IF;
-    FOR i IN 1 .. 2 * width LOOP
-        IF abs(x[i]) < 1e-30 THEN
-            x[i] := 0;
-        END IF;
-    END LOOP;
+    x := ARRAY(SELECT CASE WHEN abs(v) < 1e-30 THEN 0 ELSE v END FROM (SELECT unnest(x)) AS s (v));
     RETURN (x[:width]::vector, x[width + 1:]::vector);
 END $$;
 

@@ -2,33 +2,44 @@
 
 -- The square roots of the positive coefficients. Roots under 1e-14 become 0, so that no
 -- product with a stored value underflows; cdr_floor makes up for them.
-CREATE OR REPLACE FUNCTION cdr._gain(coefficients double precision[], divisor double precision)
+CREATE OR REPLACE FUNCTION cdr._gain(
+    coefficients double precision[], divisor double precision, shift double precision DEFAULT 0)
 RETURNS real[]
 LANGUAGE plpgsql IMMUTABLE STRICT PARALLEL SAFE AS $$
 BEGIN
     RETURN ARRAY(
-        SELECT CASE WHEN c / divisor < 1e-28 THEN 0 ELSE sqrt(c / divisor) END
-        FROM (SELECT unnest(coefficients)) AS s (c));
+        SELECT CASE WHEN c < 1e-28 THEN 0 ELSE sqrt(c) END
+        FROM (SELECT (unnest(coefficients) + shift) / divisor) AS s (c));
 END $$;
 
--- A signed sum of squares is the difference of two weighted distances. The result holds a gain
--- and its aim for: re and im where the coefficient is positive, then where it is negative.
--- Dividing by the number of dimensions keeps every gain below 1, so no product overflows.
+-- A signed sum of squares is the difference of two weighted distances. `terms` holds a gain and
+-- its aim for re and for im in the first distance, then in the second. Dividing by twice the
+-- dimensions keeps every gain below 1, so no product overflows.
+--
+-- Where it can, it adds `shift` to every coefficient instead: the second distance is then an
+-- unweighted one, which is much quicker. That is safe unless a block weighs next to nothing,
+-- for then the block's values would cancel only up to rounding.
 CREATE OR REPLACE FUNCTION cdr._signed_terms(
-    coefficients double precision[], dims integer, re vector, im vector)
-RETURNS vector[]
-LANGUAGE plpgsql IMMUTABLE STRICT PARALLEL SAFE SET search_path FROM CURRENT AS $$
+    coefficients double precision[], lightest double precision, p cdr.query_probe,
+    OUT terms vector[], OUT shift double precision)
+LANGUAGE plpgsql IMMUTABLE PARALLEL SAFE SET search_path FROM CURRENT AS $$
 DECLARE
-    width integer := vector_dims(re);
-    plus real[] := cdr._gain(coefficients, dims);
-    minus real[] := cdr._gain(coefficients, -dims);
-    gains vector[] := ARRAY[
-        plus[:width]::vector, plus[width + 1:]::vector,
-        minus[:width]::vector, minus[width + 1:]::vector];
+    width integer := vector_dims(p.cdr_re);
+    gain real[];
 BEGIN
-    RETURN ARRAY[
-        gains[1], gains[1] * re, gains[2], gains[2] * im,
-        gains[3], gains[3] * re, gains[4], gains[4] * im];
+    shift := (SELECT greatest(0, -min(c)) FROM (SELECT unnest(coefficients)) AS s (c));
+    IF shift <= 200 * lightest THEN
+        gain := cdr._gain(coefficients, 2 * p.cdr_dims, shift);
+    ELSE
+        shift := NULL;
+        gain := cdr._gain(coefficients, 2 * p.cdr_dims) || cdr._gain(coefficients, -2 * p.cdr_dims);
+    END IF;
+    FOR start IN 0 .. cardinality(gain) - 1 BY width LOOP
+        terms := terms || ARRAY[
+            gain[start + 1:start + width]::vector,
+            gain[start + 1:start + width]::vector
+                * CASE WHEN start % (2 * width) = 0 THEN p.cdr_re ELSE p.cdr_im END];
+    END LOOP;
 END $$;
 
 -- Adds what cdr.rho, cdr.rho_centered and their standard errors read. Search needs none of it.
@@ -43,6 +54,7 @@ DECLARE
     fourths double precision[];
     size integer;
     mean double precision;
+    lightest double precision := 1;
     tilt double precision;
     fourth double precision;
     rho double precision[] := means;
@@ -55,6 +67,7 @@ BEGIN
         FOR i IN 1 .. width LOOP
             size := counts[i] + counts[width + i];
             mean := (means[i] * counts[i] + means[width + i] * counts[width + i]) / size;
+            lightest := least(lightest, mean);
             tilt := means[i] * counts[i] - means[width + i] * counts[width + i];
             rho[i] := tilt;
             rho[width + i] := -tilt;
@@ -68,8 +81,9 @@ BEGIN
     END IF;
     p.cdr_rho := rho;
     p.cdr_centered := centered;
-    p.cdr_rho_terms := cdr._signed_terms(rho, m.dims, p.cdr_re, p.cdr_im);
-    p.cdr_centered_terms := cdr._signed_terms(centered, m.dims, p.cdr_re, p.cdr_im);
+    SELECT * INTO p.cdr_rho_terms, p.cdr_rho_shift FROM cdr._signed_terms(rho, lightest, p);
+    SELECT * INTO p.cdr_centered_terms, p.cdr_centered_shift
+    FROM cdr._signed_terms(centered, lightest, p);
     p.cdr_rho_error_gain := cdr._gain(rho_error, m.dims);
     p.cdr_centered_error_gain := cdr._gain(centered_error, m.dims);
     RETURN p;

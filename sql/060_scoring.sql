@@ -44,29 +44,41 @@ RETURN p.cdr_scale * sqrt(coalesce(
 COMMENT ON FUNCTION cdr.distance(vector, vector, vector, vector, cdr.query_probe) IS
     'Estimates the distance between two sketches, with the probe''s weights.';
 
+-- Σ coefficient · (value − other)², in the form that cdr._signed_terms prepares.
 CREATE OR REPLACE FUNCTION cdr._signed_sum(
-    re vector, im vector, terms vector[], floor double precision)
+    re vector, im vector, terms vector[], shift double precision, p cdr.query_probe)
 RETURNS double precision
 LANGUAGE sql IMMUTABLE PARALLEL SAFE
-RETURN cdr._trusted(cdr._part(re, terms[1], terms[2]) + cdr._part(im, terms[3], terms[4]), floor)
-    - nullif(cdr._part(re, terms[5], terms[6]) + cdr._part(im, terms[7], terms[8]), 'Infinity');
+RETURN 2 * p.cdr_dims
+    * cdr._trusted(cdr._part(re, terms[1], terms[2]) + cdr._part(im, terms[3], terms[4]), p.cdr_floor)
+    - nullif(CASE
+        WHEN shift = 0 THEN 0
+        WHEN shift > 0 THEN shift
+            * (vector_l2_squared_distance(re, p.cdr_re) + vector_l2_squared_distance(im, p.cdr_im))
+        ELSE 2 * p.cdr_dims * (cdr._part(re, terms[5], terms[6]) + cdr._part(im, terms[7], terms[8]))
+    END, 'Infinity');
 
 CREATE OR REPLACE FUNCTION cdr._signed_sum(
-    re vector, im vector, other_re vector, other_im vector, terms vector[], floor double precision)
+    re vector, im vector, other_re vector, other_im vector,
+    terms vector[], shift double precision, p cdr.query_probe)
 RETURNS double precision
 LANGUAGE sql IMMUTABLE PARALLEL SAFE
-RETURN cdr._trusted(
+RETURN 2 * p.cdr_dims * cdr._trusted(
         cdr._part(re, terms[1], other_re * terms[1]) + cdr._part(im, terms[3], other_im * terms[3]),
-        floor)
-    - nullif(
-        cdr._part(re, terms[5], other_re * terms[5]) + cdr._part(im, terms[7], other_im * terms[7]),
-        'Infinity');
+        p.cdr_floor)
+    - nullif(CASE
+        WHEN shift = 0 THEN 0
+        WHEN shift > 0 THEN shift
+            * (vector_l2_squared_distance(re, other_re) + vector_l2_squared_distance(im, other_im))
+        ELSE 2 * p.cdr_dims * (
+            cdr._part(re, terms[5], other_re * terms[5]) + cdr._part(im, terms[7], other_im * terms[7]))
+    END, 'Infinity');
 
 CREATE OR REPLACE FUNCTION cdr.rho(re vector, im vector, p cdr.query_probe)
 RETURNS double precision
 LANGUAGE sql IMMUTABLE PARALLEL SAFE
 RETURN p.cdr_scale * p.cdr_scale * coalesce(
-    p.cdr_dims * cdr._signed_sum(re, im, p.cdr_rho_terms, p.cdr_floor),
+    cdr._signed_sum(re, im, p.cdr_rho_terms, p.cdr_rho_shift, p),
     cdr._sum_float64(cdr._flat(re, im), cdr._flat(p.cdr_re, p.cdr_im), p.cdr_rho));
 COMMENT ON FUNCTION cdr.rho(vector, vector, cdr.query_probe) IS
     'The paper''s ρ for a sketch and the probe: unbiased for the squared distance, and noisy.';
@@ -76,7 +88,7 @@ CREATE OR REPLACE FUNCTION cdr.rho(
 RETURNS double precision
 LANGUAGE sql IMMUTABLE PARALLEL SAFE
 RETURN p.cdr_scale * p.cdr_scale * coalesce(
-    p.cdr_dims * cdr._signed_sum(re, im, other_re, other_im, p.cdr_rho_terms, p.cdr_floor),
+    cdr._signed_sum(re, im, other_re, other_im, p.cdr_rho_terms, p.cdr_rho_shift, p),
     cdr._sum_float64(cdr._flat(re, im), cdr._flat(other_re, other_im), p.cdr_rho));
 COMMENT ON FUNCTION cdr.rho(vector, vector, vector, vector, cdr.query_probe) IS
     'The paper''s ρ for two sketches, with the probe''s weights.';
@@ -85,7 +97,7 @@ CREATE OR REPLACE FUNCTION cdr.rho_centered(re vector, im vector, p cdr.query_pr
 RETURNS double precision
 LANGUAGE sql IMMUTABLE PARALLEL SAFE
 RETURN p.cdr_scale * p.cdr_scale * coalesce(
-    p.cdr_dims * cdr._signed_sum(re, im, p.cdr_centered_terms, p.cdr_floor),
+    cdr._signed_sum(re, im, p.cdr_centered_terms, p.cdr_centered_shift, p),
     cdr._sum_float64(cdr._flat(re, im), cdr._flat(p.cdr_re, p.cdr_im), p.cdr_centered));
 COMMENT ON FUNCTION cdr.rho_centered(vector, vector, cdr.query_probe) IS
     'Unbiased for the squared distance to the probe, with less noise than cdr.rho.';
@@ -95,7 +107,7 @@ CREATE OR REPLACE FUNCTION cdr.rho_centered(
 RETURNS double precision
 LANGUAGE sql IMMUTABLE PARALLEL SAFE
 RETURN p.cdr_scale * p.cdr_scale * coalesce(
-    p.cdr_dims * cdr._signed_sum(re, im, other_re, other_im, p.cdr_centered_terms, p.cdr_floor),
+    cdr._signed_sum(re, im, other_re, other_im, p.cdr_centered_terms, p.cdr_centered_shift, p),
     cdr._sum_float64(cdr._flat(re, im), cdr._flat(other_re, other_im), p.cdr_centered));
 COMMENT ON FUNCTION cdr.rho_centered(vector, vector, vector, vector, cdr.query_probe) IS
     'cdr.rho_centered for two sketches, with the probe''s weights.';

@@ -68,3 +68,24 @@ BEGIN
     END IF;
 END $$;
 COMMENT ON FUNCTION cdr.cancel_move IS 'Drops the sketches that cdr.start_move added.';
+
+CREATE OR REPLACE FUNCTION cdr.move(table_name regclass, column_name text, matrix text)
+RETURNS void
+LANGUAGE plpgsql VOLATILE PARALLEL UNSAFE AS $$
+DECLARE
+    new cdr._attachments;
+    m integer;
+    ef_construction integer;
+BEGIN
+    PERFORM cdr.start_move(table_name, column_name, matrix);
+    new := cdr._attachment(table_name, column_name, newest => true);
+    PERFORM cdr._refresh(new, format('%I IS NOT NULL AND %I IS NULL', new.source, new.re));
+    PERFORM cdr._mark_filled(new);
+    SELECT * INTO m, ef_construction
+    FROM cdr._index_options((cdr._index_of(cdr._attachment(table_name, column_name))).name);
+    IF m IS NOT NULL THEN
+        PERFORM cdr.create_index(table_name, column_name, false, m, ef_construction);
+    END IF;
+    PERFORM cdr.finish_move(table_name, column_name);
+END $$;
+COMMENT ON FUNCTION cdr.move IS 'A whole move in one transaction, which locks the table throughout.';

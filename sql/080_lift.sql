@@ -7,12 +7,6 @@
 --
 -- Indexes store the results of cdr.lift, so it and its helpers must never change them.
 
--- Rounding to half precision first means that y² cannot underflow.
-CREATE OR REPLACE FUNCTION cdr._scaled(joined vector, center vector, gain vector)
-RETURNS vector
-LANGUAGE sql IMMUTABLE PARALLEL SAFE
-RETURN ((joined - center) * gain)::halfvec::vector;
-
 -- For outliers and extreme scales: float64, and a clamp that keeps y² within halfvec's range.
 CREATE OR REPLACE FUNCTION cdr._scaled_clamped(joined vector, center vector, scale double precision)
 RETURNS vector
@@ -20,14 +14,15 @@ LANGUAGE sql IMMUTABLE STRICT PARALLEL SAFE
 RETURN ARRAY(
     SELECT least(greatest((x::double precision - c) * scale, -200), 200)
     FROM (SELECT unnest(joined::real[]), unnest(center::real[])) AS s (x, c)
-)::vector::halfvec::vector;
+)::vector;
 
-CREATE OR REPLACE FUNCTION cdr._framed(re vector, im vector, frame cdr.index_frame)
+-- After the nudge, a value is either 0 or so far from it that its square cannot underflow.
+CREATE OR REPLACE FUNCTION cdr._scaled(re vector, im vector, frame cdr.index_frame)
 RETURNS vector
 LANGUAGE sql IMMUTABLE PARALLEL SAFE
-RETURN CASE
+RETURN frame.nudge + CASE
     WHEN frame.gain IS NOT NULL AND l2_distance(re || im, frame.center) * frame.scale < 200
-        THEN cdr._scaled(re || im, frame.center, frame.gain)
+        THEN ((re || im) - frame.center) * frame.gain
     ELSE cdr._scaled_clamped(re || im, frame.center, frame.scale)
 END;
 
@@ -41,7 +36,7 @@ CREATE OR REPLACE FUNCTION cdr.lift(re vector, im vector, frame cdr.index_frame)
 RETURNS halfvec
 LANGUAGE plpgsql IMMUTABLE STRICT PARALLEL SAFE COST 2000 AS $$
 BEGIN
-    re := cdr._framed(re, im, frame);
+    re := cdr._scaled(re, im, frame);
     RETURN cdr._with_squares(re);
 END $$;
 COMMENT ON FUNCTION cdr.lift IS 'The value that the index holds for a sketch.';
@@ -54,7 +49,7 @@ DECLARE
     n integer := cardinality(p.cdr_distance);
     peak double precision := (SELECT max(a) FROM (SELECT unnest(p.cdr_distance)) AS s (a));
     slack vector := ARRAY(SELECT (1 - a / peak) / 2 FROM (SELECT unnest(p.cdr_distance)) AS s (a));
-    q vector := cdr._framed(p.cdr_re, p.cdr_im, frame);
+    q vector := cdr._scaled(p.cdr_re, p.cdr_im, frame)::halfvec;
     upper vector := (slack + q * q)::halfvec;
 BEGIN
     -- Rounding the upper half changes α slightly; the lower half must use the same α.
@@ -127,6 +122,7 @@ BEGIN
     IF frame.scale BETWEEN 1e-7 AND 1e15 THEN
         frame.gain := array_fill(frame.scale, ARRAY[2 * width]);
     END IF;
+    frame.nudge := array_fill(1e-10, ARRAY[2 * width]);
     frame.sample_rows := cardinality(sample);
     RETURN frame;
 END $$;

@@ -27,14 +27,18 @@ BEGIN
     END LOOP;
     r.outputs := array_to_string(outputs, ', ');
     r.sketch := format('%I, %I, $2', a.re, a.im);
-    r.estimated := NOT lossless AND (a.source IS NULL OR p.cdr_query IS NULL);
-    IF r.estimated OR lossless AND (a.filled OR p.cdr_query IS NULL) THEN
-        r.score := format('cdr.distance(%s)', r.sketch);
-    ELSE
+    -- A lossless sketch gives the exact distance, and is quicker to read than its original.
+    r.reranked := a.source IS NOT NULL AND p.cdr_query IS NOT NULL AND NOT (lossless AND a.filled);
+    r.estimated := NOT (lossless OR r.reranked);
+    IF r.reranked THEN
         r.score := format('cdr.exact_distance(%I, $2)', a.source);
+        r.filter := format('%I IS NOT NULL', a.source);
+    ELSE
+        r.score := format('cdr.distance(%s)', r.sketch);
+        r.filter := format('%I IS NOT NULL', a.re);
     END IF;
-    r.filter := format('%I IS NOT NULL', CASE WHEN r.score ^@ 'cdr.exact' THEN a.source ELSE a.re END);
-    IF filter IS NOT NULL THEN
+    r.filtered := filter IS NOT NULL;
+    IF r.filtered THEN
         r.filter := format(E'%s AND (\n%s\n)', r.filter, filter);
     END IF;
     r.filter_args := filter_args;
@@ -125,11 +129,21 @@ DECLARE
     saved text[] := cdr._swap_settings(names, ARRAY[
         least(candidates, 1000)::text, 'relaxed_order',
         least(greatest(20000, 50.0 * candidates, budget), 1e9)::integer::text, '16'], r.distributed);
+    -- Without re-ranking, the index has the order right up to rounding: the candidates widen
+    -- its search, and few of them need to be read.
+    needed integer := CASE
+        WHEN r.reranked OR r.filtered OR candidates > 1000 THEN candidates
+        ELSE least(candidates, 3 * wanted)
+    END;
     o cdr._outcome := cdr._fetch(
         r, format('cdr._index_distance(%s, $3)', pg_get_indexdef(i.name, 1, true)),
-        candidates, wanted, with_plan, target);
+        needed, wanted, with_plan, target);
 BEGIN
     saved := cdr._swap_settings(names, saved, r.distributed);
+    o.candidates := candidates;
+    IF o.fetched < needed THEN
+        o.reason := format('the index gave only %s of %s candidates', o.fetched, needed);
+    END IF;
     RETURN o;
 END $$;
 

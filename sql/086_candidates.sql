@@ -19,21 +19,30 @@ RETURNS integer
 LANGUAGE plpgsql IMMUTABLE PARALLEL SAFE AS $$
 DECLARE
     energy double precision := (SELECT sum(v * v) FROM (SELECT unnest(p.cdr_squares)) AS s (v));
+    run integer := (m.dims + 15) / 16;
     total double precision;
     seen double precision;
     unevenness double precision;
     blur double precision;
 BEGIN
-    SELECT sum(n * mean) / m.rows_per_block, sum(n * mean * mean) / m.rows_per_block INTO total, seen
-    FROM (SELECT unnest(m.counts), unnest(p.cdr_distance)) AS s (n, mean);
+    IF m.lossless THEN
+        -- Sixteen runs stand in for blocks, to tell a scattered mask from a region.
+        SELECT sum(mass), sum(mass * mass / size) INTO total, seen FROM (
+            SELECT (SELECT sum(v) FROM (SELECT unnest(p.cdr_squares[start:start + run - 1])) AS s (v)),
+                least(run, m.dims - start + 1)
+            FROM generate_series(1, m.dims, run) AS start OFFSET 0) AS runs (mass, size);
+    ELSE
+        SELECT sum(n * mean) / m.rows_per_block, sum(n * mean * mean) / m.rows_per_block
+        INTO total, seen FROM (SELECT unnest(m.counts), unnest(p.cdr_distance)) AS s (n, mean);
+    END IF;
     -- Unevenness makes the graph harder to walk: 0 for equal weights, 0.75 for a region.
     unevenness := 1 - total * total / (m.dims * seen);
     -- Blur is the share of the weights that a sketch cannot see: about 0.7 for a mask.
     blur := 1 - seen / energy;
     RETURN least(2000000, greatest(2 * wanted, ceil(
         (greatest(wanted, 10) / 10.0::float8) ^ 0.7 * anchors[1] * greatest(
-            (anchors[2]::float8 / anchors[1]) ^ greatest(0, (unevenness - 0.3) / 0.45),
-            (anchors[3]::float8 / anchors[1]) ^ least(1.2, greatest(0, (blur - 0.3) / 0.4))))));
+            (anchors[2]::float8 / anchors[1]) ^ least(1.2, greatest(0, (unevenness - 0.4) / 0.33)),
+            (anchors[3]::float8 / anchors[1]) ^ least(1, greatest(0, (blur - 0.3) / 0.4))))));
 END $$;
 
 -- Hashes stand in for random numbers, which leaves the session's generator alone.
@@ -50,39 +59,63 @@ RETURN ARRAY(
     END
     FROM generate_series(0, dims - 1) AS j);
 
--- For one stored row as the query: the share of a wide search's ten best that each number of
--- candidates finds. The row itself does not count. NULL if the index cannot answer this query.
+-- For one stored row as the query: the share of its ten neighbours that each number of candidates
+-- finds. An exact scan would cost too much on a large table, so the answer that four further
+-- steps did not improve stands in for the truth. NULL if the index cannot serve this query.
 CREATE OR REPLACE FUNCTION cdr._trial_recalls(
     r cdr._request, i cdr._indexes, frame cdr.index_frame, ladder integer[])
 RETURNS double precision[]
 LANGUAGE plpgsql VOLATILE PARALLEL UNSAFE AS $$
 DECLARE
     aim record := cdr._aim(r.probe, frame);
-    truth cdr._hit[] := (cdr._walk(r, i, aim.target, 3000, 11, false)).hits;
-    found cdr._hit[];
-    recall double precision := 0;
-    recalls double precision[];
-    candidates integer;
+    hits cdr._hit[];
+    found double precision[] := '{}';
+    best double precision := 'Infinity';
+    best_step integer := 1;
 BEGIN
-    IF (cdr._index_resolves(aim.resolution, truth) AND cardinality(truth) = 11) IS NOT TRUE THEN
-        RETURN NULL;
-    END IF;
-    FOREACH candidates IN ARRAY ladder LOOP
-        IF recall < 1 THEN
-            found := (cdr._walk(r, i, aim.target, candidates, 11, false)).hits;
-            recall := greatest(0, count(*) - 1) / 10.0
-            FROM unnest(found) AS hit WHERE hit.distance <= (truth[11]).distance;
+    FOR step IN 1 .. cardinality(ladder) LOOP
+        -- Eleven, because the row finds itself.
+        hits := (cdr._walk(r, i, aim.target, ladder[step], 11, false)).hits;
+        IF cardinality(hits) < 11 OR NOT cdr._index_resolves(aim.resolution, hits) THEN
+            RETURN NULL;
         END IF;
-        recalls := recalls || recall;
+        found := found || ARRAY(SELECT distance FROM unnest(hits) OFFSET 1);
+        IF (hits[11]).distance < best THEN
+            best := (hits[11]).distance;
+            best_step := step;
+        END IF;
+        EXIT WHEN step = best_step + 4;
     END LOOP;
-    RETURN recalls;
+    RETURN ARRAY(
+        SELECT CASE WHEN step >= best_step THEN 1 ELSE (
+            SELECT count(*) / 10.0 FROM unnest(found[10 * step - 9:10 * step]) AS d WHERE d <= best)
+        END
+        FROM generate_series(1, cardinality(ladder)) AS step);
 END $$;
+
+-- The number of candidates at which the trials' mean recall reaches 0.965, between two steps.
+CREATE OR REPLACE FUNCTION cdr._enough(ladder integer[], recalls double precision[])
+RETURNS integer
+LANGUAGE sql IMMUTABLE STRICT PARALLEL SAFE
+RETURN (
+    SELECT coalesce(
+        candidates * (lower_candidates::float8 / candidates) ^ ((recall - 0.965) / (recall - lower_recall)),
+        candidates)
+    FROM (
+        SELECT *, lag(candidates) OVER steps AS lower_candidates, lag(recall) OVER steps AS lower_recall
+        FROM (
+            SELECT ladder[(n - 1) % cardinality(ladder) + 1], avg(recall)
+            FROM unnest(recalls) WITH ORDINALITY AS trial (recall, n) GROUP BY 1
+        ) AS means (candidates, recall)
+        WINDOW steps AS (ORDER BY candidates)
+    ) AS pairs
+    WHERE recall >= 0.965 ORDER BY candidates LIMIT 1);
 
 CREATE OR REPLACE FUNCTION cdr._calibrate(table_name regclass, column_name text, frame text)
 RETURNS text
 LANGUAGE plpgsql VOLATILE PARALLEL UNSAFE SET jit = off AS $$
 DECLARE
-    ladder constant integer[] := '{40, 60, 90, 135, 200, 300, 450, 675, 1000, 1500, 2000}';
+    ladder constant integer[] := '{40, 60, 85, 120, 170, 240, 340, 480, 680, 1000, 2000}';
     a cdr._attachments := cdr._attachment(table_name, column_name, newest => true);
     m cdr._matrices := cdr._matrix(a.matrix);
     i cdr._indexes;
@@ -114,7 +147,8 @@ BEGIN
             'SELECT %s AS value FROM %s WHERE %I IS NOT NULL ORDER BY hashtid(ctid) LIMIT %s',
             CASE WHEN a.source IS NULL THEN format('ROW(%I, %I)::cdr.sketch_pair', a.re, a.im)
                 ELSE quote_ident(a.source) END || '::text',
-            cdr._qualified(table_name), a.re, CASE family WHEN 'mask' THEN 16 ELSE 48 END)
+            cdr._qualified(table_name), a.re,
+            least(rows / 200, CASE family WHEN 'level' THEN 200 WHEN 'region' THEN 80 ELSE 24 END))
         LOOP
             trials := trials + 1;
             recalls := cdr._trial_recalls(
@@ -129,10 +163,9 @@ BEGIN
         IF outcomes = '{}' THEN
             RETURN NULL;
         END IF;
-        anchors := anchors || greatest(anchors[1], coalesce((
-            SELECT ladder[(n - 1) % cardinality(ladder) + 1] AS candidates
-            FROM unnest(outcomes) WITH ORDINALITY AS o (recall, n)
-            GROUP BY 1 HAVING avg(recall) >= 0.98 ORDER BY 1 LIMIT 1), ladder[cardinality(ladder)]));
+        -- Under a region the walk can stall for several steps, which trials mistake for the end.
+        anchors := anchors || greatest(
+            anchors[1], CASE family WHEN 'region' THEN 300 END, cdr._enough(ladder, outcomes));
     END LOOP;
     note := format(
         'cdr_pg candidates: level %s, region %s, mask %s; measured on %s rows',

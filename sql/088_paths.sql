@@ -9,8 +9,7 @@ RETURN (hits[cardinality(hits)]).distance = 0 OR (hits[cardinality(hits)]).dista
 -- The nearest rows by way of the index. When it cannot be relied on, the outcome has no path,
 -- only the reason.
 CREATE OR REPLACE FUNCTION cdr._by_index(
-    r cdr._request, i cdr._indexes, filtered boolean, candidates integer, wanted integer,
-    with_plan boolean)
+    r cdr._request, i cdr._indexes, candidates integer, wanted integer, with_plan boolean)
 RETURNS cdr._outcome
 LANGUAGE plpgsql VOLATILE PARALLEL UNSAFE AS $$
 DECLARE
@@ -23,7 +22,7 @@ BEGIN
         o.reason := 'the query lies far outside the data that the index was built on';
         RETURN o;
     END IF;
-    IF filtered THEN
+    IF r.filtered THEN
         total := cdr._planned_rows(r, 'true');
         matching := least(cdr._planned_rows(r, r.filter), total);
         -- Relative costs: a row that the index yields 100, a row scored 5, a row skipped 1.
@@ -35,8 +34,8 @@ BEGIN
         END IF;
     END IF;
     o := cdr._walk(r, i, aim.target, candidates, wanted, with_plan, total / 10);
-    IF o.fetched < candidates THEN
-        o.reason := format('the index gave only %s of %s candidates', o.fetched, candidates);
+    IF o.reason IS NOT NULL THEN
+        RETURN o;
     ELSIF NOT cdr._index_resolves(aim.resolution, o.hits) THEN
         o.reason := 'the neighbours are closer together than the index can tell apart';
     ELSE
@@ -69,7 +68,7 @@ END $$;
 
 -- With no limit, the index is asked for more rows until half of them lie beyond the radius.
 CREATE OR REPLACE FUNCTION cdr._by_candidates(
-    r cdr._request, m cdr._matrices, i cdr._indexes, filtered boolean,
+    r cdr._request, m cdr._matrices, i cdr._indexes,
     wanted integer, radius double precision, candidates integer, with_plan boolean)
 RETURNS cdr._outcome
 LANGUAGE plpgsql VOLATILE PARALLEL UNSAFE AS $$
@@ -82,7 +81,7 @@ DECLARE
 BEGIN
     WHILE i.name IS NOT NULL LOOP
         o := cdr._by_index(
-            r, i, filtered,
+            r, i,
             greatest(size, coalesce(candidates, cdr._default_candidates(m, r.probe, anchors, size))),
             size, with_plan);
         reason := o.reason;
@@ -95,7 +94,7 @@ BEGIN
         reason := 'too many rows lie within max_distance for the index to help';
         EXIT WHEN size > 4096;
     END LOOP;
-    IF wanted IS NULL OR r.score ^@ 'cdr.distance' THEN
+    IF wanted IS NULL OR NOT r.reranked THEN
         RETURN cdr._by_scoring_all(r, wanted, radius, reason, with_plan);
     END IF;
     -- Beside a scan, candidates cost little, so it takes no fewer than an uncalibrated index.
@@ -139,7 +138,7 @@ BEGIN
     m := cdr._matrix(a.matrix);
     r := cdr._new_request(a, m.lossless, cdr._probe(m, query, weights), filter, filter_args, include);
 
-    IF r.estimated AND (exact OR NOT a.filled) THEN
+    IF r.estimated AND exact OR NOT (a.filled OR r.reranked) THEN
         RAISE object_not_in_prerequisite_state USING MESSAGE = format(
             '%s needs the original vectors, in table %s and as the query',
             CASE WHEN exact THEN 'an exact search' ELSE 'a search during a backfill' END, table_name);
@@ -159,7 +158,7 @@ BEGIN
         o.path := 'scan';
     ELSE
         o := cdr._by_candidates(
-            r, m, cdr._index_of(a), filter IS NOT NULL, wanted, radius, candidates, with_plan);
+            r, m, cdr._index_of(a), wanted, radius, candidates, with_plan);
     END IF;
     IF radius IS NOT NULL THEN
         o.hits := ARRAY(SELECT hit FROM unnest(o.hits) AS hit WHERE hit.distance <= radius);

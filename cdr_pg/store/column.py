@@ -1,5 +1,6 @@
 """Search and upkeep for an attached column of any table."""
 
+import json
 from collections.abc import Mapping, Sequence
 from typing import Any, TypedDict, Unpack
 
@@ -19,7 +20,8 @@ _CALL = (
     "cdr.{function}($1::regclass, $2::text, {query}, $3::float8[], $4::integer, $5::text,"
     " $6::jsonb, $7::float8, $8::integer, $9::boolean, $10::float8, $11::text[])"
 )
-_HITS = "SELECT s.distance, s.estimated, s.data FROM "
+# One JSON document is quicker to read than one for each row.
+_HITS = "SELECT json_agg(json_build_array(s.distance, s.estimated, s.data))::text FROM "
 _SEARCH = _HITS + _CALL.format(function="search", query="$12::real[]") + " AS s"
 _EXPLAIN = "SELECT * FROM " + _CALL.format(function="explain", query="$12::real[]")
 
@@ -140,9 +142,7 @@ class SketchedColumn:
         return Explanation(*self._session.rows(_EXPLAIN, *params, self._query(query))[0])
 
     def _query(self, query: VectorsLike) -> bytes:
-        vector = inputs.as_vector(query, "query", self.matrix.dims, self.matrix._label)
-        inputs.check_magnitude(vector, "query")
-        return wire.real_array(vector)
+        return wire.real_array(inputs.as_query(query, self.matrix.dims, self.matrix._label))
 
     def _params(self, weights: WeightsLike, limit: int | None, options: SearchOptions) -> list[Any]:
         if unknown := options.keys() - SearchOptions.__optional_keys__:
@@ -178,8 +178,8 @@ class SketchedColumn:
 
     def _hits(self, rows: list[tuple[Any, ...]]) -> list[Hit]:
         return [
-            Hit(self._table.key(data), distance, data.get("metadata") or {}, estimated)
-            for distance, estimated, data in rows
+            Hit(self._table.key(data), float(distance), data.get("metadata") or {}, estimated)
+            for distance, estimated, data in json.loads(rows[0][0] or "[]")
         ]
 
     def create_index(

@@ -8,6 +8,11 @@ from cdr_pg.sketch import generator
 from cdr_pg.sketch.matrix import Matrix
 from cdr_pg.store.session import Session, check_name, literal
 
+SELECT_MATRICES = (
+    "SELECT name, dims, blocks, rows_per_block, seed, fields::text, permute, lossless, generator,"
+    " checksum FROM cdr.matrices"
+)
+
 
 def create_matrix_statement(matrix: Matrix) -> str:
     """The call that registers a matrix, with literal values so that it can go in a script."""
@@ -21,19 +26,15 @@ def create_matrix_statement(matrix: Matrix) -> str:
 
 
 def read_matrix(session: Session, name: str) -> Matrix:
-    rows = session.rows(
-        "SELECT dims, blocks, rows_per_block, seed, fields::text, permute, lossless, generator,"
-        " checksum FROM cdr.matrices WHERE name = $1",
-        check_name("matrix", name),
-    )
+    rows = session.rows(f"{SELECT_MATRICES} WHERE name = $1", check_name("matrix", name))
     if not rows:
         raise NotFoundError(f'matrix "{name}" does not exist')
-    return _from_row(name, *rows[0])
+    return matrix_from_row(*rows[0])
 
 
 # Every upsert reads its matrix again, and expanding a wide one takes a while.
 @lru_cache(maxsize=8)
-def _from_row(
+def matrix_from_row(
     name: str,
     dims: int,
     blocks: int,

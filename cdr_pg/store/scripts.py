@@ -50,6 +50,10 @@ def install_script(*, as_extension: bool = False) -> str:
     return script
 
 
+def uninstall_script() -> str:
+    return read("install/uninstall.sql")
+
+
 def plpython_script() -> str:
     """One statement that installs the optional PL/Python functions."""
     return read("install/plpython.sql").replace("@functions@", "".join(_texts("sql/plpython")))

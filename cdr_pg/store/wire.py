@@ -26,9 +26,11 @@ def _with_header(header: bytes, body: NDArray[Any]) -> list[bytes]:
 
 
 def _narrow(rows: NDArray[Any], dtype: str) -> NDArray[Any]:
+    if np.can_cast(rows.dtype, dtype):
+        return rows.astype(dtype)
     with np.errstate(over="ignore", under="ignore"):
         narrow = rows.astype(dtype)
-    if not np.can_cast(rows.dtype, dtype) and np.isinf(narrow).any():
+    if np.isinf(narrow).any():
         if dtype == ">f2":
             raise InvalidInputError("vector is too large: halfvec values must stay below 65520")
         raise inputs.too_large("vector")

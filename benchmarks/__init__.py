@@ -1,0 +1,1 @@
+"""Benchmarks and experiments. docs/benchmarks.md says how to run them."""

@@ -1,0 +1,45 @@
+"""The five families of weights, and exact answers to check against."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+FAMILIES = ("near", "wide", "fields", "region", "mask")
+
+
+def draw(
+    family: str, dims: int, rng: np.random.Generator, field_sizes: Sequence[int] = ()
+) -> NDArray[np.float64]:
+    if family == "near":
+        return rng.uniform(1, 1.2, dims)
+    if family == "wide":
+        return rng.uniform(0.1, 1.2, dims)
+    if family == "fields":
+        sizes = field_sizes or [len(run) for run in np.array_split(np.arange(dims), 4)]
+        return np.repeat(rng.uniform(0.1, 1.2, len(sizes)), sizes)
+    weights = np.zeros(dims)
+    if family == "region":
+        start = rng.integers(dims - dims // 4 + 1)
+        weights[start : start + dims // 4] = 1
+    else:
+        weights[rng.choice(dims, max(1, dims // 10), replace=False)] = 1
+    return weights
+
+
+def squared_distances(rows: Any, queries: NDArray[Any], weights: NDArray[Any]) -> NDArray[Any]:
+    """One row of float64 results for each query and its weights. `rows` may be sparse."""
+    queries, v = queries.astype(np.float64), weights**2
+    parts = []
+    for start in range(0, rows.shape[0], 20_000):
+        x = rows[start : start + 20_000].astype(np.float64)
+        squares = x.multiply(x) if hasattr(x, "tocsr") else x * x
+        parts.append((squares @ v.T - 2 * (x @ (v * queries).T)).T)
+    return np.maximum(np.hstack(parts) + (v * queries**2).sum(axis=1, keepdims=True), 0)
+
+
+def recall(found: Sequence[int], distances: NDArray[Any], limit: int = 10) -> float:
+    """A row that ties with the last true neighbour counts as found."""
+    worst = np.partition(distances, limit - 1)[limit - 1]
+    return min(limit, int((distances[list(found)] <= worst * (1 + 1e-6) + 1e-9).sum())) / limit

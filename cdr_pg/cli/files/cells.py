@@ -1,0 +1,132 @@
+"""The meaning of one cell: numbers, vectors, and text that a spreadsheet must leave alone."""
+
+import re
+from collections.abc import Sequence
+from decimal import Decimal
+from typing import Any
+
+import numpy as np
+
+from cdr_pg.cli.files.source import shown
+from cdr_pg.sketch import layout
+from cdr_pg.sketch.inputs import Floats
+
+# Also what a spreadsheet makes of a number: 1,200.50  $5  (3)  12%  1 000 €
+_NUMBER_LIKE = re.compile(r"[-+−–($€£¥\s]*[.,]?\d[\d.,'’\s]*([eE][-+]?\d+)?[-)%$€£¥\s]*")
+_VECTOR_START = re.compile(r"[\[{]\s*([-+.\d]|nan|inf)|\{\}/\d", re.IGNORECASE)
+_SPARSE = re.compile(r"\{([^{}]*)\}/(\d{1,9})")
+# Spreadsheets run some of these as formulas, and turn the others into numbers or dates.
+_AT_RISK = re.compile(
+    r"[\W\d_].*|.*\s|true|false|(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*[-/ ]?\d+",
+    re.IGNORECASE | re.DOTALL,
+)
+
+
+def protect(text: str) -> str:
+    """Put an apostrophe before text that a spreadsheet would not keep as it is."""
+    return f"'{text}" if not text or _AT_RISK.fullmatch(text) else text
+
+
+def unprotect(cell: str) -> tuple[str, bool]:
+    """The inverse of `protect`, with the padding taken off, and whether the cell was protected."""
+    if cell.startswith("'") and protect(cell[1:]) == cell:
+        return cell[1:], True
+    return cell.strip(), False
+
+
+def is_blank(value: Any) -> bool:
+    return value is None or (isinstance(value, str) and not value.strip())
+
+
+def _is_number(value: Any) -> bool:
+    return isinstance(value, int | float | Decimal) and not isinstance(value, bool)
+
+
+def looks_like_number(value: Any, untyped: bool) -> bool:
+    if isinstance(value, str):
+        return untyped and len(value) < 100 and _NUMBER_LIKE.fullmatch(value) is not None
+    return _is_number(value)
+
+
+def looks_like_vector(value: Any) -> bool:
+    if isinstance(value, str):
+        return _VECTOR_START.match(value.lstrip()) is not None
+    return isinstance(value, np.ndarray) or (
+        isinstance(value, list) and any(map(_is_number, value[:10]))
+    )
+
+
+def is_sparse(value: Any) -> bool:
+    return isinstance(value, str) and _SPARSE.fullmatch(value.strip()) is not None
+
+
+def numbers(values: Sequence[Any], decimal: str | None) -> Floats:
+    """Text is accepted only with a decimal mark. A ValueError describes the first bad value."""
+    try:
+        return _convert(values, decimal)
+    except (TypeError, ValueError, OverflowError):
+        pass
+    for value in values:
+        try:
+            _convert([value], decimal)
+        except (TypeError, ValueError, OverflowError):
+            if is_blank(value):
+                raise ValueError("is empty") from None
+            advice = ""
+            if decimal and looks_like_number(value, untyped=True):
+                advice = f' (write it plainly, with "{decimal}" as the --decimal mark)'
+            raise ValueError(f"has {shown(value)}, which is not a finite number{advice}") from None
+    raise ValueError("is not a list of numbers")
+
+
+def _convert(values: Sequence[Any], decimal: str | None) -> Floats:
+    if decimal is not None:
+        joined = "\0".join(values).replace("−", "-")
+        # Python would read 1_0 as ten, and the other mark may be a thousands separator.
+        if "_" in joined or ("." if decimal == "," else ",") in joined:
+            raise ValueError
+        values = joined.replace(",", ".").split("\0")
+    elif not (set(map(type, values)) <= {int, float, Decimal}):
+        raise ValueError
+    result = np.array(values, np.float64)
+    if not np.isfinite(result).all():
+        raise ValueError
+    return result
+
+
+def vector(value: Any) -> Floats:
+    """A list, or its text: [1, 2], {1, 2}, [1 2], or pgvector's sparse {1:0.5}/3."""
+    if isinstance(value, np.ndarray):
+        return (
+            value.astype(np.float64) if np.isfinite(value).all() else numbers(value.tolist(), None)
+        )
+    if isinstance(value, list):
+        return numbers(value, None)
+    if is_blank(value):
+        raise ValueError("is empty")
+    text = value.strip() if isinstance(value, str) else ""
+    if sparse := _SPARSE.fullmatch(text):
+        return _from_sparse(sparse[1], int(sparse[2]))
+    if text[:1] + text[-1:] not in ("[]", "{}"):
+        raise ValueError(f"has {shown(value)}, which is not a vector")
+    if text.count(",") + text.count(" ") > 4 * layout.MAX_DIMS:
+        raise ValueError(f"has more than {layout.MAX_DIMS} values")
+    return numbers(text[1:-1].split("," if "," in text else None), ".")
+
+
+def _from_sparse(pairs: str, dims: int) -> Floats:
+    if dims > layout.MAX_DIMS:
+        raise ValueError(f"has more than {layout.MAX_DIMS} values")
+    result = np.zeros(dims)
+    if pairs.strip():
+        flat = numbers(re.split("[,:]", pairs), ".")
+        indexes = flat[0::2].astype(np.int64)
+        if (
+            2 * pairs.count(":") != len(flat)
+            or (indexes != flat[0::2]).any()
+            or not (1 <= indexes.min() <= indexes.max() <= dims)
+            or len(set(indexes.tolist())) < len(indexes)
+        ):
+            raise ValueError(f"must hold index:value pairs, with distinct indexes from 1 to {dims}")
+        result[indexes - 1] = flat[1::2]
+    return result

@@ -1,0 +1,84 @@
+"""The ids of a file: their type, and that none repeats."""
+
+import re
+import uuid
+from array import array
+from typing import Any
+
+import numpy as np
+
+from cdr_pg.cli.files import cells
+from cdr_pg.cli.files.source import Source, shown
+from cdr_pg.errors import InvalidInputError
+from cdr_pg.store import values
+
+TYPE_NAMES: dict[str, type] = {"integer": int, "text": str, "uuid": uuid.UUID}
+
+_INTEGER = re.compile(r"0|-?[1-9][0-9]{0,18}")
+_UUID = re.compile(r"[0-9a-f]{8}(-[0-9a-f]{4}){3}-[0-9a-f]{12}")
+_DAMAGED = re.compile(r"\d+[.,]0+|\d[.,]\d+E\+\d+|\d{1,3}(,\d{3})+")
+
+
+def _natural(source: Source, place: int, value: Any) -> Any:
+    """An int where the file plainly has one, and otherwise text."""
+    if cells.is_blank(value):
+        raise source.error(place, "the id is empty")
+    if isinstance(value, uuid.UUID):
+        return str(value)
+    if type(value) not in (int, str):
+        raise source.error(place, f"the id {shown(value)} is neither an integer nor text")
+    if source.decimal is None:
+        return value
+    text, protected = cells.unprotect(value)
+    if not protected and _INTEGER.fullmatch(text) and -(2**63) <= int(text) < 2**63:
+        return int(text)
+    return text
+
+
+def read_id(source: Source, place: int, value: Any, id_type: type) -> Any:
+    natural = _natural(source, place, value)
+    if id_type is int and isinstance(natural, str) and _INTEGER.fullmatch(natural):
+        natural = int(natural)
+    try:
+        type_name = "int8" if id_type is int else values.ID_TYPES[id_type]
+        return values.checked_id(natural if id_type is int else str(natural), type_name)
+    except InvalidInputError as error:
+        raise source.error(place, str(error)) from None
+
+
+def survey(source: Source, column: str, id_type: type | None) -> tuple[type, int]:
+    """Read every id once, for the type that fits them all and the number of rows."""
+    hashes, places = array("q"), array("q")
+    integers = uuids = 0
+    first_word: tuple[int, str] | None = None
+    for place, row in source.rows():
+        if id_type is not None:
+            key = read_id(source, place, row.get(column), id_type)
+        elif isinstance(key := _natural(source, place, row.get(column)), int):
+            integers += 1
+        elif source.decimal and _DAMAGED.fullmatch(row[column].strip()):
+            raise source.error(
+                place,
+                f"the id {shown(key)} looks like an integer that was reformatted; "
+                "correct it, or pass --id-type text",
+            )
+        else:
+            uuids += _UUID.fullmatch(key) is not None
+            if not key.isdigit():
+                first_word = first_word or (place, key)
+        hashes.append(hash(str(key)))
+        places.append(place)
+
+    # Hashes keep this to 16 bytes a row. Two of 64 bits are all but never equal by chance.
+    order = np.argsort(hashes, kind="stable")
+    if len(repeats := np.flatnonzero(np.diff(np.asarray(hashes)[order]) == 0)):
+        first, second = (places[n] for n in order[repeats[0] : repeats[0] + 2])
+        raise source.error(second, f"the id repeats that of {source.unit} {first}")
+    if first_word and 2 * integers > len(places):
+        raise source.error(
+            first_word[0],
+            f"the id {shown(first_word[1])} is not an integer, as most are; "
+            "remove this row, or pass --id-type text",
+        )
+    guess = int if integers == len(places) else uuid.UUID if uuids == len(places) else str
+    return id_type or guess, len(places)
