@@ -1,0 +1,51 @@
+from functools import partial
+
+import numpy as np
+import pytest
+
+import cdr_pg
+from benchmarks import families
+from tests.support import clustered, column, mean_recall
+
+
+def loaded(db, name, rows, compression=4):
+    items = db.create_collection(name, rows.shape[1], compression)
+    items.upsert(range(len(rows)), rows)
+    items.create_index()
+    return items
+
+
+def test_the_recommendation_holds_on_unseen_queries(db, conn, rng, tmp_path):
+    rows = clustered(rng, 6000, 64)
+    weights = [families.draw("wide", 64, rng) for _ in range(200)]
+    found = cdr_pg.tune(
+        loaded(db, "t", rows), weights[:50], 0.9, sample_rows=3000, queries=60, max_candidates=160
+    )
+    assert db.list_collections() == column(conn, "SELECT name FROM cdr.matrices") == ["t"]
+    best = found.recommended
+    assert best.compression > 1
+    assert all(m.size >= best.size for m in found.measurements if m.recall >= 0.95)
+    search = partial(loaded(db, "tuned", rows, best.compression).search, candidates=best.candidates)
+    assert mean_recall(search, rows, clustered(rng, 150, 64), weights[50:]) >= 0.88
+    assert "<- recommended" in str(found)
+    found.plot(tmp_path / "plot.png")
+    assert (tmp_path / "plot.png").read_bytes().startswith(b"\x89PNG")
+
+
+def test_fine_masks_on_unstructured_data_need_lossless(db, rng):
+    items = loaded(db, "t", np.float32(rng.normal(size=(1500, 32))))
+    masks = [families.draw("mask", 32, rng) for _ in range(20)]
+    found = cdr_pg.tune(items, masks, 0.9, queries=30, compressions=(4, 2, 1), max_candidates=80)
+    assert found.recommended.compression == 1
+
+
+def test_evaluate_agrees_with_numpy(db, rng):
+    rows, queries, w = *np.split(np.float32(rng.normal(size=(1530, 32))), [1500]), rng.random(32)
+    items = loaded(db, "t", rows)
+    found = cdr_pg.evaluate(items, w, queries, candidates=30)
+    expected = mean_recall(partial(items.search, candidates=30), rows, queries, [w] * 30)
+    assert found.recall == pytest.approx(expected)
+    assert expected < 0.6
+    assert cdr_pg.evaluate(items, w, 60, candidates=30).recall == pytest.approx(expected, abs=0.1)
+    with pytest.raises(cdr_pg.ConflictError, match="no originals"):
+        cdr_pg.evaluate(db.create_collection("lean", 4, keep_originals=False))

@@ -1,0 +1,146 @@
+"""Search on one indexed table: plans, recall, filters and large results."""
+
+import numpy as np
+import psycopg
+import pytest
+
+from benchmarks import families
+from tests.support import clustered, column, distances, ids, mean_recall, nearest, one, plan
+
+COUNT, DIMS = 20_000, 64
+ROWS = clustered(np.random.default_rng(1), COUNT, DIMS)
+QUERIES = clustered(np.random.default_rng(2), 30, DIMS)
+QUERY, W = QUERIES[0], np.linspace(0.2, 1, DIMS)
+
+
+@pytest.fixture(scope="module")
+def items(shared_db):
+    items = shared_db.create_collection("t", DIMS)
+    metadata = ({f"mod{n}": key % n for n in (2, 10, 100, 1000, 10_000)} for key in range(COUNT))
+    items.upsert(range(COUNT), ROWS, metadata)
+    items.create_index()
+    shared_db.connection.execute("ANALYZE t")
+    return items
+
+
+@pytest.fixture
+def conn(shared_db, items):
+    return shared_db.connection
+
+
+@pytest.mark.parametrize("family", families.FAMILIES)
+def test_one_index_serves_every_family(items, rng, family):
+    weights = [families.draw(family, DIMS, rng) for _ in QUERIES]
+    found = items.explain(QUERY, weights[0])
+    assert found.path == "index"
+    assert "Index Scan using t_embedding_cdr_idx" in found.plan
+    assert mean_recall(items.search, ROWS, QUERIES, weights) >= 0.9
+
+
+def test_uneven_weights_and_longer_lists_take_more_candidates(items, rng):
+    level = items.explain(QUERY).candidates
+    assert items.explain(QUERY, families.draw("mask", DIMS, rng)).candidates > level
+    assert items.explain(QUERY, limit=100).candidates > level
+    assert items.explain(QUERY, candidates=77).candidates == 77
+
+
+def test_an_exact_scan(items):
+    hits = items.search(QUERY, W, exact=True)
+    assert ids(hits) == nearest(ROWS, QUERY, W)
+    np.testing.assert_allclose(
+        [h.distance for h in hits], distances(ROWS[ids(hits)], QUERY, W), 1e-5
+    )
+    assert items.explain(QUERY, W, exact=True).path == "exact"
+
+
+@pytest.mark.parametrize("mode", ["force_generic_plan", "force_custom_plan"])
+def test_the_bare_order_by_uses_the_index(conn, mode):
+    expression = one(conn, "SELECT expression FROM cdr.indexes")
+    with conn.transaction(force_rollback=True):
+        conn.execute(f"SET plan_cache_mode = {mode}")
+        conn.execute(f"""PREPARE q AS SELECT id FROM t ORDER BY {expression}
+            <-> (SELECT cdr.lift_query(p, t_embedding_frame()) FROM cdr.probe('t', $1, $2) p) LIMIT 40""")
+        call = f"EXECUTE q('{QUERY.tolist()}', '{W.tolist()}')"
+        assert "Index Scan using t_embedding_cdr_idx" in plan(conn, call)
+        assert len(set(column(conn, call)) & set(nearest(ROWS, QUERY, W))) >= 8
+        conn.execute("DEALLOCATE q")
+
+
+@pytest.mark.parametrize("modulus", [2, 10, 100, 1000, 10_000])
+def test_a_filter_returns_the_limit_whenever_that_many_match(items, modulus):
+    matching = np.arange(1, COUNT, modulus)
+    for options in ({"filter": {f"mod{modulus}": 1}}, {"where": f"id % {modulus} = 1"}):
+        hits = items.search(QUERY, W, **options)
+        truth = matching[nearest(ROWS[matching], QUERY, W)]
+        assert len(hits) == len(truth)
+        assert set(ids(hits)) <= set(matching)
+        assert len(set(ids(hits)) & set(truth)) >= 0.8 * len(truth)
+
+
+def test_the_filter_decides_the_path(items):
+    assert items.explain(QUERY, filter={"mod2": 1}).path == "index"
+    assert "quicker to scan" in items.explain(QUERY, where="id < 5").reason
+
+
+def test_a_filter_that_the_planner_misjudges(items):
+    # The planner takes this for nearly every row.
+    where = "(id % 4000 = 1)::int <> 0"
+    assert "the index gave only" in items.explain(QUERY, where=where).reason
+    assert sorted(ids(items.search(QUERY, where=where))) == list(range(1, COUNT, 4000))
+
+
+@pytest.mark.parametrize("limit", [1, 1500, 12_000, 25_000])
+def test_long_lists_are_not_cut_short(items, limit):
+    hits = items.search(QUERY, W, limit)
+    assert len(hits) == min(limit, COUNT)
+    assert len(set(ids(hits)) & set(nearest(ROWS, QUERY, W, limit))) >= 0.95 * len(hits)
+    assert [h.distance for h in hits] == sorted(h.distance for h in hits)
+
+
+@pytest.mark.parametrize("count", [0, 20, 1500, 9000])
+def test_a_radius_is_not_cut_short(items, count):
+    radius = np.sort(distances(ROWS, QUERY, W))[count] * (1 - 1e-5)
+    inside = set(np.flatnonzero(distances(ROWS, QUERY, W) <= radius))
+    found = set(ids(items.search(QUERY, W, None, max_distance=radius)))
+    assert found <= inside
+    assert len(found) >= 0.97 * len(inside)
+    assert len(items.search(QUERY, W, max_distance=radius)) == min(10, len(inside))
+
+
+def test_confidence_trades_rows_checked_for_rows_found(items):
+    radius = np.sort(distances(ROWS, QUERY, W))[300]
+    inside = set(np.flatnonzero(distances(ROWS, QUERY, W) <= radius * (1 + 1e-6)))
+    even, sure = (
+        set(ids(items.search(QUERY, W, None, max_distance=radius, confidence=level)))
+        for level in (0.5, 0.99)
+    )
+    assert even < sure <= inside
+    assert len(sure) >= 0.98 * len(inside)
+
+
+def test_search_many_is_search_for_each(items, rng):
+    weights = rng.random((4, DIMS))
+    expected = [items.search(q, w) for q, w in zip(QUERIES, weights, strict=False)]
+    assert items.search_many(QUERIES[:4], weights) == expected
+    assert items.search_many(QUERIES[:2], W, 3) == [items.search(q, W, 3) for q in QUERIES[:2]]
+    assert items.search_many([]) == []
+
+
+def test_no_setting_outlives_a_search(conn, items):
+    everything = "SELECT array_agg(setting ORDER BY name) FROM pg_settings"
+    with conn.transaction(force_rollback=True):
+        conn.execute("SET LOCAL hnsw.ef_search = 17")
+        before = one(conn, everything)
+        assert len(items.search(QUERY, limit=200)) == 200
+        assert one(conn, everything) == before
+
+
+def test_a_filter_sees_the_callers_schema_binds_its_values_and_cannot_write(conn, items):
+    call = "SELECT id::int FROM cdr.search('t', 'embedding', %s, filter => %s, filter_args => %s)"
+    with conn.transaction(force_rollback=True):
+        conn.execute("""CREATE SCHEMA app; SET search_path = app, public;
+            CREATE TABLE liked (id int, who text); INSERT INTO liked VALUES (5, 'o''x'), (6, 'b')""")
+        where = "t.id IN (SELECT id FROM liked WHERE who = $1->>'who') -- a comment"
+        assert column(conn, call, QUERY.tolist(), where, '{"who": "o\'x"}') == [5]
+        with pytest.raises(psycopg.Error, match="multi-query"):
+            conn.execute(call, [QUERY.tolist(), "true); DELETE FROM liked; SELECT (1", None])
