@@ -210,8 +210,12 @@ BEGIN
     ELSIF (cdr._frame_of(i)).sample_rows > 0 THEN
         RETURN NULL;
     END IF;
+    -- Waiting could deadlock with a writer that is itself waiting for this load.
+    EXECUTE format('LOCK TABLE %s IN ACCESS EXCLUSIVE MODE NOWAIT', cdr._qualified(table_name));
     PERFORM cdr.drop_index(table_name, column_name);
     RETURN format(
         'SELECT cdr.create_index(%L, %L, m => %s, ef_construction => %s)',
         cdr._qualified(table_name), column_name, options.m, options.ef_construction);
+EXCEPTION WHEN lock_not_available THEN
+    RETURN NULL;
 END $$;

@@ -39,8 +39,8 @@ BEGIN
     unevenness := 1 - total * total / (m.dims * seen);
     -- Blur is the share of the weights that a sketch cannot see: about 0.7 for a mask.
     blur := 1 - seen / energy;
-    RETURN least(2000000, greatest(2 * wanted, ceil(
-        (greatest(wanted, 10) / 10.0::float8) ^ 0.7 * anchors[1] * greatest(
+    RETURN least(2000000, greatest(4 * wanted, ceil(
+        (greatest(wanted, 10) / 10.0::float8) ^ 0.8 * anchors[1] * greatest(
             (anchors[2]::float8 / anchors[1]) ^ least(1.2, greatest(0, (unevenness - 0.4) / 0.33)),
             (anchors[3]::float8 / anchors[1]) ^ least(1, greatest(0, (blur - 0.3) / 0.4))))));
 END $$;

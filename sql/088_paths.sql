@@ -22,14 +22,14 @@ BEGIN
         o.reason := 'the query lies far outside the data that the index was built on';
         RETURN o;
     END IF;
-    IF r.filtered THEN
+    IF r.filtered OR candidates > 2000 THEN
         total := cdr._planned_rows(r, 'true');
         matching := least(cdr._planned_rows(r, r.filter), total);
         -- Relative costs: a row that the index yields 100, a row scored 5, a row skipped 1.
         IF 100.0 * candidates * total / matching > 5 * matching + total THEN
             o.reason := format(
-                'the filter is expected to keep %s of %s rows, which are quicker to scan',
-                round(matching), round(total));
+                'about %s of %s rows qualify, which are quicker to scan for %s candidates',
+                round(matching), round(total), candidates);
             RETURN o;
         END IF;
     END IF;

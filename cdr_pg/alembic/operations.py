@@ -12,7 +12,6 @@ from cdr_pg.sketch.matrix import Matrix
 from cdr_pg.store import registry, scripts
 from cdr_pg.store.session import literal, quote
 
-
 _T = TypeVar("_T")
 
 
@@ -45,7 +44,7 @@ class CdrOp(MigrateOperation):
         ) -> None:
             operations.invoke(cls.from_call(*arguments, **keywords))
 
-        cls.method = method
+        cls.method = call.__name__ = method
         setattr(cls, method, classmethod(call))
         Operations.register_operation(method)(cls)
 

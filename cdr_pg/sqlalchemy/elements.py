@@ -1,8 +1,8 @@
-"""Two small constructs that SQLAlchemy lacks."""
+"""The constructs that SQLAlchemy lacks."""
 
 from typing import Any
 
-from sqlalchemy import ColumnElement, Table
+from sqlalchemy import ColumnElement, Double, FromClause, Table, TableValuedAlias
 from sqlalchemy.dialects.postgresql import REGCLASS
 from sqlalchemy.ext.compiler import compiles
 from sqlalchemy.schema import ExecutableDDLElement
@@ -15,16 +15,46 @@ class TableName(ColumnElement[Any]):
 
     inherit_cache = True
     type = REGCLASS()
-    _traverse_internals = [("_table", InternalTraversal.dp_plain_obj)]  # noqa: RUF012
+    _traverse_internals = [("_name", InternalTraversal.dp_plain_obj)]  # noqa: RUF012
 
     def __init__(self, table: Table) -> None:
         self._table = table
+        self._name = table.schema, table.name
 
 
 @compiles(TableName)
 def _compile_table_name(element: TableName, compiler: SQLCompiler, **_: Any) -> str:
     name = compiler.preparer.format_table(element._table)
     return "'{}'::regclass".format(name.replace("'", "''"))
+
+
+class Score(ColumnElement[float]):
+    """A call of a scoring function, which reads a probe that belongs in FROM."""
+
+    inherit_cache = True
+    type = Double()
+    _traverse_internals = [  # noqa: RUF012
+        ("call", InternalTraversal.dp_clauseelement),
+        ("probe", InternalTraversal.dp_clauseelement),
+    ]
+
+    def __init__(self, call: ColumnElement[Any], probe: TableValuedAlias) -> None:
+        self.call = call
+        self.probe = probe
+
+    @property
+    def _from_objects(self) -> list[FromClause]:  # type: ignore[override]
+        return self.call._from_objects
+
+
+@compiles(Score)
+def _compile_score(element: Score, compiler: SQLCompiler, **options: Any) -> str:
+    call = compiler.process(element.call, **options)
+    in_from = compiler.stack[-1]["correlate_froms"] if compiler.stack else ()
+    if any(getattr(item, "name", None) == element.probe.name for item in in_from):
+        return call
+    # ORDER BY adds nothing to FROM. In a subquery, the probe is still built only once.
+    return f"(SELECT {call} FROM {compiler.process(element.probe, asfrom=True)})"
 
 
 class Script(ExecutableDDLElement):

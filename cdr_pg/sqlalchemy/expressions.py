@@ -1,6 +1,5 @@
 """The estimators and search as SQLAlchemy expressions."""
 
-from collections.abc import Iterable
 from dataclasses import dataclass, field, replace
 from typing import Any, Self
 
@@ -14,6 +13,7 @@ from sqlalchemy import (
     Integer,
     Select,
     Table,
+    TableValuedAlias,
     Text,
     cast,
     column,
@@ -28,16 +28,16 @@ from cdr_pg.sketch import inputs
 from cdr_pg.sketch.inputs import VectorsLike
 from cdr_pg.sketch.matrix import Matrix
 from cdr_pg.sketch.weights import WeightsLike, expand_weights
-from cdr_pg.sqlalchemy.elements import TableName
+from cdr_pg.sqlalchemy.elements import Score, TableName
 from cdr_pg.sqlalchemy.filters import as_filter
 
 
 @dataclass(frozen=True, eq=False)
 class Probe:
-    """A query and its weights. It joins FROM by itself, so it is computed once."""
+    """A query and its weights. However it is used, a statement computes it once."""
 
     matrix: Matrix
-    _value: ColumnElement[Any]
+    _alias: TableValuedAlias
 
 
 @dataclass(frozen=True, eq=False)
@@ -79,19 +79,19 @@ class SketchColumns:
             call = func.cdr.weights(matrix, self._weights(weights))
         else:
             call = func.cdr.probe(matrix, self._query(query), self._weights(weights))
-        return Probe(self.matrix, call.table_valued(joins_implicitly=True).table_valued())
+        return Probe(self.matrix, call.table_valued(joins_implicitly=True))
 
     def distance(self, probe: Probe, other: "SketchColumns | None" = None) -> ColumnElement[float]:
         """`cdr.distance` to the probe's query, or to `other` under the probe's weights."""
-        return func.cdr.distance(*self._arguments(probe, other), type_=Double)
+        return self._score("distance", probe, other)
 
     def rho(self, probe: Probe, other: "SketchColumns | None" = None) -> ColumnElement[float]:
-        return func.cdr.rho(*self._arguments(probe, other), type_=Double)
+        return self._score("rho", probe, other)
 
     def rho_centered(
         self, probe: Probe, other: "SketchColumns | None" = None
     ) -> ColumnElement[float]:
-        return func.cdr.rho_centered(*self._arguments(probe, other), type_=Double)
+        return self._score("rho_centered", probe, other)
 
     def search(
         self,
@@ -130,13 +130,14 @@ class SketchColumns:
             .order_by(hits.c.distance, *keys.values())
         )
 
-    def _arguments(self, probe: Probe, other: "SketchColumns | None") -> Iterable[Any]:
+    def _score(self, name: str, probe: Probe, other: "SketchColumns | None") -> Score:
         for matrix in [probe.matrix, *([other.matrix] if other else [])]:
             if matrix != self.matrix:
                 raise InvalidInputError(
                     f"sketches from {self.matrix._label} and {matrix._label} cannot be compared"
                 )
-        return self.re, self.im, *([other.re, other.im] if other else []), probe._value
+        columns = [self.re, self.im, *([other.re, other.im] if other else [])]
+        return Score(getattr(func.cdr, name)(*columns, probe._alias.table_valued()), probe._alias)
 
     # Arrays need no adapter, so they work the same under every driver.
     def _query(self, query: VectorsLike) -> ColumnElement[Any]:

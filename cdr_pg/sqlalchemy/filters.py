@@ -4,7 +4,7 @@ import re
 from typing import Any
 
 from psycopg.adapt import PyFormat, Transformer
-from sqlalchemy import ColumnElement, Enum, Select, String, Table, select
+from sqlalchemy import JSON, ColumnElement, Enum, Select, String, Table, select
 from sqlalchemy.dialects.postgresql.base import PGCompiler, PGDialect
 from sqlalchemy.types import NullType, TypeEngine
 
@@ -34,7 +34,11 @@ class _FilterCompiler(PGCompiler):
         return f"CAST($1 ->> '{key}' AS {self._type_name(type_)})"
 
     def _type_name(self, type_: TypeEngine[Any]) -> str:
-        if isinstance(type_, NullType):
+        if isinstance(type_, JSON.JSONIntIndexType):
+            return "INTEGER"
+        if isinstance(type_, JSON.JSONPathType):
+            return "TEXT[]"
+        if isinstance(type_, NullType | JSON.JSONElementType):
             return "TEXT"
         if isinstance(type_, String) and not isinstance(type_, Enum):
             return "CITEXT" if type_.__visit_name__ == "CITEXT" else "VARCHAR"

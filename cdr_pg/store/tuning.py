@@ -38,7 +38,7 @@ class Tuning:
     def __str__(self) -> str:
         lines = ["compression  candidates  recall        ms   size MB"]
         lines += [
-            f"{m.compression:>11g}  {m.candidates:>10}  {m.recall:>6.3f}  {m.milliseconds:>8.1f}"
+            f"{m.compression:>11g}  {m.candidates or 'no index':>10}  {m.recall:>6.3f}  {m.milliseconds:>8.1f}"
             f"  {m.size / 1e6:>8.1f}{'  <- recommended' if m == self.recommended else ''}"
             for m in self.measurements
         ]
@@ -64,7 +64,9 @@ class Tuning:
                 label=f"{name}, {line[0].size / 1e6:.1f} MB",
             )
         if best := self.recommended:
-            label = f"recommended: {best.candidates} candidates"
+            label = "recommended: " + (
+                f"{best.candidates} candidates" if best.candidates else "a scan"
+            )
             axes.plot(best.milliseconds, best.recall, "k*", markersize=15, label=label)
         axes.axhline(self.target, color="grey", linestyle=":", label="target")
         axes.set(xlabel="median milliseconds per query", ylabel="recall")
@@ -153,10 +155,15 @@ def tune(
                 )
                 if found.recall - found.recall_error >= max(target, 0.995):
                     break
+            else:
+                if matrix.lossless:
+                    # A scan of lossless sketches is exact, whatever the index can do.
+                    scratch.drop_index()
+                    found = _measure(scratch, trials, limit, None)
+                    size = measurements[-1].size
+                    measurements.append(replace(found, size=size))
     good = [m for m in measurements if m.recall - m.recall_error >= target]
-    return Tuning(
-        target, measurements, min(good, key=lambda m: (m.size, m.candidates), default=None)
-    )
+    return Tuning(target, measurements, min(good, key=lambda m: m.size, default=None))
 
 
 def _matrices(current: Matrix, compressions: Sequence[float]) -> dict[float, Matrix]:

@@ -13,7 +13,6 @@ import pytest
 import cdr_pg
 from tests.support import ROOT, assert_in_step, column, nearest, one, run_program
 
-
 STOCK = (
     "import os, shop; from sqlalchemy import create_engine; from sqlalchemy.orm import Session;"
     "shop.stock(Session(create_engine(os.environ['DATABASE_URL'])))"

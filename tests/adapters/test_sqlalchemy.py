@@ -114,6 +114,14 @@ def test_estimators_in_select_where_and_order_by(session, name):
     assert score.type.python_type is float
 
 
+def test_order_by_alone_builds_the_probe_once(session):
+    session.execute(sa.text("SET LOCAL track_functions = 'pl'"))
+    score = Item.sketch.distance(Item.sketch.probe(ROWS[3], W))
+    assert session.scalar(sa.select(Item).order_by(score).limit(1)).id == 3
+    calls = "SELECT calls FROM pg_stat_xact_user_functions WHERE funcname = '_probe_sketch'"
+    assert session.scalar(sa.text(calls)) == 1
+
+
 def test_a_join_between_rows_and_a_search_on_an_alias(session):
     other = aliased(Item)
     score = Item.sketch.distance(Item.sketch.probe(weights={"a": 2}), other.sketch)

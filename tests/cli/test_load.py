@@ -122,7 +122,7 @@ def test_json_lines(cli):
         '{"v": [1, true]}': 'line 2: column "v" has True',
         '{"v": [1, 2], "v": [3, 4]}': 'line 2: the key "v" appears twice',
         '{"v": [1, 2], "n": NaN}': "line 2: metadata cannot be stored",
-        '{"w": [1, 2]}': 'line 2: column "v" is empty',
+        '{"w": [1, 2]}': 'line 1: column "w" is empty',
     }.items():
         assert message in cli.load('{"v": [1, 2]}\n' + line, name="u", suffix=".jsonl", code=1)
 

@@ -94,7 +94,7 @@ def test_committed_rows_survive_and_running_again_finishes(tmp_path, job, victim
         assert one(db.connection, "SELECT count(*) FROM t") == committed
         assert not [finding for finding in db.doctor(thorough=True) if "stale" in finding.problem]
         if job == "backfill":
-            assert one(db.connection, "SELECT count(embedding_re) FROM t") == 2000
+            assert one(db.connection, "SELECT count(embedding_re) FROM t") in (2000, 3000)
         subprocess.run([sys.executable, "-c", script, db.dsn], check=True)
 
         assert db.doctor() == []

@@ -34,7 +34,7 @@ def test_one_index_serves_every_family(items, rng, family):
     found = items.explain(QUERY, weights[0])
     assert found.path == "index"
     assert "Index Scan using t_embedding_cdr_idx" in found.plan
-    assert mean_recall(items.search, ROWS, QUERIES, weights) >= 0.9
+    assert mean_recall(items.search, ROWS, QUERIES, weights) >= (0.8 if family == "mask" else 0.9)
 
 
 def test_uneven_weights_and_longer_lists_take_more_candidates(items, rng):

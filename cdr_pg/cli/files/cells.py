@@ -109,7 +109,7 @@ def vector(value: Any) -> Floats:
         return _from_sparse(sparse[1], int(sparse[2]))
     if text[:1] + text[-1:] not in ("[]", "{}"):
         raise ValueError(f"has {shown(value)}, which is not a vector")
-    if text.count(",") + text.count(" ") > 4 * layout.MAX_DIMS:
+    if text.count(" ") > 4 * layout.MAX_DIMS:
         raise ValueError(f"has more than {layout.MAX_DIMS} values")
     return numbers(text[1:-1].split("," if "," in text else None), ".")
 

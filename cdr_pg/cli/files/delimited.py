@@ -12,7 +12,6 @@ from pathlib import Path
 from cdr_pg.cli.files import cells, text
 from cdr_pg.cli.files.source import SAMPLE_ROWS, Row, Source, error_at, shown
 from cdr_pg.errors import InvalidInputError
-from cdr_pg.sketch.layout import MAX_DIMS
 
 Record = tuple[int, list[str]]
 
@@ -25,15 +24,9 @@ _MAYBE_THOUSANDS = re.compile(r"\s*[-+−]?[1-9]\d{0,2}[.,]\d{3}\s*")
 
 def _records(path: Path, encoding: str | None, delimiter: str) -> Iterator[Record]:
     """Each record that is not blank, with the line that it starts on."""
-
-    def lines() -> Iterator[str]:
-        for number, line in enumerate(text.lines(path, encoding), start=1):
-            if len(line) > MAX_DIMS and line.count(delimiter) > 2 * MAX_DIMS:
-                raise error_at(path, number, f"a vector may have at most {MAX_DIMS} values")
-            yield line
-
     csv.field_size_limit(text.MAX_LINE)
-    reader = csv.reader(lines(), delimiter=delimiter, skipinitialspace=True, strict=True)
+    lines = text.lines(path, encoding)
+    reader = csv.reader(lines, delimiter=delimiter, skipinitialspace=True, strict=True)
     while True:
         line = reader.line_num + 1
         try:

@@ -21,7 +21,7 @@ _DAMAGED = re.compile(r"\d+[.,]0+|\d[.,]\d+E\+\d+|\d{1,3}(,\d{3})+")
 
 def _natural(source: Source, place: int, value: Any) -> Any:
     """An int where the file plainly has one, and otherwise text."""
-    if cells.is_blank(value):
+    if value is None or (source.decimal and cells.is_blank(value)):
         raise source.error(place, "the id is empty")
     if isinstance(value, uuid.UUID):
         return str(value)

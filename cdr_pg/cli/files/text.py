@@ -8,6 +8,7 @@ from pathlib import Path
 
 from cdr_pg.cli.files.source import error_at
 from cdr_pg.errors import InvalidInputError
+from cdr_pg.sketch.layout import MAX_DIMS
 
 # Enough for the widest vector, written out in full.
 MAX_LINE = 2**26
@@ -54,6 +55,9 @@ def lines(path: Path, chosen_encoding: str | None) -> Iterator[str]:
                 return
             if len(line) > MAX_LINE:
                 raise error_at(path, number, f"a line may have at most {MAX_LINE} characters")
+            # Parsing would turn each value into an object. Half of the commas may be decimal ones.
+            if len(line) > MAX_DIMS and max(map(line.count, ",;\t|")) > 2 * MAX_DIMS:
+                raise error_at(path, number, f"a vector may have at most {MAX_DIMS} values")
             if ("\0" in line or not line.isascii()) and _UNDECODED.search(line):
                 raise error_at(
                     path,
