@@ -136,9 +136,11 @@ BEGIN
         FROM unnest(m.field_names, m.field_sizes) AS f (name, size));
 END $$;
 
--- The largest weight, and the squares of all weights divided by it.
+-- The largest weight, and the squares of all weights divided by it. `gain` holds the ratios
+-- themselves, where pgvector can compute them safely; that is much quicker.
 CREATE OR REPLACE FUNCTION cdr._weights(
-    m cdr._matrices, weights anyelement, OUT peak double precision, OUT squares double precision[])
+    m cdr._matrices, weights anyelement,
+    OUT peak double precision, OUT squares double precision[], OUT gain vector)
 LANGUAGE plpgsql IMMUTABLE PARALLEL SAFE SET search_path FROM CURRENT AS $$
 DECLARE
     w double precision[];
@@ -148,9 +150,7 @@ BEGIN
         spelled := weights::text;
     END IF;
     IF weights IS NULL OR spelled ~ '^\s*\{\s*\}\s*$' THEN
-        peak := 1;
-        squares := array_fill(peak, ARRAY[m.dims]);
-        RETURN;
+        w := array_fill(1::double precision, ARRAY[m.dims]);
     ELSIF spelled ~ '^\s*\{\s*".*"\s*:' THEN
         w := cdr._field_weights(m, spelled::jsonb);
     ELSE
@@ -165,6 +165,13 @@ BEGIN
     ELSIF peak NOT BETWEEN 1e-50 AND 1e50 THEN
         RAISE invalid_parameter_value USING
             MESSAGE = 'the largest weight must be from 1e-50 to 1e50; rescale them';
+    END IF;
+    IF m.dims <= 16000 AND peak BETWEEN 1e-9 AND 1e9
+        AND peak * 1e-9 < ALL (array_remove(w, 0::double precision))
+    THEN
+        gain := w::vector * array_fill(1 / peak, ARRAY[m.dims])::vector;
+        squares := (gain * gain)::real[];
+        RETURN;
     END IF;
     -- PostgreSQL raises an error on underflow, so the smallest ratios are set to zero.
     squares := ARRAY(

@@ -42,6 +42,32 @@ BEGIN
     END LOOP;
 END $$;
 
+-- Σ w⁴ over the block of each complex value.
+CREATE OR REPLACE FUNCTION cdr._fourth_powers(m cdr._matrices, p cdr.query_probe)
+RETURNS double precision[]
+LANGUAGE plpgsql STABLE PARALLEL SAFE SET search_path FROM CURRENT AS $$
+DECLARE
+    width integer := m.blocks * m.rows_per_block;
+    counts integer[] := m.counts;
+    squares vector := p.cdr_exact_gain * p.cdr_exact_gain;
+    start integer := 1;
+    totals double precision[];
+    result double precision[];
+BEGIN
+    IF squares IS NOT NULL AND NOT m.permute AND m.rows_per_block = 1 THEN
+        FOR i IN 1 .. width LOOP
+            result[i] := vector_norm(subvector(squares, start, counts[i] + counts[width + i])) ^ 2;
+            start := start + counts[i] + counts[width + i];
+        END LOOP;
+    ELSE
+        totals := cdr._totals(m, ARRAY(SELECT v * v FROM (SELECT unnest(p.cdr_squares)) AS s (v)));
+        FOR i IN 1 .. width LOOP
+            result[i] := totals[i] + totals[-i] + totals[width + i] + totals[-width - i];
+        END LOOP;
+    END IF;
+    RETURN result;
+END $$;
+
 -- Adds what cdr.rho, cdr.rho_centered and their standard errors read. Search needs none of it.
 -- The formulas are those of cdr_pg/sketch/estimators.py.
 CREATE OR REPLACE FUNCTION cdr._with_rho(m cdr._matrices, p cdr.query_probe)
@@ -56,14 +82,13 @@ DECLARE
     mean double precision;
     lightest double precision := 1;
     tilt double precision;
-    fourth double precision;
     rho double precision[] := means;
     centered double precision[] := means;
     rho_error double precision[] := array_fill(0, ARRAY[width]);
     centered_error double precision[] := rho_error;
 BEGIN
     IF NOT m.lossless THEN
-        fourths := cdr._totals(m, ARRAY(SELECT v * v FROM (SELECT unnest(p.cdr_squares)) AS s (v)));
+        fourths := cdr._fourth_powers(m, p);
         FOR i IN 1 .. width LOOP
             size := counts[i] + counts[width + i];
             mean := (means[i] * counts[i] + means[width + i] * counts[width + i]) / size;
@@ -74,9 +99,8 @@ BEGIN
             tilt := tilt - mean * (counts[i] - counts[width + i]);
             centered[i] := mean + tilt;
             centered[width + i] := mean - tilt;
-            fourth := fourths[i] + fourths[-i] + fourths[width + i] + fourths[-width - i];
-            rho_error[i] := sqrt((fourth + 3 * mean * mean) * 2 / 3);
-            centered_error[i] := sqrt((fourth + (1 - size) * mean * mean) * 2 / 3);
+            rho_error[i] := sqrt((fourths[i] + 3 * mean * mean) * 2 / 3);
+            centered_error[i] := sqrt(greatest(0, fourths[i] + (1 - size) * mean * mean) * 2 / 3);
         END LOOP;
     END IF;
     p.cdr_rho := rho;
@@ -109,6 +133,9 @@ BEGIN
     p.cdr_scale := w.peak;
     p.cdr_dims := m.dims;
     p.cdr_squares := w.squares;
+    IF m.dims <= 16000 THEN
+        p.cdr_exact_gain := coalesce(w.gain, cdr._gain(w.squares, 1)::vector);
+    END IF;
     p.cdr_distance := means;
     p.cdr_re := sketch.re;
     p.cdr_im := sketch.im;
@@ -119,7 +146,7 @@ BEGIN
     -- Below 1e-30, float32 squares have lost digits. Where gains were set to zero, the terms
     -- that they drop can matter sooner; the query's size stands in for the data's.
     p.cdr_floor := 1e-30;
-    IF 1e-20 > ANY (array_remove(w.squares, 0::double precision)) THEN
+    IF w.gain IS NULL AND 1e-20 > ANY (array_remove(w.squares, 0::double precision)) THEN
         p.cdr_floor := greatest(1e-30, 1e-16 * coalesce(
             nullif(vector_norm(sketch.re) ^ 2 + vector_norm(sketch.im) ^ 2, 0), 1));
     END IF;
@@ -153,7 +180,6 @@ BEGIN
         -- Originals may hold values so small that a product underflows. After adding 1e-22, a
         -- float32 is either 0 or above 1e-30; both sides get the shift, so it cancels.
         p.cdr_exact_shift := array_fill(1e-22::real, ARRAY[m.dims]);
-        p.cdr_exact_gain := cdr._gain(p.cdr_squares, 1);
         p.cdr_exact_aim := (x::vector + p.cdr_exact_shift) * p.cdr_exact_gain;
     ELSE
         p.cdr_query_norm := (

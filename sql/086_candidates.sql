@@ -16,15 +16,18 @@ END $$;
 CREATE OR REPLACE FUNCTION cdr._default_candidates(
     m cdr._matrices, p cdr.query_probe, anchors integer[], wanted integer)
 RETURNS integer
-LANGUAGE plpgsql IMMUTABLE PARALLEL SAFE AS $$
+LANGUAGE plpgsql IMMUTABLE PARALLEL SAFE SET search_path FROM CURRENT AS $$
 DECLARE
-    energy double precision := (SELECT sum(v * v) FROM (SELECT unnest(p.cdr_squares)) AS s (v));
+    energy double precision := vector_norm(p.cdr_exact_gain * p.cdr_exact_gain) ^ 2;
     run integer := (m.dims + 15) / 16;
     total double precision;
     seen double precision;
     unevenness double precision;
     blur double precision;
 BEGIN
+    IF energy IS NULL THEN
+        energy := (SELECT sum(v * v) FROM (SELECT unnest(p.cdr_squares)) AS s (v));
+    END IF;
     IF m.lossless THEN
         -- Sixteen runs stand in for blocks, to tell a scattered mask from a region.
         SELECT sum(mass), sum(mass * mass / size) INTO total, seen FROM (
@@ -93,13 +96,13 @@ BEGIN
         FROM generate_series(1, cardinality(ladder)) AS step);
 END $$;
 
--- The number of candidates at which the trials' mean recall reaches 0.965, between two steps.
+-- The number of candidates at which the trials' mean recall reaches 0.96, between two steps.
 CREATE OR REPLACE FUNCTION cdr._enough(ladder integer[], recalls double precision[])
 RETURNS integer
 LANGUAGE sql IMMUTABLE STRICT PARALLEL SAFE
 RETURN (
     SELECT coalesce(
-        candidates * (lower_candidates::float8 / candidates) ^ ((recall - 0.965) / (recall - lower_recall)),
+        candidates * (lower_candidates::float8 / candidates) ^ ((recall - 0.96) / (recall - lower_recall)),
         candidates)
     FROM (
         SELECT *, lag(candidates) OVER steps AS lower_candidates, lag(recall) OVER steps AS lower_recall
@@ -109,7 +112,7 @@ RETURN (
         ) AS means (candidates, recall)
         WINDOW steps AS (ORDER BY candidates)
     ) AS pairs
-    WHERE recall >= 0.965 ORDER BY candidates LIMIT 1);
+    WHERE recall >= 0.96 ORDER BY candidates LIMIT 1);
 
 CREATE OR REPLACE FUNCTION cdr._calibrate(table_name regclass, column_name text, frame text)
 RETURNS text

@@ -1,6 +1,7 @@
 """Cutting the arguments of `upsert` into batches, and encoding each for the server."""
 
 from collections.abc import Iterable, Iterator, Mapping, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from itertools import islice, zip_longest
 from typing import Any, TypeAlias
@@ -31,7 +32,8 @@ def _chunks(items: Any, size: int, what: str) -> Iterator[Any]:
     if isinstance(items, str | bytes | Mapping) or not isinstance(items, Iterable):
         raise InvalidInputError(f"{what} must be a list, with one item for each row")
     if shape := getattr(items, "shape", None):
-        return (items[start : start + size] for start in range(0, shape[0], size))
+        array: Any = items
+        return (array[start : start + size] for start in range(0, shape[0], size))
     iterator = iter(items)
     return iter(lambda: list(islice(iterator, size)), [])
 
@@ -87,6 +89,20 @@ class Encoder:
                 sketches = self._sketch(ids, inputs.dense(vectors).astype("float16"))
         columns += wire.encode_sketches(sketches)
         return dict(zip(ids, zip(*columns, strict=True), strict=True))
+
+    def stream(self, first: Batch, rest: Iterator[Batch]) -> Iterator[dict[Any, tuple[Any, ...]]]:
+        """Each batch is encoded in a thread, while the caller sends the one before it.
+
+        The source is read only in the caller's thread, and only between encodings, so it may
+        reuse its buffers.
+        """
+        ready = self.rows(first)
+        with ThreadPoolExecutor(1) as pool:
+            for batch in rest:
+                pending = pool.submit(self.rows, batch)
+                yield ready
+                ready = pending.result()
+        yield ready
 
     def _sketch(self, ids: list[Any], vectors: Rows) -> Any:
         try:

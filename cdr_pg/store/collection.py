@@ -2,7 +2,6 @@
 
 import json
 from collections.abc import Iterable, Iterator
-from itertools import chain
 from typing import Any
 
 from cdr_pg.errors import InvalidInputError, NotFoundError
@@ -104,17 +103,19 @@ class Collection(SketchedColumn):
     ) -> int:
         """`upsert` for a stream of (ids, vectors, metadata), as one transaction."""
         size = batches.batch_rows(self.matrix.dims)
-        stream = chain.from_iterable(batches.split(*parts, size) for parts in source)
+        count = 0
+
+        def counted() -> Iterator[Batch]:
+            nonlocal count
+            for parts in source:
+                for batch in batches.split(*parts, size):
+                    count += len(batch[0])
+                    yield batch
+
+        stream = counted()
         first = next(stream, None)
         if first is None:
             return 0
-        count = 0
-
-        def encoded(batch: Batch) -> dict[Any, tuple[Any, ...]]:
-            nonlocal count
-            count += len(batch[0])
-            return encoder.rows(batch)
-
         with self._session.transaction():
             # Under this lock the column cannot move to another matrix, as it may have before.
             self._session.rows(f"SELECT FROM {self._table.name} WHERE false")
@@ -124,7 +125,7 @@ class Collection(SketchedColumn):
             if tag != self._table.tag:
                 self._reload(self._table.name)
             encoder = Encoder(self._table, self.matrix, self._id_type, first[2] is not None)
-            Writer(self._session, encoder).write(map(encoded, chain([first], stream)))
+            Writer(self._session, encoder).write(encoder.stream(first, stream))
         return count
 
     def get(self, ids: Iterable[Any]) -> list[Record]:

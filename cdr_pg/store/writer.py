@@ -7,6 +7,8 @@ from collections.abc import Iterable, Iterator
 from itertools import chain, islice
 from typing import Any
 
+from psycopg.types.string import BytesBinaryDumper
+
 from cdr_pg.errors import ServerError
 from cdr_pg.store.batches import Encoder
 from cdr_pg.store.session import Encoded, Session
@@ -104,8 +106,10 @@ class Writer:
 
     def _copy(self, table: str, batch: EncodedBatch) -> None:
         statement = f"COPY {table} ({self._columns}) FROM STDIN (FORMAT binary)"
-        with self._session.cursor() as cursor, cursor.copy(statement.encode()) as copy:
-            # bytea passes the encoded values through untouched.
-            copy.set_types([self._id_type] + ["bytea"] * (len(self._column_list) - 1))
-            for row in batch.values():
-                copy.write_row(row)
+        with self._session.cursor() as cursor:
+            # bytea passes the encoded values through. Its default dumper is not the compiled one.
+            cursor.adapters.register_dumper(bytes, BytesBinaryDumper)
+            with cursor.copy(statement.encode()) as copy:
+                copy.set_types([self._id_type] + ["bytea"] * (len(self._column_list) - 1))
+                for row in batch.values():
+                    copy.write_row(row)
