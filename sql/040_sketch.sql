@@ -116,14 +116,18 @@ RETURN CASE WHEN re IS NOT NULL AND im IS NOT NULL THEN re::real[] || im::real[]
 
 CREATE OR REPLACE FUNCTION cdr.add(a cdr.sketch_pair, b cdr.sketch_pair)
 RETURNS cdr.sketch_pair
-LANGUAGE sql IMMUTABLE STRICT PARALLEL SAFE
-RETURN cdr._to_pair(cdr._flat(a.re + b.re, a.im + b.im), 'the sum');
+LANGUAGE plpgsql IMMUTABLE STRICT PARALLEL SAFE SET search_path FROM CURRENT AS $$
+BEGIN
+    RETURN cdr._to_pair(cdr._flat(a.re + b.re, a.im + b.im), 'the sum');
+END $$;
 COMMENT ON FUNCTION cdr.add IS 'g(x + y), from g(x) and g(y).';
 
 CREATE OR REPLACE FUNCTION cdr.subtract(a cdr.sketch_pair, b cdr.sketch_pair)
 RETURNS cdr.sketch_pair
-LANGUAGE sql IMMUTABLE STRICT PARALLEL SAFE
-RETURN cdr._to_pair(cdr._flat(a.re - b.re, a.im - b.im), 'the difference');
+LANGUAGE plpgsql IMMUTABLE STRICT PARALLEL SAFE SET search_path FROM CURRENT AS $$
+BEGIN
+    RETURN cdr._to_pair(cdr._flat(a.re - b.re, a.im - b.im), 'the difference');
+END $$;
 COMMENT ON FUNCTION cdr.subtract IS 'g(x − y), from g(x) and g(y).';
 
 CREATE OR REPLACE FUNCTION cdr.scale(a cdr.sketch_pair, factor double precision)

@@ -1,6 +1,9 @@
 -- The estimators. Each is one expression that the planner inlines, so none is declared STRICT;
 -- NULL gives NULL all the same. They sum in float32 with pgvector's SIMD code, and redo a row
 -- in float64 when that sum overflowed or is too small to trust.
+--
+-- Helpers take a probe's fields, never the probe. Citus sees a cycle when a SQL function both
+-- reads a field of a type and calls a function that mentions that type.
 
 CREATE OR REPLACE FUNCTION cdr._trusted(total double precision, floor double precision)
 RETURNS double precision
@@ -46,31 +49,33 @@ COMMENT ON FUNCTION cdr.distance(vector, vector, vector, vector, cdr.query_probe
 
 -- Σ coefficient · (value − other)², in the form that cdr._signed_terms prepares.
 CREATE OR REPLACE FUNCTION cdr._signed_sum(
-    re vector, im vector, terms vector[], shift double precision, p cdr.query_probe)
-RETURNS double precision
-LANGUAGE sql IMMUTABLE PARALLEL SAFE
-RETURN 2 * p.cdr_dims
-    * cdr._trusted(cdr._part(re, terms[1], terms[2]) + cdr._part(im, terms[3], terms[4]), p.cdr_floor)
-    - nullif(CASE
-        WHEN shift = 0 THEN 0
-        WHEN shift > 0 THEN shift
-            * (vector_l2_squared_distance(re, p.cdr_re) + vector_l2_squared_distance(im, p.cdr_im))
-        ELSE 2 * p.cdr_dims * (cdr._part(re, terms[5], terms[6]) + cdr._part(im, terms[7], terms[8]))
-    END, 'Infinity');
-
-CREATE OR REPLACE FUNCTION cdr._signed_sum(
     re vector, im vector, other_re vector, other_im vector,
-    terms vector[], shift double precision, p cdr.query_probe)
+    terms vector[], shift double precision, dims integer, floor double precision)
 RETURNS double precision
 LANGUAGE sql IMMUTABLE PARALLEL SAFE
-RETURN 2 * p.cdr_dims * cdr._trusted(
-        cdr._part(re, terms[1], other_re * terms[1]) + cdr._part(im, terms[3], other_im * terms[3]),
-        p.cdr_floor)
+RETURN 2 * dims
+    * cdr._trusted(cdr._part(re, terms[1], terms[2]) + cdr._part(im, terms[3], terms[4]), floor)
     - nullif(CASE
         WHEN shift = 0 THEN 0
         WHEN shift > 0 THEN shift
             * (vector_l2_squared_distance(re, other_re) + vector_l2_squared_distance(im, other_im))
-        ELSE 2 * p.cdr_dims * (
+        ELSE 2 * dims * (cdr._part(re, terms[5], terms[6]) + cdr._part(im, terms[7], terms[8]))
+    END, 'Infinity');
+
+-- The same where the other sketch is not the probe's, so its aims are of no use.
+CREATE OR REPLACE FUNCTION cdr._signed_sum_between(
+    re vector, im vector, other_re vector, other_im vector,
+    terms vector[], shift double precision, dims integer, floor double precision)
+RETURNS double precision
+LANGUAGE sql IMMUTABLE PARALLEL SAFE
+RETURN 2 * dims * cdr._trusted(
+        cdr._part(re, terms[1], other_re * terms[1]) + cdr._part(im, terms[3], other_im * terms[3]),
+        floor)
+    - nullif(CASE
+        WHEN shift = 0 THEN 0
+        WHEN shift > 0 THEN shift
+            * (vector_l2_squared_distance(re, other_re) + vector_l2_squared_distance(im, other_im))
+        ELSE 2 * dims * (
             cdr._part(re, terms[5], other_re * terms[5]) + cdr._part(im, terms[7], other_im * terms[7]))
     END, 'Infinity');
 
@@ -78,7 +83,8 @@ CREATE OR REPLACE FUNCTION cdr.rho(re vector, im vector, p cdr.query_probe)
 RETURNS double precision
 LANGUAGE sql IMMUTABLE PARALLEL SAFE
 RETURN p.cdr_scale * p.cdr_scale * coalesce(
-    cdr._signed_sum(re, im, p.cdr_rho_terms, p.cdr_rho_shift, p),
+    cdr._signed_sum(
+        re, im, p.cdr_re, p.cdr_im, p.cdr_rho_terms, p.cdr_rho_shift, p.cdr_dims, p.cdr_floor),
     cdr._sum_float64(cdr._flat(re, im), cdr._flat(p.cdr_re, p.cdr_im), p.cdr_rho));
 COMMENT ON FUNCTION cdr.rho(vector, vector, cdr.query_probe) IS
     'The paper''s ρ for a sketch and the probe: unbiased for the squared distance, and noisy.';
@@ -88,7 +94,8 @@ CREATE OR REPLACE FUNCTION cdr.rho(
 RETURNS double precision
 LANGUAGE sql IMMUTABLE PARALLEL SAFE
 RETURN p.cdr_scale * p.cdr_scale * coalesce(
-    cdr._signed_sum(re, im, other_re, other_im, p.cdr_rho_terms, p.cdr_rho_shift, p),
+    cdr._signed_sum_between(
+        re, im, other_re, other_im, p.cdr_rho_terms, p.cdr_rho_shift, p.cdr_dims, p.cdr_floor),
     cdr._sum_float64(cdr._flat(re, im), cdr._flat(other_re, other_im), p.cdr_rho));
 COMMENT ON FUNCTION cdr.rho(vector, vector, vector, vector, cdr.query_probe) IS
     'The paper''s ρ for two sketches, with the probe''s weights.';
@@ -97,7 +104,8 @@ CREATE OR REPLACE FUNCTION cdr.rho_centered(re vector, im vector, p cdr.query_pr
 RETURNS double precision
 LANGUAGE sql IMMUTABLE PARALLEL SAFE
 RETURN p.cdr_scale * p.cdr_scale * coalesce(
-    cdr._signed_sum(re, im, p.cdr_centered_terms, p.cdr_centered_shift, p),
+    cdr._signed_sum(
+        re, im, p.cdr_re, p.cdr_im, p.cdr_centered_terms, p.cdr_centered_shift, p.cdr_dims, p.cdr_floor),
     cdr._sum_float64(cdr._flat(re, im), cdr._flat(p.cdr_re, p.cdr_im), p.cdr_centered));
 COMMENT ON FUNCTION cdr.rho_centered(vector, vector, cdr.query_probe) IS
     'Unbiased for the squared distance to the probe, with less noise than cdr.rho.';
@@ -107,7 +115,8 @@ CREATE OR REPLACE FUNCTION cdr.rho_centered(
 RETURNS double precision
 LANGUAGE sql IMMUTABLE PARALLEL SAFE
 RETURN p.cdr_scale * p.cdr_scale * coalesce(
-    cdr._signed_sum(re, im, other_re, other_im, p.cdr_centered_terms, p.cdr_centered_shift, p),
+    cdr._signed_sum_between(
+        re, im, other_re, other_im, p.cdr_centered_terms, p.cdr_centered_shift, p.cdr_dims, p.cdr_floor),
     cdr._sum_float64(cdr._flat(re, im), cdr._flat(other_re, other_im), p.cdr_centered));
 COMMENT ON FUNCTION cdr.rho_centered(vector, vector, vector, vector, cdr.query_probe) IS
     'cdr.rho_centered for two sketches, with the probe''s weights.';

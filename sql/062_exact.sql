@@ -9,13 +9,17 @@ BEGIN
     RETURN cdr._sum_float64(x, query, squares);
 END $$;
 
+CREATE OR REPLACE FUNCTION cdr._exact_float32(
+    x vector, shift vector, gain vector, aim vector, floor double precision)
+RETURNS double precision
+LANGUAGE sql IMMUTABLE PARALLEL SAFE
+RETURN cdr._trusted(vector_l2_squared_distance((x + shift) * gain, aim), floor);
+
 CREATE OR REPLACE FUNCTION cdr.exact_distance(original vector, p cdr.query_probe)
 RETURNS double precision
 LANGUAGE sql IMMUTABLE PARALLEL SAFE
 RETURN p.cdr_scale * sqrt(coalesce(
-    cdr._trusted(
-        vector_l2_squared_distance((original + p.cdr_exact_shift) * p.cdr_exact_gain, p.cdr_exact_aim),
-        p.cdr_floor),
+    cdr._exact_float32(original, p.cdr_exact_shift, p.cdr_exact_gain, p.cdr_exact_aim, p.cdr_floor),
     cdr._exact_float64(original, p.cdr_query, p.cdr_squares)));
 COMMENT ON FUNCTION cdr.exact_distance(vector, cdr.query_probe) IS
     'The weighted distance from an original vector to the probe''s query.';
@@ -30,10 +34,12 @@ COMMENT ON FUNCTION cdr.exact_distance(halfvec, cdr.query_probe) IS
 CREATE OR REPLACE FUNCTION cdr.exact_distance(original real[], p cdr.query_probe)
 RETURNS double precision
 LANGUAGE sql IMMUTABLE PARALLEL SAFE
-RETURN CASE
-    WHEN p.cdr_exact_gain IS NOT NULL THEN cdr.exact_distance(original::vector, p)
-    ELSE p.cdr_scale * sqrt(cdr._exact_float64(original, p.cdr_query, p.cdr_squares))
-END;
+RETURN p.cdr_scale * sqrt(coalesce(
+    CASE WHEN p.cdr_exact_gain IS NOT NULL THEN
+        cdr._exact_float32(
+            original::vector, p.cdr_exact_shift, p.cdr_exact_gain, p.cdr_exact_aim, p.cdr_floor)
+    END,
+    cdr._exact_float64(original, p.cdr_query, p.cdr_squares)));
 COMMENT ON FUNCTION cdr.exact_distance(real[], cdr.query_probe) IS
     'The weighted distance from an original array to the probe''s query.';
 
@@ -63,12 +69,14 @@ BEGIN
     RETURN cdr._sum_float64(dense, query, squares);
 END $$;
 
+-- A probe has its query's norm only when the vectors are too wide to be cast.
 CREATE OR REPLACE FUNCTION cdr.exact_distance(original sparsevec, p cdr.query_probe)
 RETURNS double precision
 LANGUAGE sql IMMUTABLE PARALLEL SAFE
-RETURN CASE
-    WHEN p.cdr_exact_gain IS NOT NULL THEN cdr.exact_distance(original::vector, p)
-    ELSE p.cdr_scale * sqrt(cdr._exact_sparse(original, p.cdr_query, p.cdr_squares, p.cdr_query_norm))
-END;
+RETURN p.cdr_scale * sqrt(coalesce(
+    cdr._exact_sparse(original, p.cdr_query, p.cdr_squares, p.cdr_query_norm),
+    cdr._exact_float32(
+        original::vector, p.cdr_exact_shift, p.cdr_exact_gain, p.cdr_exact_aim, p.cdr_floor),
+    cdr._exact_float64(original::vector, p.cdr_query, p.cdr_squares)));
 COMMENT ON FUNCTION cdr.exact_distance(sparsevec, cdr.query_probe) IS
     'The weighted distance from an original sparsevec to the probe''s query.';

@@ -74,14 +74,17 @@ BEGIN
         IF NOT FOUND THEN
             EXECUTE format('ALTER TABLE %s ADD COLUMN %I vector(%s)', relation, part, width);
         ELSIF NOT taken THEN
-            EXECUTE format('SELECT EXISTS (SELECT FROM %s WHERE %I IS NOT NULL)', relation, part)
+            EXECUTE format('SELECT EXISTS (SELECT 1 FROM %s WHERE %I IS NOT NULL)', relation, part)
             INTO taken;
         END IF;
         IF taken THEN
             RAISE duplicate_object USING MESSAGE = format(
                 'table %s already has a column "%s"; rename or drop it first', table_name, part);
         END IF;
-        PERFORM cdr._set_storage(table_name, part, storage);
+        -- Citus cannot pass this on to existing shards; docs/scaling.md says how to do it by hand.
+        IF NOT cdr._is_distributed(table_name) THEN
+            EXECUTE format('ALTER TABLE %s ALTER %I SET STORAGE %s', relation, part, storage);
+        END IF;
     END LOOP;
 
     SELECT table_name, source, prefix || '_re', prefix || '_im', matrix, filled

@@ -91,16 +91,47 @@ LANGUAGE plpgsql VOLATILE PARALLEL UNSAFE AS $$
 DECLARE
     statement text := cdr._statement(r, ordering, candidates, wanted);
     o cdr._outcome := cdr._execute(r, statement, target);
-    line text;
 BEGIN
     o.candidates := candidates;
     IF with_plan THEN
-        FOR line IN EXECUTE 'EXPLAIN (COSTS OFF) ' || statement USING r.filter_args, r.probe, target LOOP
-            o.plan := concat_ws(
-                E'\n', o.plan, regexp_replace(line, $re$'[[{(][^']{40,}'$re$, $re$'...'$re$, 'g'));
-        END LOOP;
+        -- Long constants are left out.
+        o.plan := regexp_replace(
+            cdr._explain('EXPLAIN (COSTS OFF) ' || statement, r.filter_args, r.probe, target),
+            $re$'[[{(][^']{40,}'$re$, $re$'...'$re$, 'g');
     END IF;
     RETURN o;
+END $$;
+
+-- The output of an EXPLAIN. Citus cannot explain a statement that is given a parameter it does
+-- not use, and turns its local execution off while it explains, but not on again.
+CREATE OR REPLACE FUNCTION cdr._explain(
+    statement text, filter_args jsonb, probe cdr.query_probe DEFAULT NULL, target halfvec DEFAULT NULL)
+RETURNS text
+LANGUAGE plpgsql VOLATILE PARALLEL UNSAFE AS $$
+DECLARE
+    local_execution text := current_setting('citus.enable_local_execution', true);
+    lines refcursor;
+    line text;
+    plan text;
+BEGIN
+    -- A cursor refuses a string of several statements.
+    IF probe IS NULL THEN
+        OPEN lines FOR EXECUTE statement USING filter_args;
+    ELSIF target IS NULL THEN
+        OPEN lines FOR EXECUTE statement USING filter_args, probe;
+    ELSE
+        OPEN lines FOR EXECUTE statement USING filter_args, probe, target;
+    END IF;
+    LOOP
+        FETCH lines INTO line;
+        EXIT WHEN NOT FOUND;
+        plan := concat_ws(E'\n', plan, line);
+    END LOOP;
+    CLOSE lines;
+    IF local_execution IS NOT NULL THEN
+        PERFORM set_config('citus.enable_local_execution', local_execution, true);
+    END IF;
+    RETURN plan;
 END $$;
 
 -- Sets values for the rest of the transaction, and returns the ones that they replace.
@@ -152,13 +183,10 @@ CREATE OR REPLACE FUNCTION cdr._planned_rows(r cdr._request, condition text)
 RETURNS double precision
 LANGUAGE plpgsql VOLATILE PARALLEL UNSAFE AS $$
 DECLARE
-    plan jsonb;
+    plan jsonb := cdr._explain(
+        format('EXPLAIN (FORMAT JSON) SELECT 1 FROM %s WHERE %s', r.relation, condition), r.filter_args);
 BEGIN
-    -- FOR opens a cursor, which refuses a string of several statements.
-    FOR plan IN EXECUTE format('EXPLAIN (FORMAT JSON) SELECT FROM %s WHERE %s', r.relation, condition)
-    USING r.filter_args LOOP
-        RETURN greatest(1, coalesce(
-            jsonb_path_query_first(plan, 'lax $.**."Remote Plan"[*][*].Plan."Plan Rows"'),
-            plan #> '{0, Plan, Plan Rows}')::double precision);
-    END LOOP;
+    RETURN greatest(1, coalesce(
+        jsonb_path_query_first(plan, 'lax $.**."Remote Plan"[*][*].Plan."Plan Rows"'),
+        plan #> '{0, Plan, Plan Rows}')::double precision);
 END $$;

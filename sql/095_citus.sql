@@ -1,7 +1,8 @@
 -- What a table needs when Citus distributes it. Citus's functions are named only in branches that
 -- run when it is there.
 
--- Citus passes a setting on to its workers only when it comes as a SET LOCAL statement.
+-- Citus passes a setting on to its workers only when it comes as a SET LOCAL statement, in
+-- a transaction block. A DO block counts as one.
 CREATE OR REPLACE FUNCTION cdr._set_local(name text, value text, distributed boolean)
 RETURNS text
 LANGUAGE plpgsql VOLATILE PARALLEL UNSAFE AS $$
@@ -13,21 +14,51 @@ BEGIN
     END IF;
     propagation := current_setting('citus.propagate_set_commands');
     PERFORM set_config('citus.propagate_set_commands', 'local', true);
-    EXECUTE format('SET LOCAL %s = %L', name, value);
+    EXECUTE format('DO %L', format('BEGIN SET LOCAL %s = %L; END', name, value));
     PERFORM set_config('citus.propagate_set_commands', propagation, true);
     RETURN value;
 END $$;
 
 -- Citus calls triggers unsafe because each runs on one shard and must not reach others. Ours
--- read only the registry, which this copies to every node. The settings end with the transaction.
-CREATE OR REPLACE FUNCTION cdr._enter_citus()
+-- read only the registry, which every node has. The settings end with the transaction.
+CREATE OR REPLACE FUNCTION cdr._allow_triggers()
 RETURNS void
 LANGUAGE plpgsql VOLATILE PARALLEL UNSAFE AS $$
 BEGIN
     PERFORM set_config('citus.enable_unsafe_triggers', 'on', true);
     PERFORM set_config('citus.multi_shard_modify_mode', 'sequential', true);
+END $$;
+
+-- Makes the registry a reference table. Citus sends a routine or view to the workers when it is
+-- created, and cannot see what PL/pgSQL calls, so each is then created again as it is.
+CREATE OR REPLACE FUNCTION cdr._share_with_workers()
+RETURNS void
+LANGUAGE plpgsql VOLATILE PARALLEL UNSAFE SET search_path FROM CURRENT AS $$
+DECLARE
+    definition text;
+BEGIN
+    PERFORM cdr._allow_triggers();
     IF NOT cdr._is_distributed('cdr._matrices') THEN
         PERFORM create_reference_table('cdr._matrices');
+    END IF;
+    FOREACH definition IN ARRAY ARRAY(
+        SELECT format('CREATE OR REPLACE VIEW %s AS %s', oid::regclass, pg_get_viewdef(oid))
+        FROM pg_class WHERE relnamespace = 'cdr'::regnamespace AND relkind = 'v' ORDER BY oid
+    ) || ARRAY(
+        SELECT pg_get_functiondef(oid) FROM pg_proc WHERE pronamespace = 'cdr'::regnamespace ORDER BY oid
+    ) LOOP
+        EXECUTE definition;
+    END LOOP;
+END $$;
+
+CREATE OR REPLACE FUNCTION cdr._enter_citus()
+RETURNS void
+LANGUAGE plpgsql VOLATILE PARALLEL UNSAFE AS $$
+BEGIN
+    PERFORM cdr._allow_triggers();
+    -- Citus was added to the database after cdr_pg.
+    IF NOT cdr._is_distributed('cdr._matrices') THEN
+        PERFORM cdr._share_with_workers();
     END IF;
 END $$;
 
@@ -38,14 +69,6 @@ BEGIN
     IF cdr._is_distributed(table_name) THEN
         PERFORM cdr._enter_citus();
     END IF;
-END $$;
-
-CREATE OR REPLACE FUNCTION cdr._set_storage(table_name regclass, column_name text, storage text)
-RETURNS void
-LANGUAGE plpgsql VOLATILE PARALLEL UNSAFE SET search_path FROM CURRENT AS $$
-BEGIN
-    EXECUTE format(
-        'ALTER TABLE %s ALTER %I SET STORAGE %s', cdr._qualified(table_name), column_name, storage);
 END $$;
 
 CREATE OR REPLACE FUNCTION cdr.distribute(

@@ -41,7 +41,8 @@ def examine(session: Session, thorough: bool) -> Iterator[Finding]:
 
 def _matrices(session: Session) -> Iterator[Finding]:
     for name, intact in session.rows(
-        "SELECT name, cdr._checksum(m) = checksum FROM cdr._matrices m ORDER BY name"
+        "SELECT name, cdr._checksum(cdr._matrix(name)) = checksum"
+        " FROM (SELECT name, checksum FROM cdr._matrices OFFSET 0) AS m ORDER BY name"
     ):
         try:
             registry.read_matrix(session, name)

@@ -57,11 +57,9 @@ class Writer:
 
     def _lock_if_empty(self) -> bool:
         """Other writers must be kept out of a direct COPY, which cannot resolve a conflict."""
-        usable = (
-            f"SELECT NOT row_security_active($1::regclass) AND NOT EXISTS (SELECT FROM {self._table})"
-            " AND has_table_privilege($1::regclass, 'DELETE')"
-        )
-        if not self._session.value(usable, self._table):
+        allowed = "SELECT has_table_privilege($1, 'DELETE') AND NOT row_security_active($1)"
+        any_row = f"SELECT true FROM {self._table} LIMIT 1"
+        if self._session.value(any_row) or not self._session.value(allowed, self._table):
             return False
         try:
             self._session.write(f"LOCK TABLE {self._table} IN SHARE ROW EXCLUSIVE MODE NOWAIT")
@@ -69,7 +67,7 @@ class Writer:
             if error.sqlstate != "55P03":
                 raise
             return False
-        return bool(self._session.value(usable, self._table))
+        return not self._session.value(any_row)
 
     def _load(self, batches: Iterable[EncodedBatch]) -> None:
         # An index made on the empty table has guessed constants, and is slow to fill row by row.

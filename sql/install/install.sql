@@ -2,6 +2,7 @@
 DO $install$
 DECLARE
     caller_path text := current_setting('search_path');
+    has_citus boolean := EXISTS (SELECT FROM pg_extension WHERE extname = 'citus');
     pgvector record;
     stored_format integer := 0;
     stored_release text := '0';
@@ -53,11 +54,19 @@ BEGIN
 
     -- Functions capture this path, so they find pgvector wherever it is and whatever the caller's.
     PERFORM set_config('search_path', format('pg_catalog, %s, pg_temp', pgvector.schema), true);
+    -- Under Citus the work is done on this node first, and then sent to the others in one piece.
+    IF has_citus THEN
+        PERFORM set_config('citus.enable_ddl_propagation', 'off', true);
+    END IF;
     IF NOT EXISTS (SELECT FROM pg_namespace WHERE nspname = 'cdr') THEN
         CREATE SCHEMA cdr;
     END IF;
 @steps@
     GRANT EXECUTE ON ALL ROUTINES IN SCHEMA cdr TO PUBLIC;
+    IF has_citus THEN
+        PERFORM set_config('citus.enable_ddl_propagation', 'on', true);
+        PERFORM cdr._share_with_workers();
+    END IF;
     DELETE FROM cdr._version;
     INSERT INTO cdr._version VALUES (@format@, '@release@', '@digest@');
     PERFORM set_config('search_path', caller_path, true);

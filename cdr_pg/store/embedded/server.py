@@ -138,6 +138,8 @@ class EmbeddedServer:
             for name, value in binaries.environment(self._bin).items()
             if not name.startswith("PG")
         }
+        if account:
+            environment["HOME"] = "/"
         options = {"cwd": str(cluster), "env": environment, "pass_fds": [running.fileno()]}
         # The account may be barred from a parent folder, such as root's home. A process can
         # always reach its own working directory, so no permission has to be loosened.

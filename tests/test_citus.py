@@ -1,0 +1,157 @@
+"""These run in a scratch schema of the coordinator's database, where they install cdr_pg."""
+
+import uuid
+
+import numpy as np
+import psycopg
+import pytest
+
+import cdr_pg
+from cdr_pg import Matrix
+from tests.support import assert_in_step, clustered, column, fill, ids, mean_recall, nearest, one, text
+
+ROWS = clustered(np.random.default_rng(0), 12_000, 32)
+W = np.linspace(0.2, 1, 32)
+SHARDS = 4
+
+
+@pytest.fixture
+def db(request):
+    dsn = request.config.getoption("--citus-dsn")
+    if not dsn:
+        pytest.skip("Citus is in no package registry; pass a coordinator's DSN as --citus-dsn")
+    with cdr_pg.connect(dsn) as db:
+        db.install()
+        schema, conn = f"cdr_test_{uuid.uuid4().hex[:8]}", db.connection
+        before = column(conn, "SELECT name FROM cdr.matrices")
+        conn.execute(f"CREATE SCHEMA {schema}")
+        conn.execute(f"SET search_path = {schema}, public; SET citus.shard_count = {SHARDS}")
+        yield db
+        conn.execute(f"RESET ROLE; DROP SCHEMA {schema} CASCADE")
+        conn.execute("SELECT cdr.drop_matrix(name) FROM cdr.matrices WHERE name <> ALL (%s)", [before])
+
+
+def explained(conn, attached, **options):
+    conn.execute("SET citus.explain_all_tasks = on")
+    return attached.explain(ROWS[0], W, **options)
+
+
+def test_a_distributed_collection(db, conn, rng):
+    items = db.create_collection("items", 32, 2, distributed=True)
+    items.upsert(range(11_000), ROWS[:11_000], ({"odd": n % 2} for n in range(11_000)))
+    items.upsert(range(10_000, 11_990), ROWS[10_000:11_990])
+    items.upsert(range(11_990, 12_000), ROWS[11_990:])
+    assert ids(items.search(ROWS[0], W)) == nearest(ROWS, ROWS[0], W)
+    items.create_index()
+    conn.execute("ANALYZE items")
+    assert_in_step(conn, "items", items.matrix)
+
+    found = explained(conn, items)
+    assert found.path == "index"
+    tasks = found.plan.split("Distributed Subplan")[1].split("->  Task")[1:]
+    assert len(tasks) == SHARDS
+    assert all("Limit" in task and "Index Scan using items_embedding" in task for task in tasks)
+    weights = rng.uniform(0.1, 1.2, (20, 32))
+    assert mean_recall(items.search, ROWS, clustered(rng, 20, 32), weights) >= 0.95
+
+    odd = [1 + 2 * n for n in nearest(ROWS[1:11_000:2], ROWS[0], W)]
+    assert ids(items.search(ROWS[0], W, filter={"odd": 1}, candidates=500)) == odd
+    assert explained(conn, items, limit=100).path == "index"
+    assert len(items.search(ROWS[0], W, 1500)) == 1500
+    assert ids(items.search(ROWS[0], W, exact=True)) == nearest(ROWS, ROWS[0], W)
+    assert items.search(ROWS[0], W, None, max_distance=1, confidence=0.9)[0].id == 0
+    with conn.transaction():
+        items.search(ROWS[0], filter={"odd": 1})
+        assert one(conn, "SHOW citus.enable_local_execution") == "on"
+        assert len(items.search(ROWS[0])) == 10
+    assert items.search_like(5)[0].id == 5
+    assert (items.delete([5]), len(items.get([5, 6])), db.doctor()) == (1, 1, [])
+    db.drop_collection("items")
+
+
+def test_the_workers_return_scores_and_not_vectors(db, conn):
+    items = db.create_collection("items", 32, 2, distributed=True)
+    items.upsert(range(len(ROWS)), ROWS)
+    items.create_index()
+    sent = []
+    conn.add_notice_handler(lambda notice: sent.append(notice.message_primary))
+    conn.execute("SET citus.log_remote_commands = on")
+    items.search(ROWS[0], W, candidates=77)
+    conn.execute("RESET citus.log_remote_commands")
+    queries = [command for command in sent if "cdr.lift(" in command]
+    assert len(queries) == SHARDS
+    for query in queries:
+        assert query.startswith("issuing SELECT id, metadata, (")
+        assert "AS cdr_score" in query
+        assert query.endswith("LIMIT '77'::bigint")
+    assert any("hnsw.ef_search" in command and "77" in command for command in sent)
+
+
+@pytest.mark.parametrize("attach_first", [False, True])
+def test_an_existing_table_and_writes_in_plain_sql(db, conn, attach_first):
+    m = Matrix(32, 8, name="citus_test")
+    db.create_matrix(m)
+    conn.execute("CREATE TABLE t (id int, tenant int DEFAULT 7, embedding vector(32), PRIMARY KEY (tenant, id))")
+    fill(conn, "t", ROWS[:3000])
+    if attach_first:
+        attached = db.attach("t", "embedding", m.name)
+        conn.execute("SELECT cdr.distribute('t', 'tenant')")
+    else:
+        conn.execute("SELECT create_distributed_table('t', 'tenant')")
+        attached = db.attach("t", "embedding", m.name, fill=False)
+        assert attached.backfill() == 3000
+    attached.create_index(concurrently=True)
+
+    with psycopg.connect(db.dsn, autocommit=True) as plain:
+        table = one(conn, "SELECT cdr._qualified('t')")
+        plain.execute(f"INSERT INTO {table} VALUES (-1, 1, %s), (-2, 2, %s)", [text(W)] * 2)
+        plain.execute(f"INSERT INTO {table} SELECT id + 5000, id % 5, embedding FROM {table} WHERE id < 50")
+        plain.execute(f"UPDATE {table} SET embedding = embedding + embedding WHERE id < 0")
+        fill(plain, table, ROWS[3000:3100], first=3000)
+    assert_in_step(conn, "t", m)
+    storage = "SELECT attstorage FROM pg_attribute WHERE attrelid = ''%s''::regclass AND attname = ''embedding_re''"
+    assert set(column(conn, f"SELECT result FROM run_command_on_shards('t', '{storage}')")) == {"p" if attach_first else "e"}
+
+    one_tenant = {"where": "tenant = ($1->>'tenant')::int", "where_args": {"tenant": 7}}
+    assert "Task Count: 1" in explained(conn, attached, **one_tenant).plan
+    assert ids(attached.search(ROWS[0], W, **one_tenant)) == [(7, n) for n in nearest(ROWS[:3100], ROWS[0], W)]
+
+    other = Matrix(32, 4, name="citus_test_next")
+    attached.move_to(other)
+    attached.create_index(rebuild=True)
+    assert_in_step(conn, "t", other)
+    assert db.doctor() == []
+    db.detach("t", "embedding")
+    conn.execute("INSERT INTO t VALUES (-9, 1, %s)", [text(W)])
+
+
+def test_a_role_that_can_only_read_and_one_that_owns_its_table(db, conn):
+    db.create_collection("items", 32, 2, distributed=True).upsert(range(500), ROWS[:500])
+    schema = one(conn, "SELECT current_schema()")
+    conn.execute(f"CREATE ROLE {schema} LOGIN")
+    try:
+        conn.execute(f"GRANT USAGE, CREATE ON SCHEMA {schema} TO {schema}")
+        conn.execute(f"GRANT SELECT ON items TO {schema}")
+        conn.execute(f"SET ROLE {schema}")
+        assert db.collection("items").search(ROWS[3])[0].id == 3
+        own = db.create_collection("own", 32, 2, distributed=True)
+        own.upsert(range(500), ROWS[:500])
+        own.create_index()
+        conn.execute("INSERT INTO own (id, embedding) VALUES (-1, %s)", [text(W)])
+        assert own.search(W)[0].id == -1
+        db.drop_collection("own")
+    finally:
+        conn.execute("RESET ROLE")
+        conn.execute(f"DROP OWNED BY {schema}")
+        conn.execute(f"DROP ROLE {schema}")
+
+
+def test_the_scoring_functions_in_plain_sql(db, conn):
+    db.create_collection("items", 32, 1, distributed=True).upsert(range(2000), ROWS[:2000])
+    scan = (
+        "SELECT id FROM items, cdr.probe('items', %s, %s) p"
+        " ORDER BY cdr.distance(embedding_re, embedding_im, p) LIMIT 10"
+    )
+    joined = "SELECT i.id FROM cdr.search('items', 'embedding', %s, %s) s JOIN items i ON i.id = s.id::bigint ORDER BY distance"
+    for statement in (scan, joined):
+        assert column(conn, statement, ROWS[0].tolist(), W.tolist()) == nearest(ROWS[:2000], ROWS[0], W)
