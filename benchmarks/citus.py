@@ -50,7 +50,9 @@ def main(dsn: str, spare: str | None = None) -> None:
             host, _, port = spare.rpartition(":")
             harness.value(db, "SELECT citus_add_node(%s, %s)", host, int(port))
             harness.value(db, "SELECT rebalance_table_shards('bench_spread')")
-            nodes = "SELECT count(DISTINCT nodeport) FROM citus_shards WHERE table_name = %s::regclass"
+            nodes = (
+                "SELECT count(DISTINCT nodeport) FROM citus_shards WHERE table_name = %s::regclass"
+            )
             rows.append(_row(f"rebalanced over {harness.value(db, nodes, name)}", items, cases))
         version = harness.value(db, "SELECT split_part(citus_version(), ' on ', 1)")
         harness.write_report(

@@ -9,7 +9,7 @@ import numpy as np
 from sklearn.random_projection import GaussianRandomProjection
 
 import cdr_pg
-from benchmarks import datasets, harness, methods, scale, search
+from benchmarks import datasets, harness, methods, plpython, scale, search
 from benchmarks.datasets import Dataset
 from benchmarks.families import FAMILIES
 from benchmarks.methods import EXACT
@@ -89,6 +89,9 @@ def main(parts: list[str]) -> None:
         print(f"Measuring {part}", flush=True)
         with harness.server() as db:
             machine = harness.machine(db)
+            if part == "plpython":
+                reports.append(plpython.report(db))
+                continue
             if part == "scale":
                 sizes = scale.measure(db)
                 verdicts += _scale_verdicts(sizes)
@@ -123,4 +126,4 @@ def main(parts: list[str]) -> None:
 
 
 if __name__ == "__main__":
-    main(sys.argv[1:] or ["fashion", "text", "sparse", "scale"])
+    main(sys.argv[1:] or ["fashion", "text", "sparse", "scale", "plpython"])

@@ -70,7 +70,8 @@ LANGUAGE sql IMMUTABLE STRICT PARALLEL SAFE
 RETURN (cdr._aim(p, frame)).target;
 COMMENT ON FUNCTION cdr.lift_query IS 'The point to order by distance from, in ORDER BY on the index.';
 
--- Up to 1,000 joined sketches. Hashing the row's address makes the choice repeatable.
+-- Up to 1,000 joined sketches. Hashing the row's address makes the choice repeatable. Fewer than
+-- ten count as none: their mean says little, and a frame, which any role can read, would show them.
 CREATE OR REPLACE FUNCTION cdr._sample(a cdr._attachments)
 RETURNS vector[]
 LANGUAGE plpgsql STABLE PARALLEL UNSAFE SET search_path FROM CURRENT AS $$
@@ -81,7 +82,7 @@ BEGIN
         'SELECT array_agg(re || im) FROM (SELECT %1$I, %2$I FROM %3$s WHERE %1$I IS NOT NULL'
         ' ORDER BY hashtid(ctid) LIMIT 1000) AS s (re, im)', a.re, a.im, cdr._qualified(a.relation))
     INTO sample;
-    RETURN coalesce(sample, '{}');
+    RETURN CASE WHEN cardinality(sample) >= 10 THEN sample ELSE '{}' END;
 END $$;
 
 -- The mean and the standard deviation of a sample, without its outliers.

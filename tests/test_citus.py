@@ -8,7 +8,17 @@ import pytest
 
 import cdr_pg
 from cdr_pg import Matrix
-from tests.support import assert_in_step, clustered, column, fill, ids, mean_recall, nearest, one, text
+from tests.support import (
+    assert_in_step,
+    clustered,
+    column,
+    fill,
+    ids,
+    mean_recall,
+    nearest,
+    one,
+    text,
+)
 
 ROWS = clustered(np.random.default_rng(0), 12_000, 32)
 W = np.linspace(0.2, 1, 32)
@@ -28,7 +38,9 @@ def db(request):
         conn.execute(f"SET search_path = {schema}, public; SET citus.shard_count = {SHARDS}")
         yield db
         conn.execute(f"RESET ROLE; DROP SCHEMA {schema} CASCADE")
-        conn.execute("SELECT cdr.drop_matrix(name) FROM cdr.matrices WHERE name <> ALL (%s)", [before])
+        conn.execute(
+            "SELECT cdr.drop_matrix(name) FROM cdr.matrices WHERE name <> ALL (%s)", [before]
+        )
 
 
 def explained(conn, attached, **options):
@@ -91,7 +103,10 @@ def test_the_workers_return_scores_and_not_vectors(db, conn):
 def test_an_existing_table_and_writes_in_plain_sql(db, conn, attach_first):
     m = Matrix(32, 8, name="citus_test")
     db.create_matrix(m)
-    conn.execute("CREATE TABLE t (id int, tenant int DEFAULT 7, embedding vector(32), PRIMARY KEY (tenant, id))")
+    conn.execute(
+        "CREATE TABLE t (id int, tenant int DEFAULT 7, embedding vector(32),"
+        " PRIMARY KEY (tenant, id))"
+    )
     fill(conn, "t", ROWS[:3000])
     if attach_first:
         attached = db.attach("t", "embedding", m.name)
@@ -105,16 +120,25 @@ def test_an_existing_table_and_writes_in_plain_sql(db, conn, attach_first):
     with psycopg.connect(db.dsn, autocommit=True) as plain:
         table = one(conn, "SELECT cdr._qualified('t')")
         plain.execute(f"INSERT INTO {table} VALUES (-1, 1, %s), (-2, 2, %s)", [text(W)] * 2)
-        plain.execute(f"INSERT INTO {table} SELECT id + 5000, id % 5, embedding FROM {table} WHERE id < 50")
+        plain.execute(
+            f"INSERT INTO {table} SELECT id + 5000, id % 5, embedding FROM {table} WHERE id < 50"
+        )
         plain.execute(f"UPDATE {table} SET embedding = embedding + embedding WHERE id < 0")
         fill(plain, table, ROWS[3000:3100], first=3000)
     assert_in_step(conn, "t", m)
-    storage = "SELECT attstorage FROM pg_attribute WHERE attrelid = ''%s''::regclass AND attname = ''embedding_re''"
-    assert set(column(conn, f"SELECT result FROM run_command_on_shards('t', '{storage}')")) == {"p" if attach_first else "e"}
+    storage = (
+        "SELECT attstorage FROM pg_attribute"
+        " WHERE attrelid = ''%s''::regclass AND attname = ''embedding_re''"
+    )
+    assert set(column(conn, f"SELECT result FROM run_command_on_shards('t', '{storage}')")) == {
+        "p" if attach_first else "e"
+    }
 
     one_tenant = {"where": "tenant = ($1->>'tenant')::int", "where_args": {"tenant": 7}}
     assert "Task Count: 1" in explained(conn, attached, **one_tenant).plan
-    assert ids(attached.search(ROWS[0], W, **one_tenant)) == [(7, n) for n in nearest(ROWS[:3100], ROWS[0], W)]
+    assert ids(attached.search(ROWS[0], W, **one_tenant)) == [
+        (7, n) for n in nearest(ROWS[:3100], ROWS[0], W)
+    ]
 
     other = Matrix(32, 4, name="citus_test_next")
     attached.move_to(other)
@@ -152,6 +176,11 @@ def test_the_scoring_functions_in_plain_sql(db, conn):
         "SELECT id FROM items, cdr.probe('items', %s, %s) p"
         " ORDER BY cdr.distance(embedding_re, embedding_im, p) LIMIT 10"
     )
-    joined = "SELECT i.id FROM cdr.search('items', 'embedding', %s, %s) s JOIN items i ON i.id = s.id::bigint ORDER BY distance"
+    joined = (
+        "SELECT i.id FROM cdr.search('items', 'embedding', %s, %s) s"
+        " JOIN items i ON i.id = s.id::bigint ORDER BY distance"
+    )
     for statement in (scan, joined):
-        assert column(conn, statement, ROWS[0].tolist(), W.tolist()) == nearest(ROWS[:2000], ROWS[0], W)
+        assert column(conn, statement, ROWS[0].tolist(), W.tolist()) == nearest(
+            ROWS[:2000], ROWS[0], W
+        )

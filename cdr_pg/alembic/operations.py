@@ -91,7 +91,7 @@ class CreateMatrix(CdrOp, method="cdr_create_matrix"):
     matrix: Matrix
 
     @classmethod
-    def from_call(cls, name: str, **definition: Any) -> Self:  # type: ignore[override]
+    def from_call(cls, name: str, **definition: Any) -> Self:
         return cls(Matrix(name=name, **definition))
 
     def arguments(self) -> dict[str, Any]:

@@ -16,12 +16,15 @@ from cdr_pg.store.target import as_folder
 
 _INFO = """
 SELECT a.table_name::text, a.column_name, a.has_originals, m.dims, m.fields,
-    CASE WHEN m.lossless THEN 1 ELSE round(m.dims / (2.0 * m.blocks * m.rows_per_block), 2) END::float8,
+    CASE WHEN m.lossless THEN 1
+        ELSE round(m.dims / (2.0 * m.blocks * m.rows_per_block), 2) END::float8,
     (SELECT min(index_name::text) FROM cdr.indexes i
      WHERE (i.table_name, i.column_name) = (a.table_name, a.column_name) AND valid),
     (SELECT round(sum(pg_total_relation_size(part)) / 1e6, 1)::float8 FROM (
-        SELECT a.table_name UNION SELECT relid FROM pg_partition_tree(a.table_name)) AS parts (part))
-FROM cdr.attachments a JOIN cdr.matrices m ON m.name = a.matrix JOIN pg_class c ON c.oid = a.table_name
+        SELECT a.table_name UNION SELECT relid FROM pg_partition_tree(a.table_name)
+    ) AS parts (part))
+FROM cdr.attachments a JOIN cdr.matrices m ON m.name = a.matrix
+JOIN pg_class c ON c.oid = a.table_name
 WHERE NOT a.is_move_target AND c.relname = coalesce($1::name, c.relname)
     AND has_schema_privilege(c.relnamespace, 'USAGE') AND has_table_privilege(c.oid, 'SELECT')
 ORDER BY 1, 2

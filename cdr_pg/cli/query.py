@@ -39,7 +39,7 @@ def _weights(text: str | None, matrix: Matrix) -> WeightsLike:
             name = by_folded_name.get(name.casefold(), name)
         if not equals or name in weights:
             raise InvalidInputError(
-                f'cannot read "{part}" in the weights: name each field once, as in price=2,rooms=0.5'
+                f'cannot read "{part}" in the weights: name each field once, like price=2,rooms=0.5'
             )
         weights[name] = _number(value, "weights")
     return weights

@@ -118,9 +118,12 @@ class Entries:
             values = values[self.order]
         sums = np.empty((2, len(self.block_sizes), len(self.codes)))
         for rows in self._slabs():
-            for part in (0, 1):
-                chosen = np.where(self.codes[rows] & 1 == part, values, 0.0)
-                sums[part, :, rows] = np.add.reduceat(chosen, self._edges[:-1], axis=1).T
+            for run in self._runs:
+                imaginary = (self.codes[rows, run.positions] & 1).view(bool)
+                imaginary = imaginary.reshape(len(imaginary), -1, run.size)
+                blocks = values[run.positions].reshape(-1, run.size)
+                for part, chosen in enumerate([~imaginary, imaginary]):
+                    sums[part, run.blocks, rows] = np.einsum("rbs,bs->br", chosen, blocks)
         return sums.reshape(2, -1)
 
     @cached_property

@@ -29,7 +29,9 @@ def codes(seed: int, rows: int, dims: int) -> NDArray[np.uint8]:
     """The exponents c of the entries i**c, by row of a block and position."""
     count = rows * dims
     packed = stream("entries", seed, -(-count // 4))
-    return _CODES_OF_BYTE[packed].reshape(-1)[:count].reshape(rows, dims)
+    # Looking up four codes as one 32-bit word is several times quicker than as a row of four.
+    words = _CODES_OF_BYTE.view(np.uint32).ravel()[packed]
+    return np.asarray(words.view(np.uint8)[:count].reshape(rows, dims))
 
 
 def permutation(seed: int, field_sizes: Sequence[int]) -> NDArray[np.intp]:

@@ -39,6 +39,8 @@ def as_rows(values: VectorsLike, what: str, dims: int, matrix_label: str) -> tup
         rows = (values.reshape(1, -1) if single else values).tocsr()
     else:
         values = _unwrap(values)
+        if isinstance(values, np.ndarray) and values.dtype == object and values.ndim == 1:
+            values = list(values)  # a DataFrame's column of vectors
         if isinstance(values, list | tuple) and values:
             if is_sparse(values[0]):
                 values = [row.toarray().ravel() if is_sparse(row) else row for row in values]

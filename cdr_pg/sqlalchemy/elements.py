@@ -43,7 +43,7 @@ class Score(ColumnElement[float]):
         self.probe = probe
 
     @property
-    def _from_objects(self) -> list[FromClause]:  # type: ignore[override]
+    def _from_objects(self) -> list[FromClause]:
         return self.call._from_objects
 
 

@@ -7,6 +7,7 @@ from sqlalchemy import (
     ARRAY,
     REAL,
     Boolean,
+    Column,
     ColumnElement,
     Double,
     FromClause,
@@ -58,10 +59,12 @@ class SketchColumns:
     def im(self) -> ColumnElement[Any]:
         return self._own(self.table.c[self._names[1]])
 
-    def _own(self, table_column: Any) -> Any:
-        if self._alias is None:
-            return table_column
-        return self._alias.corresponding_column(table_column)
+    def _own(self, table_column: Column[Any]) -> ColumnElement[Any]:
+        owner = self.table if self._alias is None else self._alias
+        found = owner.corresponding_column(table_column)
+        if found is None:
+            raise InvalidInputError(f'this is not an alias of table "{self.table.name}"')
+        return found
 
     def on(self, alias: FromClause) -> Self:
         """The same sketches on a Core alias. An ORM alias does this by itself."""

@@ -1,6 +1,6 @@
 """Reading attachments back from a database."""
 
-from sqlalchemy import Connection, Table, literal, literal_column, select, text
+from sqlalchemy import Connection, Table, Text, literal, literal_column, select, text
 
 from cdr_pg.errors import NotFoundError
 from cdr_pg.sqlalchemy.elements import TableName
@@ -10,8 +10,9 @@ from cdr_pg.store import registry
 
 def reflect(connection: Connection, table: Table, column: str) -> SketchColumns:
     """The sketches of a reflected table's column."""
+    matrix = literal_column("matrix", Text)
     found = connection.execute(
-        select(text("re_column, im_column, matrix"))
+        select(literal_column("re_column", Text), literal_column("im_column", Text), matrix)
         .select_from(text("cdr.attachments"))
         .where(
             literal_column("table_name") == TableName(table),

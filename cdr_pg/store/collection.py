@@ -22,7 +22,8 @@ _LIST = """
 SELECT c.relname FROM cdr.attachments a JOIN pg_class c ON c.oid = a.table_name
 WHERE a.column_name = 'embedding' AND NOT a.is_move_target AND pg_table_is_visible(c.oid)
     AND EXISTS (
-        SELECT FROM pg_constraint JOIN pg_attribute ON attrelid = conrelid AND conkey = ARRAY[attnum]
+        SELECT FROM pg_constraint
+        JOIN pg_attribute ON attrelid = conrelid AND conkey = ARRAY[attnum]
         JOIN pg_type t ON t.oid = atttypid
         WHERE conrelid = c.oid AND contype = 'p' AND attname = 'id' AND typname = ANY ($1))
     AND EXISTS (

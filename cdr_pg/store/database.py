@@ -24,7 +24,7 @@ def connect(target: str | os.PathLike[str] | psycopg.Connection[Any]) -> "Databa
             return Database(target, target.info.dsn, resources.pop_all())
         if not isinstance(target, str | os.PathLike):
             raise InvalidInputError(
-                f"connect takes a folder, a DSN or a psycopg connection, not {type(target).__name__}"
+                f"connect takes a folder, a DSN or a connection, not {type(target).__name__}"
             )
         folder = as_folder(target)
         if folder is None:
@@ -50,8 +50,8 @@ class Database:
     def __init__(self, connection: psycopg.Connection[Any], dsn: str, resources: ExitStack) -> None:
         self.dsn = dsn
         self._unchecked = Session(connection)
+        self._unchecked.resources.push(resources)
         self._checked = False
-        self._resources = resources
 
     @property
     def connection(self) -> psycopg.Connection[Any]:
@@ -66,7 +66,7 @@ class Database:
         return self._unchecked
 
     def close(self) -> None:
-        self._resources.close()
+        self._unchecked.resources.close()
 
     def __enter__(self) -> Self:
         return self

@@ -84,13 +84,15 @@ class _Column:
         if self.is_move_target:
             yield self.finding(
                 f'its move to matrix "{self.matrix}" is unfinished',
-                "CALL cdr.backfill({}); then cdr.create_index and cdr.finish_move, or cdr.cancel_move",
+                "CALL cdr.backfill({}); then cdr.create_index and cdr.finish_move. "
+                "Or give up with cdr.cancel_move",
             )
         if self.source is None or self.is_move_target:
             return
         if not self.triggers_enabled:
             enable = self.session.value(
-                "SELECT string_agg(format('ALTER TABLE %s ENABLE TRIGGER %I;', $1::text, tgname), ' ')"
+                "SELECT string_agg("
+                " format('ALTER TABLE %s ENABLE TRIGGER %I;', $1::text, tgname), ' ')"
                 " FROM pg_trigger WHERE tgrelid = $1::regclass AND tgname ^@ 'zz_cdr_'",
                 self.table,
             )

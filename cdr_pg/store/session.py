@@ -2,7 +2,7 @@
 
 import threading
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from typing import Any
 
 import psycopg
@@ -68,6 +68,8 @@ class Session:
 
     def __init__(self, connection: psycopg.Connection[Any]) -> None:
         self.connection = connection
+        # What closing releases. It is kept here so that a collection keeps its server running.
+        self.resources = ExitStack()
         self._lock = threading.RLock()
 
     @contextmanager

@@ -38,7 +38,8 @@ class Tuning:
     def __str__(self) -> str:
         lines = ["compression  candidates  recall        ms   size MB"]
         lines += [
-            f"{m.compression:>11g}  {m.candidates or 'no index':>10}  {m.recall:>6.3f}  {m.milliseconds:>8.1f}"
+            f"{m.compression:>11g}  {m.candidates or 'no index':>10}  {m.recall:>6.3f}"
+            f"  {m.milliseconds:>8.1f}"
             f"  {m.size / 1e6:>8.1f}{'  <- recommended' if m == self.recommended else ''}"
             for m in self.measurements
         ]

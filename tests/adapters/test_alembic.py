@@ -80,8 +80,11 @@ def test_an_existing_table_gains_search_and_loses_nothing(app):
         rows = np.array(column(conn, "SELECT embedding::real[] FROM products ORDER BY id"))
         eligible = np.array([n for n in range(0, 1000, 2) if n % 100 < 50])
         expected = [
-            f"{weights} {eligible[nearest(rows[eligible], rows[1], np.repeat(w, [16, 24, 8]), 5)].tolist()}"
-            for weights, w in (({"look": 4}, [4, 1, 1]), ({"specs": 4}, [1, 1, 4]))
+            f"{weights} {eligible[nearest(rows[eligible], rows[1], w, 5)].tolist()}"
+            for weights, w in (
+                ({"look": 4}, np.repeat([4, 1, 1], [16, 24, 8])),
+                ({"specs": 4}, np.repeat([1, 1, 4], [16, 24, 8])),
+            )
         ]
         assert app.run("shop.py").splitlines() == expected
 

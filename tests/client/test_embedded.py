@@ -1,3 +1,4 @@
+import gc
 import os
 import pwd
 import shutil
@@ -60,6 +61,13 @@ def test_clients_may_come_and_go_at_once(tmp_path):
         assert len(db.collection("c")) == 12
 
 
+def test_a_collection_keeps_its_server_running(tmp_path):
+    items = cdr_pg.connect(tmp_path).create_collection("c", 2)
+    gc.collect()
+    cdr_pg.connect(tmp_path).close()
+    assert items.upsert([1], [[1, 2]]) == 1
+
+
 def test_a_stale_pid_file_does_not_block_it(tmp_path):
     with cdr_pg.connect(tmp_path):
         stale = (tmp_path / "pgdata" / "postmaster.pid").read_text().split("\n", 1)[1]
@@ -83,7 +91,7 @@ def test_faults_are_named(tmp_path):
 
 @pytest.mark.skipif(os.geteuid() != 0, reason="every other test already runs as an ordinary user")
 def test_an_ordinary_user(open_folder):
-    """Root's own Python may be out of that user's reach, so the system's runs a copy of the code."""
+    """Root's own Python may be out of that user's reach, so the system's runs a copy."""
     python = Path(f"/usr/bin/python3.{sys.version_info.minor}")
     needs(python.exists(), f"{python} is not installed")
     packages = Path(pytest.__file__).parent.parent
@@ -95,7 +103,10 @@ def test_an_ordinary_user(open_folder):
     user, home = pwd.getpwnam("nobody"), open_folder / "home"
     home.mkdir()
     os.chown(home, user.pw_uid, user.pw_gid)
-    job = "import cdr_pg\nwith cdr_pg.connect('my data') as db: print(db.create_collection('c', 2).name)"
+    job = (
+        "import cdr_pg\n"
+        "with cdr_pg.connect('my data') as db: print(db.create_collection('c', 2).name)"
+    )
     output = subprocess.check_output(
         [python, "-c", job],
         env={"HOME": str(home), "PYTHONPATH": str(open_folder)},

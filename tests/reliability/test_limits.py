@@ -74,6 +74,7 @@ def test_in_sql(tmp_path):
         limit = f"prlimit --pid {conn.info.backend_pid} --as={GIGABYTE}"
         conn.execute(f"COPY (SELECT) TO PROGRAM 'cat >/dev/null; {limit}'")
         conn.execute("SET statement_timeout = '1s'")
+        deep = '{"a":' * 33 + "1" + "}" * 33
         for statement, message in {
             "SELECT cdr.create_matrix('m', 2000000000)": "dims must be",
             "SELECT cdr.create_matrix('m', 2097152)": "at most 16000",
@@ -81,7 +82,7 @@ def test_in_sql(tmp_path):
             "SELECT cdr.sketch('c', '{1:1}/1000000000'::sparsevec)": "1000000000 values",
             "SELECT cdr.probe('c', '{1:1}/1000000000')": "1000000000 values",
             "SELECT cdr.search('c', 'embedding', '[1,2]', max_results => 2000000000)": "the limit",
-            "INSERT INTO c VALUES (1, (repeat('{\"a\":', 33) || 1 || repeat('}', 33))::jsonb)": "nesting",
+            f"INSERT INTO c VALUES (1, '{deep}')": "nesting",
         }.items():
             with pytest.raises(psycopg.Error, match=message):
                 conn.execute(statement)

@@ -65,6 +65,7 @@ ROWS = np.array([[1, 0, 3, 0, 5, 6], [0, 2, 0, 0, 1, 1]])
         np.repeat(ROWS, 2, axis=1)[:, ::2],
         *([kind(row.tolist()) for row in ROWS] for kind in (pgvector.Vector, pgvector.HalfVector)),
         [pgvector.SparseVector(row.tolist()) for row in ROWS],
+        np.fromiter(ROWS, object),
         scipy.sparse.csc_matrix(ROWS),
         scipy.sparse.coo_array(ROWS),
         list(scipy.sparse.csr_matrix(ROWS)),

@@ -63,7 +63,8 @@ def test_vectors_wider_than_pgvector(db, conn, rng, sparse):
 
 def test_written_sketches_are_replaced_by_true_ones(conn, table):
     conn.execute("""
-        INSERT INTO t SELECT id + 100, note, embedding + embedding, embedding_re, embedding_im FROM t;
+        INSERT INTO t
+        SELECT id + 100, note, embedding + embedding, embedding_re, embedding_im FROM t;
         UPDATE t SET embedding_re = '[1,2,3]' WHERE id < 5""")
     assert_in_step(conn, "t", M)
 

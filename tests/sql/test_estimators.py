@@ -95,7 +95,8 @@ def test_null_gives_null(db):
     db.create_matrix(Matrix(4, 2, name="m"))
     scores = db.connection.execute(
         "SELECT re, cdr.distance(re, im, p), cdr.rho(re, im, p), cdr.rho_centered_error(re, im, p),"
-        " cdr.distance(re, im, re, im, p), cdr.exact_distance(NULL::vector, p), cdr.within(re, im, p, 1)"
+        " cdr.distance(re, im, re, im, p), cdr.exact_distance(NULL::vector, p),"
+        " cdr.within(re, im, p, 1)"
         " FROM cdr.sketch('m', NULL::vector), cdr.probe('m', '[1,2,3,4]') p"
     )
     assert scores.fetchone() == (None,) * 7

@@ -56,7 +56,10 @@ def test_light_weights_break_the_ties_of_a_heavy_one(db, conn, rng, light):
     items.create_index()
     w = np.array([1 / light] + [light] * (DIMS - 1))
     assert ids(items.search(rows[0], w)) == nearest(rows, rows[0], w)
-    by_scan = "SELECT id FROM t, cdr.probe('t', %s, %s) p ORDER BY cdr.distance(embedding_re, embedding_im, p)"
+    by_scan = (
+        "SELECT id FROM t, cdr.probe('t', %s, %s) p"
+        " ORDER BY cdr.distance(embedding_re, embedding_im, p)"
+    )
     assert column(conn, by_scan, rows[0].tolist(), w.tolist())[:10] == nearest(rows, rows[0], w)
 
 
@@ -78,7 +81,8 @@ def test_a_masked_field_of_huge_values_leaves_rho_alone(db, conn, rng):
     items.upsert([1], [x])
     found = one(
         conn,
-        """SELECT cdr.rho(embedding_re, embedding_im, p) FROM t, cdr.weights('t', '{"huge": 0}') p""",
+        """SELECT cdr.rho(embedding_re, embedding_im, p)
+        FROM t, cdr.weights('t', '{"huge": 0}') p""",
     )
     assert found == pytest.approx(
         oracle.expected(items.matrix, x, np.repeat([0, 1], 8))["rho"], 1e-4

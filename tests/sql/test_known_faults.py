@@ -48,7 +48,10 @@ def test_pgvector_in_another_schema_and_an_empty_search_path(new_database):
         assert "Index Scan" in items.explain(W).plan
         for options in ({}, {"exact": True}, {"max_distance": 1, "confidence": 0.9}):
             assert items.search(W, **options)[0].id == -1
-        scan = "SELECT id FROM public.t, cdr.probe('next', %s) p ORDER BY cdr.distance(embedding_re, embedding_im, p)"
+        scan = (
+            "SELECT id FROM public.t, cdr.probe('next', %s) p"
+            " ORDER BY cdr.distance(embedding_re, embedding_im, p)"
+        )
         assert one(conn, scan, W.tolist()) == -1
         assert db.doctor() == []
 

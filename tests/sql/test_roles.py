@@ -108,7 +108,8 @@ def test_awkward_names_work(db, conn, name):
     short = name[:20]
     quoted = '"' + short.replace('"', '""') + '"'
     conn.execute(
-        f'CREATE SCHEMA {quoted}; CREATE TABLE {quoted}.{quoted} ("K" int PRIMARY KEY, {quoted} vector(2))'
+        f"CREATE SCHEMA {quoted};"
+        f' CREATE TABLE {quoted}.{quoted} ("K" int PRIMARY KEY, {quoted} vector(2))'
     )
     conn.execute(f"INSERT INTO {quoted}.{quoted} VALUES (1, '[1,2]')")
     db.create_matrix(Matrix(2, 1, name=name))

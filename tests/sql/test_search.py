@@ -59,7 +59,8 @@ def test_the_bare_order_by_uses_the_index(conn, mode):
     with conn.transaction(force_rollback=True):
         conn.execute(f"SET plan_cache_mode = {mode}")
         conn.execute(f"""PREPARE q AS SELECT id FROM t ORDER BY {expression}
-            <-> (SELECT cdr.lift_query(p, t_embedding_frame()) FROM cdr.probe('t', $1, $2) p) LIMIT 40""")
+            <-> (SELECT cdr.lift_query(p, t_embedding_frame()) FROM cdr.probe('t', $1, $2) p)
+            LIMIT 40""")
         call = f"EXECUTE q('{QUERY.tolist()}', '{W.tolist()}')"
         assert "Index Scan using t_embedding_cdr_idx" in plan(conn, call)
         assert len(set(column(conn, call)) & set(nearest(ROWS, QUERY, W))) >= 8
@@ -139,7 +140,8 @@ def test_a_filter_sees_the_callers_schema_binds_its_values_and_cannot_write(conn
     call = "SELECT id::int FROM cdr.search('t', 'embedding', %s, filter => %s, filter_args => %s)"
     with conn.transaction(force_rollback=True):
         conn.execute("""CREATE SCHEMA app; SET search_path = app, public;
-            CREATE TABLE liked (id int, who text); INSERT INTO liked VALUES (5, 'o''x'), (6, 'b')""")
+            CREATE TABLE liked (id int, who text);
+            INSERT INTO liked VALUES (5, 'o''x'), (6, 'b')""")
         where = "t.id IN (SELECT id FROM liked WHERE who = $1->>'who') -- a comment"
         assert column(conn, call, QUERY.tolist(), where, '{"who": "o\'x"}') == [5]
         with pytest.raises(psycopg.Error, match="multi-query"):

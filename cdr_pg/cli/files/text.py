@@ -20,7 +20,7 @@ _MARKS = {
     codecs.BOM_UTF16_LE: "utf-16",
     codecs.BOM_UTF16_BE: "utf-16",
 }
-_UNDECODED = re.compile("[\0\udc80-\udcff]")
+_UNDECODED = re.compile("[\udc80-\udcff]")
 
 
 def _encoding(path: Path, chosen: str | None) -> str:
@@ -58,7 +58,9 @@ def lines(path: Path, chosen_encoding: str | None) -> Iterator[str]:
             # Parsing would turn each value into an object. Half of the commas may be decimal ones.
             if len(line) > MAX_DIMS and max(map(line.count, ",;\t|")) > 2 * MAX_DIMS:
                 raise error_at(path, number, f"a vector may have at most {MAX_DIMS} values")
-            if ("\0" in line or not line.isascii()) and _UNDECODED.search(line):
+            if "\0" in line:
+                raise error_at(path, number, "there is a NUL character; is this a text file?")
+            if not line.isascii() and _UNDECODED.search(line):
                 raise error_at(
                     path,
                     number,

@@ -1,0 +1,69 @@
+"""Every code sample in the README and docs/ runs, page by page, from top to bottom.
+
+A page's samples share a scratch folder and its database, `./data`. Output is shown in `text`
+blocks, which are not run. A comment above a sample changes how it is run:
+
+    <!-- needs: citus -->       only with --citus-dsn
+    <!-- needs: plpython -->    only where the server has PL/Python
+    <!-- run by: NAME -->       elsewhere: a make target or an install command cannot run in itself
+"""
+
+import os
+import re
+import shutil
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+import cdr_pg
+from tests.support import ROOT, needs, run_program
+
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
+SAMPLE = re.compile(r"(?:<!-- ([^\n]*) -->\n)?^```(\w*)\n(.*?)^```$", re.MULTILINE | re.DOTALL)
+
+
+def samples(page):
+    return [match.groups() for match in SAMPLE.finditer(page.read_text()) if match[2] != "text"]
+
+
+@pytest.mark.parametrize("page", [p for p in PAGES if samples(p)], ids=lambda page: page.name)
+def test_the_samples_of_a_page(page, tmp_path, monkeypatch, request):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setenv("PATH", f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}")
+    shutil.copytree(ROOT / "examples", tmp_path / "examples")
+    names, skipped = {"__name__": __name__}, []
+    with cdr_pg.connect("./data") as db:
+        monkeypatch.setenv("DATABASE_URL", db.dsn.replace("postgresql:", "postgresql+psycopg:"))
+        for note, language, code in samples(page):
+            dsn = db.dsn
+            if note == "needs: citus" and not (dsn := request.config.getoption("--citus-dsn")):
+                skipped.append("the other samples ran, but one needs --citus-dsn")
+            elif note == "needs: plpython" and not has_plpython(db):
+                needs(False, "a sample needs PL/Python with NumPy")
+            elif note and note.startswith("run by: "):
+                assert (ROOT / note.removeprefix("run by: ")).exists()
+            elif language == "python":
+                exec(compile(code, str(page), "exec"), names)
+            elif language == "sql":
+                run_program("psql", "-X", "-v", "ON_ERROR_STOP=1", dsn, input=code)
+            else:
+                assert language == "sh"
+                subprocess.run(["sh", "-ec", code], check=True)
+    if skipped:
+        pytest.skip(skipped[0])
+
+
+def has_plpython(db):
+    try:
+        db.install(plpython=True)
+    except cdr_pg.SchemaError:
+        return False
+    return True
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: str(page.relative_to(ROOT)))
+def test_links_lead_somewhere(page):
+    for target in re.findall(r"\]\((?!http)([^)#]+)", page.read_text()):
+        assert (page.parent / target).exists(), target
