@@ -24,6 +24,7 @@ DECLARE
     seen double precision;
     unevenness double precision;
     blur double precision;
+    factor double precision;
 BEGIN
     IF energy IS NULL THEN
         energy := (SELECT sum(v * v) FROM (SELECT unnest(p.cdr_squares)) AS s (v));
@@ -42,10 +43,12 @@ BEGIN
     unevenness := 1 - total * total / (m.dims * seen);
     -- Blur is the share of the weights that a sketch cannot see: about 0.7 for a mask.
     blur := 1 - seen / energy;
-    RETURN least(2000000, greatest(4 * wanted, ceil(
-        (greatest(wanted, 10) / 10.0::float8) ^ 0.8 * anchors[1] * greatest(
-            (anchors[2]::float8 / anchors[1]) ^ least(1.2, greatest(0, (unevenness - 0.4) / 0.33)),
-            (anchors[3]::float8 / anchors[1]) ^ least(1, greatest(0, (blur - 0.3) / 0.4))))));
+    -- The level anchor is measured on weights that vary; equal ones need a quarter less.
+    factor := least(1, 0.75 + unevenness + blur) * greatest(
+        (anchors[2]::float8 / anchors[1]) ^ least(1.2, greatest(0, (unevenness - 0.4) / 0.33)),
+        (anchors[3]::float8 / anchors[1]) ^ least(1, greatest(0, (blur - 0.3) / 0.4)));
+    RETURN least(2000000, greatest(
+        4 * wanted, ceil(anchors[1] * factor * (greatest(wanted, 10) / 10.0::float8) ^ 0.8)));
 END $$;
 
 -- Hashes stand in for random numbers, which leaves the session's generator alone.
