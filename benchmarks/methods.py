@@ -162,16 +162,12 @@ def sparse_peers(db: cdr_pg.Database, data: Dataset) -> Iterator[Method]:
     copy_originals(db, "plain", data)
     db.connection.execute(
         """CREATE OR REPLACE FUNCTION weighted(x sparsevec, v float8[], q float8[]) RETURNS float8
-        LANGUAGE plpgsql IMMUTABLE AS $$
-        DECLARE
-            pairs float8[] := replace(split_part(x::text, '/', 1), ':', ',');
-            total float8 := 0;
-        BEGIN
-            FOR i IN 2 .. cardinality(pairs) BY 2 LOOP
-                total := total + v[pairs[i - 1]] * pairs[i] * (pairs[i] - 2 * q[pairs[i - 1]]);
-            END LOOP;
-            RETURN total;
-        END $$"""
+        LANGUAGE sql IMMUTABLE RETURN (
+            SELECT sum(v[p[i - 1]] * p[i] * (p[i] - 2 * q[p[i - 1]])) FROM (
+                SELECT p, generate_series(2, cardinality(p), 2) FROM (
+                    SELECT replace(split_part(x::text, '/', 1), ':', ',')::float8[] OFFSET 0
+                ) AS parsed (p)
+            ) AS places (p, i))"""
     )
 
     def statement(rows: str) -> str:

@@ -86,7 +86,7 @@ def main(parts: list[str]) -> None:
     verdicts: list[Verdict] = []
     all_results, reports = [], []
     for part in parts:
-        print(f"Measuring {part}", flush=True)
+        print(*reports[-1:], f"Measuring {part}", sep="\n", flush=True)
         with harness.server() as db:
             machine = harness.machine(db)
             if part == "plpython":

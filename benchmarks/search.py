@@ -14,6 +14,7 @@ from benchmarks.methods import EXACT, Method
 
 # Methods take turns, so that a slow spell of the machine falls on all of them.
 ROUNDS = 5
+SPARSE_ROUNDS = 2
 QUERIES_PER_ROUND = {"default": 40, "sweep": 12, "scan": 3}
 
 
@@ -47,7 +48,7 @@ def measure(db: cdr_pg.Database, data: Dataset) -> Results:
     series: dict[tuple[str, int | None, str], Series] = defaultdict(Series)
     rng = np.random.default_rng(1)
     size, sizes = QUERIES_PER_ROUND["default"], list((data.fields or {}).values())
-    for round_number in range(ROUNDS):
+    for round_number in range(SPARSE_ROUNDS if data.sparse else ROUNDS):
         queries = data.queries[round_number * size :][:size]
         for family in FAMILIES:
             weights = np.array([families.draw(family, data.dims, rng, sizes) for _ in queries])

@@ -23,18 +23,16 @@ RETURNS integer
 LANGUAGE sql IMMUTABLE STRICT PARALLEL SAFE
 RETURN ('x' || encode(substr(sparsevec_send(x), 1, 4), 'hex'))::bit(32)::integer;
 
-CREATE OR REPLACE FUNCTION cdr._densify(m cdr._matrices, x sparsevec, what text)
-RETURNS double precision[]
-LANGUAGE plpgsql IMMUTABLE PARALLEL SAFE SET search_path FROM CURRENT AS $$
+CREATE OR REPLACE FUNCTION cdr._dense_of(pairs real[], dims integer)
+RETURNS real[]
+LANGUAGE plpgsql IMMUTABLE STRICT PARALLEL SAFE AS $$
 DECLARE
-    pairs real[] := cdr._pairs(x);
-    result double precision[] := array_fill(0::double precision, ARRAY[m.dims]);
+    dense real[] := array_fill(0::real, ARRAY[dims]);
 BEGIN
-    PERFORM cdr._check_length(m, what, cdr._sparse_dims(x));
-    FOR i IN 1 .. cardinality(pairs) BY 2 LOOP
-        result[pairs[i]::integer] := pairs[i + 1];
+    FOR i IN 2 .. cardinality(pairs) BY 2 LOOP
+        dense[pairs[i - 1]::integer] := pairs[i];
     END LOOP;
-    RETURN result;
+    RETURN dense;
 END $$;
 
 -- One finite number for each dimension, from a pgvector type, an array, JSON or their text.
@@ -52,7 +50,8 @@ BEGIN
     ELSE
         spelled := btrim(input::text);
         IF spelled ~ '^\{.*\}\s*/\s*\d+$' THEN
-            RETURN cdr._densify(m, spelled::sparsevec, what);
+            PERFORM cdr._check_length(m, what, cdr._sparse_dims(spelled::sparsevec));
+            RETURN cdr._dense_of(cdr._pairs(spelled::sparsevec), m.dims);
         ELSIF spelled !~* '^[[{]([][{},\s0-9.e+-]|nan|inf(inity)?)*$' THEN
             RAISE invalid_parameter_value USING MESSAGE = what || ' must hold real numbers';
         END IF;

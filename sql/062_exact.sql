@@ -44,30 +44,24 @@ COMMENT ON FUNCTION cdr.exact_distance(real[], cdr.query_probe) IS
     'The weighted distance from an original array to the probe''s query.';
 
 -- Coordinates where x is zero contribute the query's own terms, which are summed beforehand.
+-- When x is so close to the query that this cancels, every term is taken instead.
+-- It is SQL because PL/pgSQL would copy both long arrays on every call.
 CREATE OR REPLACE FUNCTION cdr._exact_sparse(
     x sparsevec, query float8[], squares float8[], query_norm float8)
 RETURNS double precision
-LANGUAGE plpgsql IMMUTABLE STRICT PARALLEL SAFE COST 500 AS $$
-DECLARE
-    pairs real[] := cdr._pairs(x);
-    total double precision := query_norm;
-    dense real[];
-    j integer;
-BEGIN
-    FOR i IN 2 .. cardinality(pairs) BY 2 LOOP
-        j := pairs[i - 1];
-        total := total + squares[j] * pairs[i] * (pairs[i] - 2 * query[j]);
-    END LOOP;
-    IF total >= query_norm * 1e-8 THEN
-        RETURN total;
-    END IF;
-    -- x is so close to the query that the subtraction cancelled: take every term.
-    dense := array_fill(0, ARRAY[cardinality(query)]);
-    FOR i IN 2 .. cardinality(pairs) BY 2 LOOP
-        dense[pairs[i - 1]::integer] := pairs[i];
-    END LOOP;
-    RETURN cdr._sum_float64(dense, query, squares);
-END $$;
+LANGUAGE sql IMMUTABLE STRICT PARALLEL SAFE COST 500
+RETURN (
+    SELECT CASE WHEN total >= query_norm * 1e-8 THEN total
+        ELSE cdr._sum_float64(cdr._dense_of(cdr._pairs(x), cardinality(query)), query, squares) END
+    FROM (
+        SELECT query_norm + coalesce(sum(squares[j] * value * (value - 2 * query[j])), 0)
+        FROM (
+            SELECT pairs[i - 1]::integer, pairs[i] FROM (
+                SELECT pairs, generate_series(2, cardinality(pairs), 2)
+                FROM (SELECT cdr._pairs(x) OFFSET 0) AS parsed (pairs)
+            ) AS places (pairs, i)
+        ) AS elements (j, value)
+    ) AS summed (total));
 
 -- A probe has its query's norm only when the vectors are too wide to be cast.
 CREATE OR REPLACE FUNCTION cdr.exact_distance(original sparsevec, p cdr.query_probe)
