@@ -19,10 +19,16 @@ def test_an_installed_package_runs_the_main_job(tmp_path, source):
     if source == "wheel":
         run(sys.executable, "-m", "pip", "wheel", "--no-deps", "-w", tmp_path, ROOT)
         location = next(tmp_path.glob("*.whl")).as_uri()
-    elif shutil.which("git") and (ROOT / ".git").exists():
-        location = f"git+{ROOT.as_uri()}"
+    elif shutil.which("git"):
+        # A repository of its own, so that uncommitted work is tested too.
+        repository = tmp_path / "cdr_pg.git"
+        run("git", "init", "--quiet", "--bare", repository)
+        git = ["git", "--git-dir", repository, "--work-tree", ROOT]
+        run(*git, "add", "--all")
+        run(*git, "-c", "user.name=test", "-c", "user.email=", "commit", "--message", "test")
+        location = f"git+file://localhost{repository}"
     else:
-        pytest.skip("this is not a git checkout")
+        pytest.skip("git is not installed")
     run(sys.executable, "-m", "venv", "--without-pip", tmp_path / "env")
     programs = tmp_path / "env" / "bin"
     install = [
