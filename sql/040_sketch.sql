@@ -9,7 +9,7 @@ DECLARE
     n integer := 2 * m.blocks * m.rows_per_block;
     totals double precision[] := array_fill(0::float8, ARRAY[2 * n + 1], ARRAY[-n]);
     dims integer := m.dims;
-    slots integer[];
+    slots smallint[];
 BEGIN
     IF cdr._uses_numpy(dims * m.rows_per_block) THEN
         totals[-n:n] := cdr_py._totals(m, x);

@@ -75,33 +75,30 @@ RETURNS cdr.query_probe
 LANGUAGE plpgsql STABLE PARALLEL SAFE SET search_path FROM CURRENT AS $$
 DECLARE
     width integer := m.blocks * m.rows_per_block;
-    counts integer[] := m.counts;
-    means double precision[] := p.cdr_distance;
-    fourths double precision[];
-    size integer;
-    mean double precision;
     lightest double precision := 1;
-    tilt double precision;
-    rho double precision[] := means;
-    centered double precision[] := means;
+    rho double precision[] := p.cdr_distance;
+    centered double precision[] := p.cdr_distance;
     rho_error double precision[] := array_fill(0, ARRAY[width]);
     centered_error double precision[] := rho_error;
 BEGIN
     IF NOT m.lossless THEN
-        fourths := cdr._fourth_powers(m, p);
-        FOR i IN 1 .. width LOOP
-            size := counts[i] + counts[width + i];
-            mean := (means[i] * counts[i] + means[width + i] * counts[width + i]) / size;
-            lightest := least(lightest, mean);
-            tilt := means[i] * counts[i] - means[width + i] * counts[width + i];
-            rho[i] := tilt;
-            rho[width + i] := -tilt;
-            tilt := tilt - mean * (counts[i] - counts[width + i]);
-            centered[i] := mean + tilt;
-            centered[width + i] := mean - tilt;
-            rho_error[i] := sqrt((fourths[i] + 3 * mean * mean) * 2 / 3);
-            centered_error[i] := sqrt(greatest(0, fourths[i] + (1 - size) * mean * mean) * 2 / 3);
-        END LOOP;
+        SELECT
+            array_agg(tilt) || array_agg(-tilt),
+            array_agg(mean + (tilt - mean * excess)) || array_agg(mean - (tilt - mean * excess)),
+            array_agg(sqrt((fourth + 3 * mean * mean) * 2 / 3)),
+            array_agg(sqrt(greatest(0, fourth + (1 - size) * mean * mean) * 2 / 3)),
+            min(mean)
+        INTO rho, centered, rho_error, centered_error, lightest
+        FROM (
+            SELECT alpha * n_re - beta * n_im, (alpha * n_re + beta * n_im) / (n_re + n_im),
+                n_re - n_im, n_re + n_im, fourth
+            FROM (
+                SELECT unnest(p.cdr_distance[:width]), unnest(p.cdr_distance[width + 1:]),
+                    unnest(m.counts[:width]), unnest(m.counts[width + 1:]),
+                    unnest(cdr._fourth_powers(m, p))
+            ) AS halves (alpha, beta, n_re, n_im, fourth)
+            OFFSET 0
+        ) AS blocks (tilt, mean, excess, size, fourth);
     END IF;
     p.cdr_rho := rho;
     p.cdr_centered := centered;

@@ -170,8 +170,10 @@ BEGIN
             RETURN NULL;
         END IF;
         -- Under a region the walk can stall for several steps, which trials mistake for the end.
+        -- A lossless search misses only what the walk misses, and stored rows are easy to reach.
         anchors := anchors || greatest(
-            anchors[1], CASE family WHEN 'region' THEN 300 END, cdr._enough(ladder, outcomes));
+            anchors[1], CASE WHEN family = 'region' THEN 300 WHEN m.lossless THEN 170 END,
+            cdr._enough(ladder, outcomes));
     END LOOP;
     note := format(
         'cdr_pg candidates: level %s, region %s, mask %s; measured on %s rows',
