@@ -20,6 +20,11 @@ def _weights(data: Dataset, family: str, count: int, seed: int) -> Any:
     return np.array([families.draw(family, data.dims, rng, sizes) for _ in range(count)])
 
 
+def _share(hits: list[Any]) -> str:
+    """Empty when the weights are zero wherever the rows differ."""
+    return f"{np.mean(hits):.1%}" if np.size(hits) else "–"
+
+
 def _coverage(label: str, data: Dataset, differences: Any, **shape: Any) -> list[str]:
     weights = {family: _weights(data, family, 1, 0)[0] for family in FAMILIES}
     covered: dict[tuple[str, str], list[Any]] = {(f, e): [] for f in FAMILIES for e in ESTIMATORS}
@@ -31,8 +36,7 @@ def _coverage(label: str, data: Dataset, differences: Any, **shape: Any) -> list
             truth = differences**2 @ w**2
             error = abs(getattr(matrix, estimator)(delta, w) - truth)
             hits.append((error <= 1.96 * matrix.standard_error(delta, w, estimator))[truth > 0])
-    cells = (" / ".join(f"{np.mean(covered[f, e]):.1%}" for e in ESTIMATORS) for f in FAMILIES)
-    return [label, *cells]
+    return [label, *(" / ".join(_share(covered[f, e]) for e in ESTIMATORS) for f in FAMILIES)]
 
 
 def _sizing(data: Dataset, family: str, estimator: Any, epsilon: float, delta: float) -> list[str]:
@@ -83,18 +87,22 @@ def main() -> None:
     pairs = {d.name: np.diff(np.float64(d.queries[: PAIRS + 1]), axis=0) for d in (images, texts)}
     image_pairs = pairs[images.name]
     five_largest = abs(image_pairs).argsort(axis=1).argsort(axis=1) >= images.dims - 5
+    one_block = np.arange(images.dims) // 8 == 50
     coverage = [
         _coverage("Fashion-MNIST, compression 4", images, image_pairs, compression=4),
         _coverage("Fashion-MNIST, compression 16", images, image_pairs, compression=16),
         _coverage("WordNet text, compression 4", texts, pairs[texts.name], compression=4),
         _coverage("Fashion-MNIST, 4 blocks", images, image_pairs, blocks=4),
-        _coverage("Fashion-MNIST, 5 pixels differ", images, image_pairs * five_largest),
+        _coverage("Fashion-MNIST, 5 scattered pixels differ", images, image_pairs * five_largest),
+        _coverage("Fashion-MNIST, 1 block differs", images, image_pairs * one_block),
     ]
     sizes = [
         _sizing(images, "near", "rho_centered", 0.3, 0.05),
+        _sizing(images, "near", "rho_centered", 0.5, 0.1),
         _sizing(images, "wide", "rho_centered", 0.6, 0.1),
         _sizing(images, "near", "rho", 0.8, 0.2),
         _sizing(texts, "fields", "rho_centered", 0.3, 0.05),
+        _sizing(texts, "fields", "rho_centered", 0.5, 0.1),
         _sizing(texts, "mask", "rho_centered", 0.3, 0.05),
     ]
     with harness.server() as db:

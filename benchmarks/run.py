@@ -59,7 +59,7 @@ def _part_verdicts(db: cdr_pg.Database, data: Dataset, results: Results) -> Iter
     )
 
     ratios = []
-    for _ in range(5):
+    for _ in range(9):
         db.connection.execute("CHECKPOINT")
         items = db.create_collection("loaded", data.dims)
         _, seconds = harness.timed(items.upsert, range(len(data.rows)), data.rows)

@@ -36,17 +36,26 @@ def _load(dsn: str, name: str, copies: int) -> None:
     print(json.dumps([seconds, int(re.findall(r"VmHWM:\s*(\d+)", status)[0]) / 1000]))
 
 
+def _timed_load(db: cdr_pg.Database, name: str, copies: int) -> list[float]:
+    """Seconds, and the client's peak memory in megabytes."""
+    harness.settle(db)
+    command = [sys.executable, "-m", "benchmarks.scale", db.dsn, name, str(copies)]
+    return json.loads(subprocess.check_output(command))
+
+
 def measure(db: cdr_pg.Database) -> dict[int, dict[str, float]]:
     data, rng = datasets.fashion(), np.random.default_rng(2)
     queries = data.queries[:200]
     weights = np.array([families.draw("wide", 784, rng) for _ in queries])
     results: dict[int, dict[str, float]] = {}
     truths, collections = {}, {}
-    for copies in (1, 10):
+    # A virtual machine is slow to hand out memory for the first time, which only the larger
+    # load would pay for.
+    _timed_load(db, "warm_up", 10)
+    db.drop_collection("warm_up")
+    loads = {copies: _timed_load(db, f"times_{copies}", copies) for copies in (1, 10)}
+    for copies, (seconds, megabytes) in loads.items():
         name = f"times_{copies}"
-        harness.settle(db)
-        command = [sys.executable, "-m", "benchmarks.scale", db.dsn, name, str(copies)]
-        seconds, megabytes = json.loads(subprocess.check_output(command))
         collections[copies] = db.collection(name)
         _, build = harness.timed(collections[copies].create_index)
         size = "SELECT pg_table_size(%s) + 0.0, pg_indexes_size(%s) + 0.0"

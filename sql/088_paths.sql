@@ -76,14 +76,21 @@ DECLARE
     anchors integer[] := cdr._anchors(i.name, m.lossless);
     -- Ten results at least: the last one's distance is what shows whether the index resolved them.
     size integer := greatest(coalesce(wanted, 64), least(10, candidates));
+    taken integer;
     o cdr._outcome;
     reason text := 'the column has no index';
 BEGIN
     WHILE i.name IS NOT NULL LOOP
-        o := cdr._by_index(
-            r, i,
-            greatest(size, coalesce(candidates, cdr._default_candidates(m, r.probe, anchors, size))),
-            size, with_plan);
+        taken := greatest(size, coalesce(candidates, cdr._default_candidates(m, r.probe, anchors, size)));
+        -- So many candidates mean that the sketches rank badly, and each costs what several rows
+        -- of an exact scan do.
+        IF candidates IS NULL AND r.reranked AND taken >= 1000
+            AND 8 * taken >= cdr._planned_rows(r, 'true')
+        THEN
+            RETURN cdr._by_scoring_all(r, wanted, radius, format(
+                'the index would need %s candidates, an eighth of the table or more', taken), with_plan);
+        END IF;
+        o := cdr._by_index(r, i, taken, size, with_plan);
         reason := o.reason;
         EXIT WHEN o.path IS NULL;
         IF wanted IS NOT NULL OR (o.hits[size / 2]).distance > radius THEN

@@ -124,8 +124,10 @@ def test_dump_and_restore(db, conn, new_database, tmp_path, rng, custom):
         assert restored.collection("lean").search(rows[0], w) == db.collection("lean").search(
             rows[0], w
         )
-        found = again.explain(rows[0], w)
-        assert (found.path, found.candidates) == ("index", items.explain(rows[0], w).candidates)
+        calibration = "SELECT calibration FROM cdr.indexes WHERE calibration IS NOT NULL"
+        assert one(restored.connection, calibration) == one(conn, calibration)
+        found = again.explain(rows[0], w, candidates=200)
+        assert found.path == "index"
         assert "Index Scan" in found.plan
         restored.connection.execute("INSERT INTO t (id, embedding) VALUES (-1, %s)", [w.tolist()])
         assert again.search(w)[0].id == -1

@@ -80,8 +80,8 @@ default_pool_size = 1
             with cdr_pg.connect(dsn) as first, cdr_pg.connect(dsn) as second:
                 for db in (first, second) * 6:
                     pooled = db.collection("t")
-                    assert pooled.explain(ROWS[0], W, 200).path == "index"
-                    assert len(pooled.search_many(ROWS[:2], W, 200)[1]) == 200
+                    assert pooled.explain(ROWS[0], W, 200, candidates=400).path == "index"
+                    assert len(pooled.search_many(ROWS[:2], W, 200, candidates=400)[1]) == 200
                     pooled.upsert(range(300), ROWS[:300])
                     pooled.upsert([0], ROWS[:1])
                 changed = (
