@@ -169,10 +169,11 @@ BEGIN
         IF outcomes = '{}' THEN
             RETURN NULL;
         END IF;
-        -- Under a region the walk can stall for several steps, which trials mistake for the end.
-        -- A lossless search misses only what the walk misses, and stored rows are easy to reach.
+        -- Floors, for where trials flatter. Under a region the walk can stall for several steps,
+        -- which they mistake for the end. A lossless search misses only what the walk misses,
+        -- and stored rows are easy to reach. On the first steps, trials stop too soon.
         anchors := anchors || greatest(
-            anchors[1], CASE WHEN family = 'region' THEN 300 WHEN m.lossless THEN 170 END,
+            anchors[1], CASE WHEN family = 'region' THEN 300 WHEN m.lossless THEN 170 ELSE 100 END,
             cdr._enough(ladder, outcomes));
     END LOOP;
     note := format(
