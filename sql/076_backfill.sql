@@ -68,6 +68,7 @@ DECLARE
     keys text := array_to_string(key_columns, ', ');
     after text := 'true';
     last text[];
+    batch text;
 BEGIN
     PERFORM cdr._check_range('batch_rows', batch_rows, 1, 1000000);
     IF cardinality(resume) > 0 THEN
@@ -84,10 +85,13 @@ BEGIN
         SELECT NULL, 0, 0 INTO resume, visited, updated;
         RETURN;
     END IF;
-    updated := cdr._refresh(a, format(
-        '%s AND (%s) <= (%s) AND %s', after, keys, cdr._literals(last),
-        CASE WHEN recheck THEN cdr._stale_condition(a)
-            ELSE format('%I IS NOT NULL AND %I IS NULL', a.source, a.re) END));
+    batch := format('%s AND (%s) <= (%s)', after, keys, cdr._literals(last));
+    updated := cdr._refresh(a, batch || ' AND ' || CASE
+        -- A subquery, because Citus refuses a stable function of a column in an UPDATE's own WHERE.
+        WHEN recheck THEN format(
+            '(%s) IN (WITH stale AS MATERIALIZED (SELECT %1$s FROM %s WHERE %s AND %s) TABLE stale)',
+            keys, cdr._qualified(table_name), batch, cdr._stale_condition(a))
+        ELSE format('%I IS NOT NULL AND %I IS NULL', a.source, a.re) END);
     resume := last;
 EXCEPTION WHEN lock_not_available OR deadlock_detected THEN
     -- Giving way before the deadlock detector runs means that the application never loses.

@@ -39,8 +39,15 @@ DECLARE
 BEGIN
     PERFORM cdr._allow_triggers();
     IF NOT cdr._is_distributed('cdr._matrices') THEN
+        -- This sends pgvector to the workers, which lack it if it is older than Citus here.
+        CREATE EXTENSION IF NOT EXISTS vector;
+        -- Copying the rows would fire triggers whose helpers the workers do not have yet.
+        ALTER TABLE cdr._matrices DISABLE TRIGGER USER;
         PERFORM create_reference_table('cdr._matrices');
+        ALTER TABLE cdr._matrices ENABLE TRIGGER USER;
     END IF;
+    -- So that a query on a shard can call cdr.sketch. The nested read stays on its own node.
+    ALTER FUNCTION cdr._matrix(text) SET citus.allow_nested_distributed_execution = on;
     FOREACH definition IN ARRAY ARRAY(
         SELECT format('CREATE OR REPLACE VIEW %s AS %s', oid::regclass, pg_get_viewdef(oid))
         FROM pg_class WHERE relnamespace = 'cdr'::regnamespace AND relkind = 'v' ORDER BY oid

@@ -1,10 +1,11 @@
-"""These run in a scratch schema of the coordinator's database, where they install cdr_pg."""
+"""These install cdr_pg in the coordinator's database, and work in scratch schemas and databases."""
 
 import uuid
 
 import numpy as np
 import psycopg
 import pytest
+from psycopg.conninfo import make_conninfo
 
 import cdr_pg
 from cdr_pg import Matrix
@@ -26,11 +27,16 @@ SHARDS = 4
 
 
 @pytest.fixture
-def db(request):
+def coordinator(request):
     dsn = request.config.getoption("--citus-dsn")
     if not dsn:
         pytest.skip("Citus is in no package registry; pass a coordinator's DSN as --citus-dsn")
-    with cdr_pg.connect(dsn) as db:
+    return dsn
+
+
+@pytest.fixture
+def db(coordinator):
+    with cdr_pg.connect(coordinator) as db:
         db.install()
         schema, conn = f"cdr_test_{uuid.uuid4().hex[:8]}", db.connection
         before = column(conn, "SELECT name FROM cdr.matrices")
@@ -41,6 +47,24 @@ def db(request):
         conn.execute(
             "SELECT cdr.drop_matrix(name) FROM cdr.matrices WHERE name <> ALL (%s)", [before]
         )
+
+
+@pytest.fixture
+def database_without_citus(coordinator):
+    """The name of an empty database on every node, and the nodes, coordinator first."""
+    name = f"cdr_test_{uuid.uuid4().hex[:8]}"
+    with psycopg.connect(coordinator, autocommit=True) as conn:
+        nodes = conn.execute("SELECT nodename, nodeport FROM pg_dist_node ORDER BY groupid")
+        nodes = nodes.fetchall()
+    everywhere(coordinator, nodes, f"CREATE DATABASE {name}")
+    yield name, nodes
+    everywhere(coordinator, nodes, f"DROP DATABASE {name} WITH (FORCE)")
+
+
+def everywhere(dsn, nodes, statement):
+    for host, port in nodes:
+        with psycopg.connect(dsn, host=host, port=port, autocommit=True) as conn:
+            conn.execute(statement)
 
 
 def explained(conn, attached, **options):
@@ -149,6 +173,20 @@ def test_an_existing_table_and_writes_in_plain_sql(db, conn, attach_first):
     conn.execute("INSERT INTO t VALUES (-9, 1, %s)", [text(W)])
 
 
+def test_stale_sketches_are_found_and_remade_on_the_workers(db, conn):
+    items = db.create_collection("items", 32, 2, distributed=True)
+    items.upsert(range(500), ROWS[:500])
+    with conn.transaction():
+        conn.execute(
+            "SELECT cdr._claim_sketches('items', tag) FROM cdr._attachment('items', 'embedding')"
+        )
+        conn.execute("UPDATE items SET embedding_re = embedding_im WHERE id < 3")
+    [finding] = db.doctor(thorough=True)
+    assert finding.problem == "3 of the sketches checked are stale"
+    assert items.backfill(recheck=True) == 3
+    assert_in_step(conn, "items", items.matrix)
+
+
 def test_a_role_that_can_only_read_and_one_that_owns_its_table(db, conn):
     db.create_collection("items", 32, 2, distributed=True).upsert(range(500), ROWS[:500])
     schema = one(conn, "SELECT current_schema()")
@@ -184,3 +222,25 @@ def test_the_scoring_functions_in_plain_sql(db, conn):
         assert column(conn, statement, ROWS[0].tolist(), W.tolist()) == nearest(
             ROWS[:2000], ROWS[0], W
         )
+
+
+def test_citus_added_to_a_database_that_has_a_collection(coordinator, database_without_citus):
+    name, nodes = database_without_citus
+    dsn = make_conninfo(coordinator, dbname=name)
+    with cdr_pg.connect(dsn) as db:
+        db.install()
+        items = db.create_collection("items", 32, 2)
+        items.upsert(range(11_000), ROWS[:11_000])
+        items.create_index()
+
+        everywhere(dsn, nodes, "CREATE EXTENSION citus")
+        db.connection.execute("SELECT citus_set_coordinator_host(%s, %s)", nodes[0])
+        for worker in nodes[1:]:
+            db.connection.execute("SELECT citus_add_node(%s, %s)", worker)
+        db.connection.execute(f"SET citus.shard_count = {SHARDS}")
+        db.connection.execute("SELECT cdr.distribute('items', 'id')")
+
+        db.connection.execute("INSERT INTO items (id, embedding) VALUES (-1, %s)", [text(W)])
+        assert ids(items.search(W, W, limit=1)) == [-1]
+        assert_in_step(db.connection, "items", items.matrix)
+        assert db.doctor(thorough=True) == []
