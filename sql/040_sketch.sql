@@ -11,7 +11,7 @@ DECLARE
     dims integer := m.dims;
     slots smallint[];
 BEGIN
-    IF cdr._uses_numpy(dims * m.rows_per_block) THEN
+    IF cdr._uses_numpy(dims, m.blocks, m.rows_per_block) THEN
         totals[-n:n] := cdr_py._totals(m, x);
         RETURN totals;
     END IF;
@@ -24,13 +24,17 @@ BEGIN
     RETURN totals;
 END $$;
 
--- Loading Python costs each connection time and memory, which only a large matrix repays.
+-- Loading Python costs each connection time and memory, which only a large matrix repays. Each
+-- value that Python returns costs as much as several additions, so blocks must be long too.
 -- The setting cdr.numpy, on or off, overrides the choice.
-CREATE OR REPLACE FUNCTION cdr._uses_numpy(entries integer)
+CREATE OR REPLACE FUNCTION cdr._uses_numpy(dims integer, blocks integer, rows_per_block integer)
 RETURNS boolean
 LANGUAGE plpgsql STABLE PARALLEL SAFE AS $$
 BEGIN
-    IF NOT coalesce(nullif(current_setting('cdr.numpy', true), '')::boolean, entries >= 4096) THEN
+    IF NOT coalesce(
+        nullif(current_setting('cdr.numpy', true), '')::boolean,
+        dims * rows_per_block >= 4096 AND dims >= 32 * blocks
+    ) THEN
         RETURN false;
     END IF;
     -- Any role might have made a schema of this name, so its owner must be a superuser.

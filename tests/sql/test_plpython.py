@@ -33,11 +33,13 @@ def test_the_udfs_equal_the_sql_functions(db, conn, plpython):
     check()
 
 
-@pytest.mark.parametrize(("rows_per_block", "in_numpy"), [(1, False), (80, True)])
+@pytest.mark.parametrize(
+    ("blocks", "rows_per_block", "in_numpy"), [(1, 1, False), (1, 80, True), (4, 80, False)]
+)
 def test_a_backfill_uses_numpy_where_it_wins(
-    db, conn, plpython, rng, new_role, rows_per_block, in_numpy
+    db, conn, plpython, rng, new_role, blocks, rows_per_block, in_numpy
 ):
-    role, m = new_role(), Matrix(64, 1, rows_per_block, name="m")
+    role, m = new_role(), Matrix(64, blocks, rows_per_block, name="m")
     conn.execute(
         f"GRANT CREATE ON SCHEMA public TO {role}; SET track_functions = 'pl'; SET ROLE {role}"
     )
