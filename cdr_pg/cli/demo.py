@@ -69,6 +69,7 @@ def _compare(db: Database, query: NDArray[Any]) -> dict[str, list[int]]:
             row[f"{label} recall"] = len(set(neighbours[name]) & set(truth)) / len(truth)
         rows.append(row)
     output.show(rows, list(rows[0]), "table")
+    print("\nSearch can miss rows. Raise `candidates` to miss fewer, or pass `exact => true`.")
     return neighbours
 
 
