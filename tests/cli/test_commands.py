@@ -152,6 +152,7 @@ def test_a_folder_and_psql(tmp_path):
 def test_the_demo(tmp_path):
     output = command("demo", cwd=tmp_path, check=True).stdout
     assert "cdr.distance" in output
-    recalls = [float(line.split()[-1]) for line in output.splitlines()[-6:-2]]
+    table = output.partition("search recall\n")[2].partition("\n\n")[0]
+    recalls = [float(line.split()[-1]) for line in table.splitlines()]
     assert np.mean(recalls) >= 0.8
     assert (tmp_path / "cdr-pg-demo.png").stat().st_size > 10_000
