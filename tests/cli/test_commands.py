@@ -154,8 +154,7 @@ def test_the_demo(tmp_path):
     assert "cdr.distance" in output
     table = output.partition("search recall\n")[2].partition("\n\n")[0]
     recalls = [float(line.split()[-1]) for line in table.splitlines()]
-    # Under uneven weights, recall on this clustered data varies from one build to the next.
     assert len(recalls) == 4
     assert recalls[0] >= 0.9
-    assert np.mean(recalls) >= 0.6
+    assert np.mean(recalls) >= 0.8
     assert (tmp_path / "cdr-pg-demo.png").stat().st_size > 10_000
