@@ -1,4 +1,4 @@
-"""Real data from scikit-learn and Debian: dataset-fashion-mnist, wordnet-base, dict-foldoc."""
+"""Real data from Debian packages: dataset-fashion-mnist, wordnet-base and dict-foldoc."""
 
 import gzip
 import re
@@ -82,14 +82,3 @@ def sparse() -> Dataset:
     vectors = TfidfVectorizer(stop_words="english", dtype=np.float32).fit_transform(entries)
     vectors = vectors[np.random.default_rng(0).permutation(len(entries))]
     return Dataset("FOLDOC TF-IDF", vectors[500:], vectors[:500].toarray(), compression=32)
-
-
-def patches() -> Dataset:
-    """16 × 16 patches of scikit-learn's two sample photographs, with a field for each colour."""
-    from sklearn.datasets import load_sample_images
-
-    photos = np.float32(load_sample_images().images)
-    windows = np.lib.stride_tricks.sliding_window_view(photos, (16, 16), axis=(1, 2))
-    rows, between = (windows[:, start::4, start::4].reshape(-1, 768) for start in (0, 2))
-    queries = np.random.default_rng(0).choice(between, 200, replace=False)
-    return Dataset("Photo patches", rows, queries, dict.fromkeys(["red", "green", "blue"], 256))

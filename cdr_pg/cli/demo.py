@@ -18,6 +18,7 @@ from cdr_pg.store.database import Database, connect
 _NAME = "cdr_demo_patches"
 _SIDE = 16
 _SHAPE = (3, _SIDE, _SIDE)
+_FIELDS = dict.fromkeys(["red", "green", "blue"], _SIDE * _SIDE)
 _SEARCH = f"SELECT id, distance FROM cdr.search('{_NAME}', 'embedding', $1::real[], $2::real[])"
 _SCAN = f"""\
 SELECT id, cdr.distance(embedding_re, embedding_im, p) AS estimate
@@ -28,16 +29,13 @@ SELECT id FROM {_NAME}
 ORDER BY embedding * $2::real[]::vector <-> $1::real[]::vector * $2::real[]::vector LIMIT 10"""
 
 
-def _patches() -> tuple[NDArray[np.float32], NDArray[np.float32]]:
-    """Stored patches, and a query from the pagoda's roof that is not one of them."""
+def _patches(top: int = 0, left: int = 0) -> NDArray[np.float32]:
+    """The patches of both photographs at every fourth pixel, from (top, left) on."""
     from sklearn.datasets import load_sample_images
 
-    windows = [
-        np.lib.stride_tricks.sliding_window_view(photo, (_SIDE, _SIDE), axis=(0, 1))
-        for photo in load_sample_images().images
-    ]
-    stored = np.vstack([w[::4, ::4].reshape(-1, np.prod(_SHAPE)) for w in windows])
-    return stored.astype(np.float32), windows[0][130, 250].astype(np.float32).ravel()
+    photos = np.array(load_sample_images().images, np.float32)
+    windows = np.lib.stride_tricks.sliding_window_view(photos, (_SIDE, _SIDE), axis=(1, 2))
+    return windows[:, top::4, left::4].reshape(-1, np.prod(_SHAPE))
 
 
 def _weights() -> dict[str, NDArray[np.float64]]:
@@ -95,14 +93,14 @@ def run(options: Namespace) -> None:
     """Search photo patches under several weights, and draw how the neighbours change."""
     if not (find_spec("sklearn") and find_spec("matplotlib")):
         raise Error("the demo needs cdr-pg's `demo` extra")
-    stored, query = _patches()
+    # The query is from the pagoda's roof, and lies between the stored patches.
+    stored, query = _patches(), _patches(130, 250)[0]
     with ExitStack() as stack:
         target = options.db
         if target is None:
             target = Path(stack.enter_context(tempfile.TemporaryDirectory()))
         db = stack.enter_context(connect(target))
-        fields = dict.fromkeys(["red", "green", "blue"], _SIDE * _SIDE)
-        patches = db.create_collection(_NAME, stored.shape[1], fields=fields)
+        patches = db.create_collection(_NAME, stored.shape[1], fields=_FIELDS)
         stack.callback(db.drop_collection, _NAME)
         print(f"Loading and indexing {len(stored):,} patches of {stored.shape[1]} values each.")
         patches.upsert(range(len(stored)), stored)
