@@ -11,11 +11,11 @@ from cdr_pg.errors import (
 )
 from cdr_pg.sketch.matrix import Matrix
 from cdr_pg.sketch.sizing import Diagnostics, Sizing, diagnose, size_for_ratio, size_for_sample
-from cdr_pg.store.collection import Collection
-from cdr_pg.store.column import SketchedColumn
+from cdr_pg.store.collections.collection import Collection
 from cdr_pg.store.database import Database, connect
 from cdr_pg.store.results import Explanation, Finding, Hit, Measurement, Progress, Record
-from cdr_pg.store.tuning import Tuning, evaluate, tune
+from cdr_pg.store.search.column import SketchedColumn
+from cdr_pg.store.upkeep.tuning import Tuning, evaluate, tune
 
 __all__ = [
     "Collection",

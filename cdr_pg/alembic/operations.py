@@ -9,8 +9,8 @@ from alembic.operations import MigrateOperation, Operations
 
 from cdr_pg.errors import InvalidInputError
 from cdr_pg.sketch.matrix import Matrix
-from cdr_pg.store import registry, scripts
-from cdr_pg.store.session import literal, quote
+from cdr_pg.store.connection.session import literal, quote
+from cdr_pg.store.schema import registry, scripts
 
 _T = TypeVar("_T")
 

@@ -8,7 +8,7 @@ from sqlalchemy import Connection, Table, text
 from cdr_pg.errors import ConflictError
 from cdr_pg.sketch.matrix import Matrix
 from cdr_pg.sqlalchemy.declaration import declared
-from cdr_pg.store import registry
+from cdr_pg.store.schema import registry
 
 # A schema, None for the default one, and a table.
 TableKey: TypeAlias = tuple[str | None, str]

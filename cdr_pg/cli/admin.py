@@ -10,9 +10,9 @@ from psycopg.conninfo import conninfo_to_dict, make_conninfo
 
 from cdr_pg.cli import opening, output
 from cdr_pg.errors import NotFoundError
-from cdr_pg.store import scripts
+from cdr_pg.store.connection.target import as_folder
 from cdr_pg.store.database import connect
-from cdr_pg.store.target import as_folder
+from cdr_pg.store.schema import scripts
 
 _INFO = """
 SELECT a.table_name::text, a.column_name, a.has_originals, m.dims, m.fields,

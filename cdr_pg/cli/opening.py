@@ -3,9 +3,9 @@
 from argparse import Namespace
 
 from cdr_pg.errors import NotFoundError
-from cdr_pg.store.column import SketchedColumn
+from cdr_pg.store.connection.target import as_folder
 from cdr_pg.store.database import Database, connect
-from cdr_pg.store.target import as_folder
+from cdr_pg.store.search.column import SketchedColumn
 
 
 def existing_database(options: Namespace) -> Database:

@@ -12,9 +12,10 @@ from cdr_pg.cli import opening, output
 from cdr_pg.errors import InvalidInputError
 from cdr_pg.sketch.matrix import Matrix
 from cdr_pg.sketch.weights import WeightsLike
-from cdr_pg.store import tuning, values
-from cdr_pg.store.column import SearchOptions, SketchedColumn
+from cdr_pg.store.collections import values
 from cdr_pg.store.results import Measurement
+from cdr_pg.store.search.column import SearchOptions, SketchedColumn
+from cdr_pg.store.upkeep import tuning
 
 
 def _number(text: str, what: str) -> float:

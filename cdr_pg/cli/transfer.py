@@ -8,11 +8,11 @@ from cdr_pg.cli.files import writing
 from cdr_pg.cli.files.reading import Contents, open_file
 from cdr_pg.errors import ConflictError, InvalidInputError
 from cdr_pg.sketch.matrix import Matrix
-from cdr_pg.store.batches import Batch
-from cdr_pg.store.collection import Collection
+from cdr_pg.store.collections.batches import Batch
+from cdr_pg.store.collections.collection import Collection
+from cdr_pg.store.connection.session import check_name
 from cdr_pg.store.database import Database, connect
 from cdr_pg.store.results import Progress, Record
-from cdr_pg.store.session import check_name
 
 
 def load(options: Namespace) -> None:

@@ -10,8 +10,8 @@ from cdr_pg.errors import InvalidInputError
 from cdr_pg.sketch.matrix import Matrix
 from cdr_pg.sqlalchemy.elements import Script, TableName
 from cdr_pg.sqlalchemy.expressions import SketchColumns
-from cdr_pg.store import registry, scripts
-from cdr_pg.store.session import check_name, literal
+from cdr_pg.store.connection.session import check_name, literal
+from cdr_pg.store.schema import registry, scripts
 
 _INFO_KEY = "cdr_pg.sketch"
 

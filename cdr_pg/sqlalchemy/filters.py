@@ -9,7 +9,7 @@ from sqlalchemy.dialects.postgresql.base import PGCompiler, PGDialect
 from sqlalchemy.types import NullType, TypeEngine
 
 from cdr_pg.errors import InvalidInputError
-from cdr_pg.store.session import quote
+from cdr_pg.store.connection.session import quote
 
 _DIALECT = PGDialect(paramstyle="named")  # type: ignore[no-untyped-call]
 _DIALECT.supports_native_decimal = True

@@ -5,7 +5,7 @@ from sqlalchemy import Connection, Table, Text, literal, literal_column, select,
 from cdr_pg.errors import NotFoundError
 from cdr_pg.sqlalchemy.elements import TableName
 from cdr_pg.sqlalchemy.expressions import SketchColumns
-from cdr_pg.store import registry
+from cdr_pg.store.schema import registry
 
 
 def reflect(connection: Connection, table: Table, column: str) -> SketchColumns:

@@ -9,12 +9,14 @@ import psycopg
 
 from cdr_pg.errors import ConflictError, InvalidInputError, ServerError
 from cdr_pg.sketch.matrix import Matrix
-from cdr_pg.store import collection, doctor, registry, schema
-from cdr_pg.store.collection import Collection
-from cdr_pg.store.column import SketchedColumn
+from cdr_pg.store.collections import collection
+from cdr_pg.store.collections.collection import Collection
+from cdr_pg.store.connection.session import Session, check_name, quote
+from cdr_pg.store.connection.target import as_folder, checked_dsn, open_connection
 from cdr_pg.store.results import Finding
-from cdr_pg.store.session import Session, check_name, quote
-from cdr_pg.store.target import as_folder, checked_dsn, open_connection
+from cdr_pg.store.schema import installation, registry
+from cdr_pg.store.search.column import SketchedColumn
+from cdr_pg.store.upkeep import doctor
 
 
 def connect(target: str | os.PathLike[str] | psycopg.Connection[Any]) -> "Database":
@@ -39,8 +41,8 @@ def connect(target: str | os.PathLike[str] | psycopg.Connection[Any]) -> "Databa
             dsn = server.dsn
         connection = open_connection(dsn)
         resources.callback(connection.close)
-        if folder is not None and schema.is_outdated(session := Session(connection)):
-            schema.install(session)
+        if folder is not None and installation.is_outdated(session := Session(connection)):
+            installation.install(session)
         return Database(connection, dsn, resources.pop_all())
 
 
@@ -61,7 +63,7 @@ class Database:
     @property
     def _session(self) -> Session:
         if not self._checked:
-            schema.require(self._unchecked)
+            installation.require(self._unchecked)
             self._checked = True
         return self._unchecked
 
@@ -76,7 +78,7 @@ class Database:
 
     def install(self, *, plpython: bool = False) -> None:
         """Create or upgrade the `cdr` schema, and on request the PL/Python functions."""
-        schema.install(self._unchecked, plpython=plpython)
+        installation.install(self._unchecked, plpython=plpython)
 
     def create_collection(
         self,

@@ -7,8 +7,8 @@ import pytest
 import cdr_pg
 from cdr_pg import SchemaError
 from cdr_pg.cli import main
-from cdr_pg.store import scripts
 from cdr_pg.store.embedded import binaries
+from cdr_pg.store.schema import scripts
 from tests.support import column, needs_matching_programs, one, run_program
 
 

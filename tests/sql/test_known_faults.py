@@ -13,8 +13,8 @@ from pgvector.asyncpg import register_vector
 from psycopg.conninfo import conninfo_to_dict
 
 import cdr_pg
-from cdr_pg.store import scripts
 from cdr_pg.store.embedded import binaries
+from cdr_pg.store.schema import scripts
 from tests.support import clustered, column, distances, ids, nearest, needs, one, wait_for
 
 ROWS = clustered(np.random.default_rng(0), 3000, 16)

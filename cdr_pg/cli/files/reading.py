@@ -17,9 +17,9 @@ from cdr_pg.cli.files.source import Source, error_at
 from cdr_pg.errors import InvalidInputError, NotFoundError
 from cdr_pg.sketch import inputs
 from cdr_pg.sketch.inputs import Floats
-from cdr_pg.store import values
-from cdr_pg.store.batches import Batch, batch_rows
-from cdr_pg.store.collection import Collection
+from cdr_pg.store.collections import values
+from cdr_pg.store.collections.batches import Batch, batch_rows
+from cdr_pg.store.collections.collection import Collection
 
 _READERS = {
     ".csv": delimited.read,

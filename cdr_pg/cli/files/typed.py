@@ -12,7 +12,7 @@ import numpy as np
 from cdr_pg.cli.files import text
 from cdr_pg.cli.files.source import Row, Source, error_at
 from cdr_pg.errors import Error, InvalidInputError
-from cdr_pg.store.values import MAX_NESTING
+from cdr_pg.store.collections.values import MAX_NESTING
 
 _PARQUET_BATCH = 512
 

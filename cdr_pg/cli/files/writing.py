@@ -15,8 +15,8 @@ import numpy as np
 from cdr_pg.cli.files import cells, typed
 from cdr_pg.cli.files.columns import PLAIN_NAMES
 from cdr_pg.errors import InvalidInputError
-from cdr_pg.store.batches import batch_rows
-from cdr_pg.store.collection import Collection
+from cdr_pg.store.collections.batches import batch_rows
+from cdr_pg.store.collections.collection import Collection
 from cdr_pg.store.results import Record
 
 

@@ -16,12 +16,13 @@ from cdr_pg.sketch import inputs, layout
 from cdr_pg.sketch.inputs import VectorsLike
 from cdr_pg.sketch.matrix import Matrix
 from cdr_pg.sketch.weights import WeightsLike, expand_weights, weight_sets
-from cdr_pg.store import collection, wire
-from cdr_pg.store.batches import batch_rows
-from cdr_pg.store.collection import Collection
-from cdr_pg.store.column import SketchedColumn
+from cdr_pg.store.collections import collection
+from cdr_pg.store.collections.batches import batch_rows
+from cdr_pg.store.collections.collection import Collection
+from cdr_pg.store.connection import wire
+from cdr_pg.store.connection.session import quote
 from cdr_pg.store.results import Measurement, OnProgress, Progress
-from cdr_pg.store.session import quote
+from cdr_pg.store.search.column import SketchedColumn
 
 _MAX_INDEX_WIDTH = 1000
 _MAX_WIDTH = 16_000

@@ -7,9 +7,9 @@ from contextlib import contextmanager, suppress
 import psycopg
 
 from cdr_pg.errors import ServerError
+from cdr_pg.store.connection.session import Session
+from cdr_pg.store.connection.target import open_connection
 from cdr_pg.store.results import OnProgress, Progress
-from cdr_pg.store.session import Session
-from cdr_pg.store.target import open_connection
 
 _POLL_SECONDS = 0.2
 _PROGRESS = """

@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 from cdr_pg.errors import InvalidInputError
 from cdr_pg.sketch import inputs
 from cdr_pg.sketch.inputs import Rows
-from cdr_pg.store.session import Encoded
+from cdr_pg.store.connection.session import Encoded
 
 _ELEMENT_OIDS = {">f4": 700, ">f8": 701}
 _ARRAY_HEADER = struct.Struct(">5i")

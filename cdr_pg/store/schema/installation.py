@@ -2,8 +2,8 @@
 
 from cdr_pg._version import __version__
 from cdr_pg.errors import SchemaError, ServerError
-from cdr_pg.store import scripts
-from cdr_pg.store.session import Session
+from cdr_pg.store.connection.session import Session
+from cdr_pg.store.schema import scripts
 
 _FEATURE_NOT_SUPPORTED = "0A000"
 

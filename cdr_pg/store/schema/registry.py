@@ -6,7 +6,7 @@ from functools import lru_cache
 from cdr_pg.errors import InvalidInputError, NotFoundError, SchemaError
 from cdr_pg.sketch import generator
 from cdr_pg.sketch.matrix import Matrix
-from cdr_pg.store.session import Session, check_name, literal
+from cdr_pg.store.connection.session import Session, check_name, literal
 
 SELECT_MATRICES = (
     "SELECT name, dims, blocks, rows_per_block, seed, fields::text, permute, lossless, generator,"

@@ -4,7 +4,7 @@ import uuid
 from dataclasses import dataclass
 from typing import Any
 
-from cdr_pg.store.session import Session
+from cdr_pg.store.connection.session import Session
 
 _DESCRIBE = """
 SELECT cdr._qualified(a.relation), a.matrix, a.tag,

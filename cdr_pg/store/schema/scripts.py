@@ -6,9 +6,11 @@ from pathlib import Path
 
 from cdr_pg._version import __version__
 
-_PACKAGE = Path(__file__).parent.parent
+_PACKAGE = Path(__file__).parents[2]
 # A wheel carries the two folders inside the package; a checkout has them beside it.
 _ROOT = _PACKAGE / "_scripts" if (_PACKAGE / "_scripts").is_dir() else _PACKAGE.parent
+# The folders of sql/, each of which may use those before it.
+_FEATURES = ("common", "matrices", "sketches", "attachments", "indexes", "search", "citus")
 
 
 def read(name: str) -> str:
@@ -19,6 +21,10 @@ def _texts(folder: str) -> list[str]:
     return [path.read_text(encoding="utf-8") for path in sorted((_ROOT / folder).glob("*.sql"))]
 
 
+def _routines() -> list[str]:
+    return [text for feature in _FEATURES for text in _texts(f"sql/{feature}")]
+
+
 @cache
 def format_version() -> int:
     return len(_texts("migrations"))
@@ -27,7 +33,7 @@ def format_version() -> int:
 @cache
 def digest() -> str:
     """Identifies this release's SQL, so that installing it twice does nothing."""
-    return hashlib.sha256("".join(_texts("migrations") + _texts("sql")).encode()).hexdigest()
+    return hashlib.sha256("".join(_texts("migrations") + _routines()).encode()).hexdigest()
 
 
 def install_script(*, as_extension: bool = False) -> str:
@@ -36,7 +42,7 @@ def install_script(*, as_extension: bool = False) -> str:
         f"    IF stored_format < {number} THEN\n        EXECUTE $step$\n{text}$step$;\n    END IF;"
         for number, text in enumerate(_texts("migrations"), start=1)
     ]
-    steps += [f"    EXECUTE $step$\n{text}$step$;" for text in _texts("sql")]
+    steps += [f"    EXECUTE $step$\n{text}$step$;" for text in _routines()]
     values = {
         "format": str(format_version()),
         "release": __version__,

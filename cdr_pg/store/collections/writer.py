@@ -10,8 +10,8 @@ from typing import Any
 from psycopg.types.string import BytesBinaryDumper
 
 from cdr_pg.errors import ServerError
-from cdr_pg.store.batches import Encoder
-from cdr_pg.store.session import Encoded, Session
+from cdr_pg.store.collections.batches import Encoder
+from cdr_pg.store.connection.session import Encoded, Session
 
 EncodedBatch = dict[Any, tuple[Any, ...]]
 

@@ -4,9 +4,9 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 
 from cdr_pg.errors import Error, SchemaError
-from cdr_pg.store import registry, schema
+from cdr_pg.store.connection.session import Session, literal
 from cdr_pg.store.results import Finding
-from cdr_pg.store.session import Session, literal
+from cdr_pg.store.schema import installation, registry
 
 _SAMPLE_ROWS = 2000
 _COLUMNS = """
@@ -22,11 +22,11 @@ ORDER BY 1, 2, a.number
 
 
 def examine(session: Session, thorough: bool) -> Iterator[Finding]:
-    if schema.is_outdated(session):
-        problem = "is out of date" if schema.installed(session) else "is not installed"
+    if installation.is_outdated(session):
+        problem = "is out of date" if installation.installed(session) else "is not installed"
         yield Finding("schema cdr", problem, "cdr-pg install")
         return
-    schema.require(session)
+    installation.require(session)
     yield from _matrices(session)
     for row in session.rows(_COLUMNS):
         column = _Column(session, *row)

@@ -7,12 +7,14 @@ from typing import Any
 from cdr_pg.errors import InvalidInputError, NotFoundError
 from cdr_pg.sketch.inputs import VectorsLike
 from cdr_pg.sketch.matrix import Matrix
-from cdr_pg.store import batches, registry, values, wire
-from cdr_pg.store.batches import Batch, Encoder, Metadata
-from cdr_pg.store.column import SketchedColumn
+from cdr_pg.store.collections import batches, values
+from cdr_pg.store.collections.batches import Batch, Encoder, Metadata
+from cdr_pg.store.collections.writer import Writer, id_order
+from cdr_pg.store.connection import wire
+from cdr_pg.store.connection.session import Session, quote
 from cdr_pg.store.results import Record
-from cdr_pg.store.session import Session, quote
-from cdr_pg.store.writer import Writer, id_order
+from cdr_pg.store.schema import registry
+from cdr_pg.store.search.column import SketchedColumn
 
 COLUMN = "embedding"
 _MAX_VECTOR_DIMS = 16_000

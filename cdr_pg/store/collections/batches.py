@@ -10,8 +10,9 @@ from cdr_pg.errors import InvalidInputError
 from cdr_pg.sketch import inputs
 from cdr_pg.sketch.inputs import Rows, VectorsLike
 from cdr_pg.sketch.matrix import Matrix
-from cdr_pg.store import values, wire
-from cdr_pg.store.table import Table
+from cdr_pg.store.collections import values
+from cdr_pg.store.connection import wire
+from cdr_pg.store.search.table import Table
 
 Metadata: TypeAlias = Mapping[str, Any] | None
 Batch: TypeAlias = tuple[Sequence[Any], VectorsLike, Sequence[Metadata] | None]

@@ -9,11 +9,13 @@ from cdr_pg.sketch import inputs, layout
 from cdr_pg.sketch.inputs import VectorsLike
 from cdr_pg.sketch.matrix import Matrix
 from cdr_pg.sketch.weights import WeightsLike, expand_weights, weight_sets
-from cdr_pg.store import registry, values, wire
-from cdr_pg.store.indexing import watching_build
+from cdr_pg.store.collections import values
+from cdr_pg.store.connection import wire
+from cdr_pg.store.connection.session import Session, quote
 from cdr_pg.store.results import Explanation, Hit, OnProgress, Progress
-from cdr_pg.store.session import Session, quote
-from cdr_pg.store.table import describe
+from cdr_pg.store.schema import registry
+from cdr_pg.store.search.table import describe
+from cdr_pg.store.upkeep.indexing import watching_build
 
 MAX_LIMIT = 1_000_000
 _CALL = (

@@ -1,0 +1,1 @@
+"""Tables that cdr_pg makes and writes itself."""

@@ -1,0 +1,1 @@
+"""Reaching PostgreSQL: connections, statements and binary formats."""

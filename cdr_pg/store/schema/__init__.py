@@ -1,0 +1,1 @@
+"""The `cdr` schema: its scripts, its installation and its registry of matrices."""

@@ -1,0 +1,1 @@
+"""Searching a column or a space of any table."""

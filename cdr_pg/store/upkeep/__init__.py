@@ -1,0 +1,1 @@
+"""Building indexes, measuring recall and finding faults."""
