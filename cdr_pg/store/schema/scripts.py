@@ -10,7 +10,17 @@ _PACKAGE = Path(__file__).parents[2]
 # A wheel carries the two folders inside the package; a checkout has them beside it.
 _ROOT = _PACKAGE / "_scripts" if (_PACKAGE / "_scripts").is_dir() else _PACKAGE.parent
 # The folders of sql/, each of which may use those before it.
-_FEATURES = ("common", "matrices", "sketches", "attachments", "indexes", "search", "citus")
+_FEATURES = (
+    "common",
+    "matrices",
+    "sketches",
+    "attachments",
+    "spaces",
+    "indexes",
+    "search",
+    "calibration",
+    "citus",
+)
 
 
 def read(name: str) -> str:
@@ -25,9 +35,15 @@ def _routines() -> list[str]:
     return [text for feature in _FEATURES for text in _texts(f"sql/{feature}")]
 
 
+def _migrations() -> list[tuple[int, str]]:
+    """Each file of `migrations/`, with the format that it belongs to: its name's number."""
+    paths = sorted((_ROOT / "migrations").glob("*.sql"))
+    return [(int(path.name.split("_")[0]), path.read_text(encoding="utf-8")) for path in paths]
+
+
 @cache
 def format_version() -> int:
-    return len(_texts("migrations"))
+    return _migrations()[-1][0]
 
 
 @cache
@@ -40,7 +56,7 @@ def install_script(*, as_extension: bool = False) -> str:
     """One statement that brings a database from any earlier state to this release."""
     steps = [
         f"    IF stored_format < {number} THEN\n        EXECUTE $step$\n{text}$step$;\n    END IF;"
-        for number, text in enumerate(_texts("migrations"), start=1)
+        for number, text in _migrations()
     ]
     steps += [f"    EXECUTE $step$\n{text}$step$;" for text in _routines()]
     values = {
