@@ -1,0 +1,124 @@
+"""Reading a filter such as {"year": {"$gte": 2020}} into a tree of conditions.
+
+Nothing here knows about SQL or about a table, so each way of rendering a filter can share it.
+"""
+
+from collections.abc import Mapping, Set
+from dataclasses import dataclass
+from typing import Any, TypeAlias
+
+import numpy as np
+
+from cdr_pg.errors import InvalidInputError
+
+ORDERINGS = {"$gt": ">", "$gte": ">=", "$lt": "<", "$lte": "<="}
+_OPERATORS = ("$eq", "$ne", *ORDERINGS, "$in", "$nin", "$exists", "$and", "$or")
+# Deeper than a filter that a person or a program would build, and far short of Python's stack.
+_MAX_DEPTH = 100
+
+# A column or a metadata key, then the keys that lead down into its JSON.
+Path: TypeAlias = tuple[str, ...]
+
+
+@dataclass(frozen=True)
+class Contains:
+    """An entry without an operator: JSON must contain the value, and anything else equal it."""
+
+    path: Path
+    value: Any
+
+
+@dataclass(frozen=True)
+class Comparison:
+    """The value is a list for $in and $nin, and a bool for $exists."""
+
+    path: Path
+    operator: str
+    value: Any
+
+
+@dataclass(frozen=True)
+class AllOf:
+    conditions: tuple["Condition", ...]
+
+
+@dataclass(frozen=True)
+class AnyOf:
+    conditions: tuple["Condition", ...]
+
+
+Condition: TypeAlias = Contains | Comparison | AllOf | AnyOf
+
+
+def parse(filter: Mapping[str, Any]) -> Condition:
+    """An empty filter gives an AllOf without conditions, which every row meets."""
+    return _entries(filter, (), 0)
+
+
+def _entries(entries: Any, path: Path, depth: int) -> Condition:
+    if not isinstance(entries, Mapping):
+        raise InvalidInputError(f"filter must be a dict, not {type(entries).__name__}")
+    _check_depth(depth)
+    conditions = tuple(_entry(key, value, path, depth + 1) for key, value in entries.items())
+    return conditions[0] if len(conditions) == 1 else AllOf(conditions)
+
+
+def _entry(key: Any, value: Any, path: Path, depth: int) -> Condition:
+    if not isinstance(key, str):
+        raise InvalidInputError("the keys of filter must be text")
+    if key in ("$and", "$or"):
+        if not isinstance(value, list | tuple) or not value:
+            raise InvalidInputError(f"{key} takes a list of one or more filters")
+        conditions = tuple(_entries(item, path, depth) for item in value)
+        return AllOf(conditions) if key == "$and" else AnyOf(conditions)
+    if key.startswith("$"):
+        return _comparison(path, key, _plain(value))
+    if not _has_operator(value, depth):
+        return Contains((*path, key), _plain(value))
+    if not isinstance(value, Mapping):
+        raise InvalidInputError(f'the filter on "{key}" has an operator inside a list; use $or')
+    return _entries(value, (*path, key), depth)
+
+
+def _comparison(path: Path, operator: str, value: Any) -> Comparison:
+    if operator not in _OPERATORS:
+        raise InvalidInputError(
+            f'the filter has the unknown operator "{operator}"; '
+            f"the operators are {' '.join(_OPERATORS)}"
+        )
+    if not path:
+        raise InvalidInputError(
+            f'{operator} needs a column or a key to compare, as in {{"year": {{"{operator}": …}}}}'
+        )
+    where = f'{operator} on "{".".join(path)}"'
+    if operator in ("$in", "$nin"):
+        if not isinstance(value, list | tuple | Set | range):
+            raise InvalidInputError(f"{where} takes a list, not {value!r}")
+        value = [_plain(item) for item in value]
+    elif operator == "$exists" and not isinstance(value, bool):
+        raise InvalidInputError(f"{where} takes true or false, not {value!r}")
+    elif operator in ORDERINGS and isinstance(value, bool | list | tuple | Mapping | None):
+        raise InvalidInputError(f"{where} takes a number, a text or a time, not {value!r}")
+    return Comparison(path, operator, value)
+
+
+def _has_operator(value: Any, depth: int) -> bool:
+    _check_depth(depth)
+    if isinstance(value, Mapping):
+        if any(isinstance(key, str) and key.startswith("$") for key in value):
+            return True
+        value = list(value.values())
+    return isinstance(value, list | tuple) and any(_has_operator(v, depth + 1) for v in value)
+
+
+def _check_depth(depth: int) -> None:
+    if depth > _MAX_DEPTH:
+        raise InvalidInputError(f"filter is nested more than {_MAX_DEPTH} levels deep")
+
+
+def _plain(value: Any) -> Any:
+    """NumPy's values as Python's."""
+    if not isinstance(value, np.generic | np.ndarray):
+        return value
+    # Nanoseconds would come out as integers.
+    return (value.astype("datetime64[us]") if value.dtype.kind == "M" else value).tolist()
