@@ -21,7 +21,19 @@ def is_sparse(values: object) -> bool:
     return hasattr(values, "tocsr")
 
 
-def _unwrap(values: Any) -> Any:
+def is_missing(value: object) -> bool:
+    """None, a masked value, or pandas' NA."""
+    return value is None or value is np.ma.masked or type(value).__name__ == "NAType"
+
+
+def unwrap(values: Any) -> Any:
+    """A library's array as NumPy's, with NaN for what is masked."""
+    if isinstance(values, np.ma.MaskedArray):
+        if values.dtype.kind not in "biuf" or not np.ma.is_masked(values):
+            return values.data
+        return np.where(values.mask, np.nan, values.data)
+    if hasattr(values, "__arrow_c_array__"):  # its to_numpy refuses nulls
+        return np.asarray(values)
     return values.to_numpy() if hasattr(values, "to_numpy") else values
 
 
@@ -32,23 +44,30 @@ def check_length(what: str, length: int, dims: int, matrix_label: str) -> None:
         )
 
 
-def as_rows(values: VectorsLike, what: str, dims: int, matrix_label: str) -> tuple[Rows, bool]:
-    """A batch of the right width, without copying an array, and whether it was one vector."""
+def as_rows(
+    values: VectorsLike, what: str, dims: int, matrix_label: str, *, gaps: bool = False
+) -> tuple[Rows, bool]:
+    """A batch of the right width, without copying an array, and whether it was one vector.
+
+    Values are read by position; `vectors.as_batch` follows labels first. With `gaps`, None is
+    read as NaN.
+    """
     if is_sparse(values):
         single = values.ndim == 1
         rows = (values.reshape(1, -1) if single else values).tocsr()
     else:
-        values = _unwrap(values)
+        values = unwrap(values)
         if isinstance(values, np.ndarray) and values.dtype == object and values.ndim == 1:
             values = list(values)  # a DataFrame's column of vectors
         if isinstance(values, list | tuple) and values:
             if is_sparse(values[0]):
                 values = [row.toarray().ravel() if is_sparse(row) else row for row in values]
-            if hasattr(values[0], "__len__") or hasattr(values[0], "to_numpy"):
-                values = [_unwrap(row) for row in values]
+            is_nested = hasattr(values[0], "__len__") or hasattr(values[0], "to_numpy")
+            if is_nested and values[0] is not np.ma.masked:
+                values = [unwrap(row) for row in values]
                 for row in values:
                     check_length(what, np.size(row), dims, matrix_label)
-        rows = _as_array(values, what)
+        rows = as_array(values, what, gaps=gaps)
         single = rows.ndim == 1
         if rows.ndim not in (1, 2):
             raise InvalidInputError(f"{what} must be a flat list of numbers")
@@ -59,11 +78,14 @@ def as_rows(values: VectorsLike, what: str, dims: int, matrix_label: str) -> tup
     return rows, single
 
 
-def _as_array(values: Any, what: str) -> NDArray[Any]:
+def as_array(values: Any, what: str, *, gaps: bool) -> NDArray[Any]:
     try:
         array = np.asarray(values)
-        if array.dtype == object and not any(v is None or isinstance(v, str) for v in array.flat):
-            return array.astype(np.float64)
+        if array.dtype == object and not any(isinstance(v, str) for v in array.flat):
+            if not gaps and any(map(is_missing, array.flat)):
+                return array
+            numbers = [np.nan if is_missing(v) else v for v in array.flat]
+            return np.array(numbers, np.float64).reshape(array.shape)
     except (TypeError, ValueError, OverflowError):
         raise InvalidInputError(f"{what} must hold real numbers") from None
     return array

@@ -9,9 +9,11 @@ from numpy.typing import ArrayLike, NDArray
 
 from cdr_pg.errors import InvalidInputError
 from cdr_pg.sketch import estimators, generator, inputs, layout
+from cdr_pg.sketch.coordinates import Coordinates
 from cdr_pg.sketch.entries import Entries
 from cdr_pg.sketch.estimators import Unbiased
 from cdr_pg.sketch.inputs import Floats, Rows, VectorsLike
+from cdr_pg.sketch.vectors import as_batch
 from cdr_pg.sketch.weights import WeightsLike, expand_weights
 
 # Values in a chunk of input: few enough to stay in the processor's cache.
@@ -20,7 +22,11 @@ _CHUNK = 2**18
 _LARGE_CHUNK = 2**24
 
 
-class Matrix:
+def _label_for(name: str | None) -> str:
+    return "the matrix" if name is None else f'matrix "{name}"'
+
+
+class Matrix(Coordinates):
     """Sketches vectors, and estimates ‖x − y‖²_w = Σ w_j² (x_j − y_j)² from two sketches.
 
     Give `blocks` or `compression` (default 4). `blocks=1` is the paper's dense map, and
@@ -41,7 +47,7 @@ class Matrix:
         permute: bool = False,
         name: str | None = None,
     ) -> None:
-        self.dims = layout.whole_number("dims", dims, 1, layout.MAX_DIMS)
+        super().__init__(dims, fields, _label_for(name))
         self.rows_per_block = layout.whole_number(
             "rows_per_block", rows_per_block, 1, layout.MAX_ENTRIES // self.dims
         )
@@ -49,7 +55,6 @@ class Matrix:
         self.permute = bool(permute)
         self.name = name
         self.lossless = compression == 1
-        self._fields = layout.checked_fields(fields, self.dims)
         self.blocks = self._count_blocks(blocks, compression)
         self._frozen = True
 
@@ -68,11 +73,6 @@ class Matrix:
         return layout.blocks_for_compression(self.dims, compression, self.rows_per_block, least)
 
     @property
-    def fields(self) -> dict[str, int]:
-        """Each field's size, in order."""
-        return dict(self._fields)
-
-    @property
     def width(self) -> int:
         """The number of complex values in a sketch."""
         return self.blocks * self.rows_per_block
@@ -87,7 +87,7 @@ class Matrix:
 
         float32 and narrower input gives complex64, and the rest gives complex128.
         """
-        rows, single = inputs.as_rows(vectors, "vector", self.dims, self._label)
+        rows, single = as_batch(vectors, "vector", self)
         narrow = np.can_cast(rows.dtype, np.float32)
         count = rows.shape[0]
         out = np.empty(
@@ -144,7 +144,7 @@ class Matrix:
     ) -> Floats:
         """An estimator's exact variance over seeds, for the original `difference` = x − y."""
         estimators.check_unbiased(estimator)
-        rows, single = inputs.as_rows(difference, "difference", self.dims, self._label)
+        rows, single = as_batch(difference, "difference", self)
         rows = inputs.dense(rows).astype(np.float64)
         inputs.check_finite(rows, "difference")
         squared = expand_weights(self, weights) ** 2
@@ -180,10 +180,6 @@ class Matrix:
             generator.permutation(self.seed, field_sizes) if self.permute else None,
         )
 
-    @property
-    def _label(self) -> str:
-        return "the matrix" if self.name is None else f'matrix "{self.name}"'
-
     def _arguments(self) -> dict[str, Any]:
         """The keyword arguments that define this matrix, without its name."""
         arguments: dict[str, Any] = {"dims": self.dims}
@@ -202,6 +198,10 @@ class Matrix:
         if "_frozen" in self.__dict__:
             raise AttributeError("a Matrix cannot be changed; make a new one")
         super().__setattr__(name, value)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """A matrix that the first release pickled has no label."""
+        vars(self).update(state, _label=_label_for(state["name"]))
 
     def __eq__(self, other: object) -> bool:
         """Matrices are equal when their definitions are, whatever their names."""

@@ -13,7 +13,8 @@ from statistics import NormalDist
 import numpy as np
 
 from cdr_pg.errors import InvalidInputError
-from cdr_pg.sketch import estimators, inputs, layout
+from cdr_pg.sketch import estimators, frames, inputs, layout
+from cdr_pg.sketch.coordinates import Coordinates
 from cdr_pg.sketch.estimators import Unbiased
 from cdr_pg.sketch.inputs import Floats, VectorsLike
 from cdr_pg.sketch.matrix import Matrix
@@ -156,12 +157,20 @@ def _cases(sample: VectorsLike, weights: WeightsLike) -> tuple[Floats, Floats]:
     differences = differences[differences.any(axis=1)]
     if not len(differences):
         raise InvalidInputError("sample must hold at least two different vectors")
-    matrix = Matrix(shape[1], 1)
-    all_weights = np.array([expand_weights(matrix, w) for w in weight_sets(weights)])
+    coordinates = _coordinates_of(sample, shape[1])
+    all_weights = np.array([expand_weights(coordinates, w) for w in weight_sets(weights)])
     return (
         differences / np.abs(differences).max(axis=1, keepdims=True),
         all_weights / all_weights.max(axis=1, keepdims=True),
     )
+
+
+def _coordinates_of(sample: VectorsLike, dims: int) -> Coordinates:
+    """A data frame's column names are its fields, so that labelled weights are matched to them."""
+    table = frames.as_table(sample)
+    names = {label for label in table.labels if label and isinstance(label, str)} if table else ()
+    fields = dict.fromkeys(table.labels, 1) if table and len(names) == dims else None
+    return Coordinates(dims, fields, "the sample")
 
 
 def _largest_ratio(numerators: Floats, denominators: Floats) -> float:
