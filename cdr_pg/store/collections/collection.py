@@ -1,8 +1,10 @@
 """A collection: an ordinary table with an id, JSON metadata and an attached column."""
 
 import json
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Mapping
 from typing import Any
+
+from psycopg.types.json import Jsonb
 
 from cdr_pg.errors import InvalidInputError, NotFoundError
 from cdr_pg.sketch.inputs import VectorsLike
@@ -14,6 +16,7 @@ from cdr_pg.store.connection import wire
 from cdr_pg.store.connection.session import Session, quote
 from cdr_pg.store.results import Record
 from cdr_pg.store.schema import registry
+from cdr_pg.store.search import conditions
 from cdr_pg.store.search.column import SketchedColumn
 
 COLUMN = "embedding"
@@ -140,19 +143,66 @@ class Collection(SketchedColumn):
         }
         return [found[key] for key in wanted if key in found]
 
-    def delete(self, ids: Iterable[Any]) -> int:
-        """Delete rows, and return how many existed."""
-        table = self._table.name
-        chosen = f"id = ANY ($1::{self._id_type}[])"
+    def delete(
+        self,
+        ids: Iterable[Any] | None = None,
+        *,
+        filter: Mapping[str, Any] | None = None,
+        where: str | None = None,
+        where_args: Mapping[str, Any] | None = None,
+    ) -> int:
+        """Delete the rows that meet all of `ids`, `filter` and `where`, and return how many."""
+        chosen, arguments = conditions.render(
+            self._table, filter, where, where_args, metadata_first=True
+        )
+        wanted = [] if ids is None else self._checked(ids)
+        if ids is not None:
+            chosen = f"{chosen or 'true'} AND id = ANY ($2::{self._id_type}[])"
+        elif chosen is None:
+            raise InvalidInputError(
+                'delete needs ids or a condition; to delete every row, pass where="true"'
+            )
         with self._session.transaction():
-            if not self._session.value("SELECT cdr._is_distributed($1::regclass)", table):
-                # Locking in the order that upserts use rules out a deadlock with one.
-                order = id_order(self._id_type)
-                chosen = (
-                    f"id IN (SELECT id FROM {table} WHERE {chosen} ORDER BY {order} FOR UPDATE)"
-                )
-            statement = f"DELETE FROM {table} WHERE {chosen} RETURNING 1"
-            return len(self._session.rows(statement, self._checked(ids)))
+            statement = f"DELETE FROM {self._table.name} WHERE {self._in_lock_order(chosen)}"
+            params = [Jsonb(json.loads(arguments or "{}")), *([] if ids is None else [wanted])]
+            return self._count_changes(statement, *params)
+
+    def update_metadata(
+        self, ids: Iterable[Any], metadata: Iterable[Metadata], *, merge: bool = False
+    ) -> int:
+        """Replace the metadata of rows, all or nothing, and return how many of them exist.
+
+        With `merge`, top-level keys that are not given keep their values. The last of a repeated
+        id wins.
+        """
+        wanted = self._checked(ids)
+        if isinstance(metadata, str | bytes | Mapping) or not isinstance(metadata, Iterable):
+            raise InvalidInputError("metadata must be a list, with one item for each row")
+        documents = [values.json_object({} if m is None else m, "metadata") for m in metadata]
+        if len(documents) != len(wanted):
+            raise InvalidInputError("ids and metadata must have the same length")
+        by_id = dict(zip(wanted, map(bytes.decode, documents), strict=True))
+        kept = "coalesce(metadata, '{}') || " if merge else ""
+        with self._session.transaction():
+            return self._count_changes(
+                f"UPDATE {self._table.name} SET metadata = {kept}cdr_metadata"
+                f" FROM unnest($1::{self._id_type}[], $2::text[]::jsonb[])"
+                " AS cdr_given (cdr_id, cdr_metadata) WHERE id = cdr_id"
+                f" AND {self._in_lock_order(f'id = ANY ($1::{self._id_type}[])')}",
+                *(list(by_id), list(by_id.values())),
+            )
+
+    def _in_lock_order(self, chosen: str) -> str:
+        """Locking rows in the order that upserts use rules out a deadlock with one."""
+        table = self._table.name
+        if self._session.value("SELECT cdr._is_distributed($1::regclass)", table):
+            return chosen
+        order = id_order(self._id_type)
+        return f"id IN (SELECT id FROM {table} WHERE {chosen} ORDER BY {order} FOR UPDATE)"
+
+    def _count_changes(self, statement: str, *params: Any) -> int:
+        with self._session.cursor() as cursor:
+            return cursor.execute(statement.encode(), params, prepare=False).rowcount
 
     def __iter__(self) -> Iterator[Record]:
         """Every row in id order, fetched a page at a time."""

@@ -74,6 +74,10 @@ def _plain(value: Any) -> Any:
 def json_object(value: Any, what: str) -> bytes:
     if not isinstance(value, Mapping):
         raise InvalidInputError(f"{what} must be a dict, not {type(value).__name__}")
+    return json_text(value, what)
+
+
+def json_text(value: Any, what: str) -> bytes:
     _check_tree(value, what, 0)
     try:
         text = json.dumps(value, allow_nan=False, ensure_ascii=False, default=_plain)

@@ -14,6 +14,7 @@ from cdr_pg.store.connection import wire
 from cdr_pg.store.connection.session import Session, quote
 from cdr_pg.store.results import Explanation, Hit, OnProgress, Progress
 from cdr_pg.store.schema import registry
+from cdr_pg.store.search import conditions
 from cdr_pg.store.search.table import describe
 from cdr_pg.store.upkeep.indexing import watching_build
 
@@ -153,24 +154,20 @@ class SketchedColumn:
             limit = layout.whole_number("the limit", limit, 1, MAX_LIMIT)
         if (candidates := options.get("candidates")) is not None:
             candidates = layout.whole_number("candidates", candidates, limit or 1, 2 * MAX_LIMIT)
-        conditions = []
-        arguments = b""
-        if where := options.get("where"):
-            conditions.append(f"(\n{where}\n)")
-            arguments = values.json_object(options.get("where_args") or {}, "where_args")
-        if (wanted := options.get("filter")) is not None:
-            if not self._table.has_metadata:
-                raise InvalidInputError(f"{self._table.name} has no metadata column; use `where`")
-            conditions.append("metadata @> ($1 -> 'cdr_filter')")
-            rest = b", " + arguments[1:] if len(arguments) > 2 else b"}"
-            arguments = b'{"cdr_filter": ' + values.json_object(wanted, "filter") + rest
+        condition, arguments = conditions.render(
+            self._table,
+            options.get("filter"),
+            options.get("where"),
+            options.get("where_args"),
+            metadata_first=True,
+        )
         return [
             self._table.name,
             self._column,
             None if weights is None else wire.double_array(expand_weights(self.matrix, weights)),
             limit,
-            " AND ".join(conditions) or None,
-            arguments.decode() or None,
+            condition,
+            arguments,
             options.get("max_distance"),
             candidates,
             bool(options.get("exact")),
