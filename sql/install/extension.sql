@@ -1,3 +1,21 @@
 
--- pg_dump skips an extension's tables unless told that their rows belong to the user.
-SELECT pg_catalog.pg_extension_config_dump('cdr._matrices', '');
+DO $extension$
+DECLARE
+    member record;
+BEGIN
+    -- pg_dump skips an extension's tables unless told that their rows belong to the user.
+    PERFORM pg_catalog.pg_extension_config_dump(oid, '') FROM pg_catalog.pg_class
+    WHERE relnamespace = 'cdr'::regnamespace AND relkind IN ('r', 'S') AND relname <> '_version';
+
+    -- An upgrade may write functions for the user's tables. PostgreSQL counts whatever this script
+    -- creates as part of the extension, and pg_dump would then leave them out.
+    FOR member IN
+        SELECT object.type, object.identity
+        FROM pg_catalog.pg_depend d
+        JOIN pg_catalog.pg_extension e ON (e.tableoid, e.oid) = (d.refclassid, d.refobjid)
+        CROSS JOIN pg_catalog.pg_identify_object(d.classid, d.objid, 0) AS object
+        WHERE e.extname = 'cdr_pg' AND d.deptype = 'e' AND object.schema <> 'cdr'
+    LOOP
+        EXECUTE format('ALTER EXTENSION cdr_pg DROP %s %s', member.type, member.identity);
+    END LOOP;
+END $extension$;

@@ -7,6 +7,8 @@ DECLARE
     stored_format integer := 0;
     stored_release text := '0';
     stored_digest text;
+    earlier_rows text[];
+    finding record;
 BEGIN
     PERFORM pg_advisory_xact_lock(hashtextextended('cdr_pg install', 0));
     IF current_setting('server_version_num')::integer < 150000 THEN
@@ -61,13 +63,34 @@ BEGIN
     IF NOT EXISTS (SELECT FROM pg_namespace WHERE nspname = 'cdr') THEN
         CREATE SCHEMA cdr;
     END IF;
-@steps@
-    GRANT EXECUTE ON ALL ROUTINES IN SCHEMA cdr TO PUBLIC;
+
+    -- Tables and types: the migrations that this database has not had.
+@migrations@
+
+    -- Routines and views: all are written again. See cdr._drop_obsolete for earlier_rows.
+    earlier_rows := ARRAY(
+        SELECT concat_ws(' ', tableoid, oid, xmin, ctid) FROM pg_proc
+        WHERE pronamespace = 'cdr'::regnamespace
+        UNION ALL
+        SELECT concat_ws(' ', r.tableoid, r.oid, r.xmin, r.ctid)
+        FROM pg_rewrite r JOIN pg_class c ON c.oid = r.ev_class
+        WHERE c.relnamespace = 'cdr'::regnamespace);
+@routines@
+
+    PERFORM cdr._drop_obsolete(earlier_rows);
+    PERFORM cdr._grant_to_all();
     IF has_citus THEN
         PERFORM set_config('citus.enable_ddl_propagation', 'on', true);
         PERFORM cdr._share_with_workers();
     END IF;
+
+    -- The parts of migrations that need the new routines.
+@late_migrations@
+
     DELETE FROM cdr._version;
     INSERT INTO cdr._version VALUES (@format@, '@release@', '@digest@');
+    FOR finding IN SELECT * FROM cdr._pgvector_findings() LOOP
+        RAISE WARNING '%; %', finding.problem, finding.remedy;
+    END LOOP;
     PERFORM set_config('search_path', caller_path, true);
 END $install$;

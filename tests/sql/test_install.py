@@ -9,6 +9,7 @@ from cdr_pg import SchemaError
 from cdr_pg.cli import main
 from cdr_pg.store.embedded import binaries
 from cdr_pg.store.schema import scripts
+from cdr_pg.store.schema.spelling import in_ascii
 from tests.support import column, needs_matching_programs, one, run_program
 
 
@@ -51,6 +52,72 @@ def test_a_newer_schema_is_refused(db, conn):
         for attempt in (other.install, other.list_collections):
             with pytest.raises(SchemaError, match=r"9\.0\.0 \(format 99\), which is newer"):
                 attempt()
+
+
+def test_an_upgrade_drops_private_routines_and_views_that_nothing_uses(db, conn, caplog):
+    routines = (
+        "SELECT oid::regprocedure::text FROM pg_proc WHERE pronamespace = 'cdr'::regnamespace"
+    )
+    current = set(column(conn, routines))
+    conn.execute("""
+        CREATE FUNCTION cdr._inner() RETURNS int RETURN 1;
+        CREATE VIEW cdr._listing AS SELECT cdr._inner();
+        CREATE FUNCTION cdr._outer() RETURNS bigint RETURN (SELECT count(*) FROM cdr._listing);
+        CREATE FUNCTION cdr._lock_id(overload int) RETURNS int RETURN 1;
+        CREATE FUNCTION cdr._in_use() RETURNS int RETURN 7;
+        CREATE VIEW mine AS SELECT cdr._in_use();
+        CREATE FUNCTION cdr.not_private() RETURNS int RETURN 1;
+        UPDATE cdr._version SET digest = ''""")
+    db.install()
+    assert set(column(conn, routines)) == current | {"cdr._in_use()", "cdr.not_private()"}
+    assert one(conn, "SELECT to_regclass('cdr._listing')") is None
+    assert one(conn, "TABLE mine") == 7
+    assert "cdr._in_use() is no longer part of cdr_pg" in caplog.text
+
+
+@pytest.mark.parametrize("encoding", ["LATIN1", "WIN1252", "SQL_ASCII"])
+def test_a_database_in_another_encoding(new_database, encoding):
+    dsn = new_database(f"template0 ENCODING '{encoding}' LOCALE 'C'")
+    with psycopg.connect(dsn, autocommit=True, client_encoding="UTF8") as conn:
+        conn.execute(scripts.install_script())
+        conn.execute("""
+            CREATE TABLE "größe" (id int PRIMARY KEY, v vector(2));
+            INSERT INTO "größe" VALUES (1, '[0,0]'), (2, '[3,4]');
+            SELECT cdr.create_matrix('é', 2, compression => 1), cdr.attach('"größe"', 'v', 'é');
+            SELECT cdr.create_index('"größe"', 'v')""")
+        found = column(conn, """SELECT distance FROM cdr.search('"größe"', 'v', '[0,0]')""")
+        assert found == [0, 5]
+
+
+def test_every_script_is_ascii():
+    others = scripts.plpython_script(), scripts.uninstall_script()
+    assert all(script.isascii() for script in (*scripts.extension_files().values(), *others))
+    assert in_ascii("Σ α·(y − q)² ∞") == "sum alpha*(y - q)^2 infinity"
+
+
+def test_default_privileges_without_types_lock_nobody_out(new_database, new_role):
+    with cdr_pg.connect(new_database()) as db:
+        conn, role = db.connection, new_role()
+        conn.execute("CREATE EXTENSION vector")
+        conn.execute("ALTER DEFAULT PRIVILEGES REVOKE USAGE ON TYPES FROM PUBLIC")
+        db.install()
+        conn.execute(f"GRANT CREATE ON SCHEMA public TO {role}; SET ROLE {role}")
+        conn.execute("CREATE TABLE kept (sketch cdr.sketch_pair)")
+        items = db.create_collection("t", 4, 2)
+        items.upsert(range(20), np.arange(80).reshape(20, 4))
+        conn.execute("SELECT cdr.create_index('t', 'embedding')")
+        assert items.search([4, 5, 6, 7], candidates=20)[0].id == 1
+
+
+@pytest.mark.parametrize(
+    ("version", "faults"),
+    [("0.8.0", 3), ("0.8.2", 2), ("0.8.3", 1), ("0.8.4", 0), ("0.8.10", 0), ("1.0.0", 0)],
+)
+def test_pgvector_versions_with_known_faults(shared_db, version, faults):
+    query = "SELECT problem FROM cdr._pgvector_findings(%s)"
+    problems = column(shared_db.connection, query, version)
+    assert [len(problem.split("; ")) for problem in problems] == ([faults] if faults else [])
+    assert any("corrupt" in problem for problem in problems) == (faults >= 2)
 
 
 def test_the_printed_script_installs_through_psql(new_database, capsys):

@@ -1,16 +1,19 @@
 """The install script, put together from `migrations/` and `sql/`."""
 
 import hashlib
+import re
 from functools import cache
 from pathlib import Path
 
 from cdr_pg._version import __version__
+from cdr_pg.store.schema.spelling import in_ascii
 
 _PACKAGE = Path(__file__).parents[2]
 # A wheel carries the two folders inside the package; a checkout has them beside it.
 _ROOT = _PACKAGE / "_scripts" if (_PACKAGE / "_scripts").is_dir() else _PACKAGE.parent
 # The folders of sql/, each of which may use those before it.
 _FEATURES = (
+    "schema",
     "common",
     "matrices",
     "sketches",
@@ -21,70 +24,86 @@ _FEATURES = (
     "calibration",
     "citus",
 )
+# PostgreSQL wants a script from each of these to update the extension.
+_EARLIER_RELEASES = ("0.1.0",)
+# A migration file with this ending runs after sql/ is applied, so it can call the new routines.
+_LATE = ".after.sql"
 
 
-def read(name: str) -> str:
-    return (_ROOT / "sql" / name).read_text(encoding="utf-8")
+def _read(path: Path) -> str:
+    return in_ascii(path.read_text(encoding="utf-8"))
 
 
-def _texts(folder: str) -> list[str]:
-    return [path.read_text(encoding="utf-8") for path in sorted((_ROOT / folder).glob("*.sql"))]
+def _files(folder: str) -> list[Path]:
+    return sorted((_ROOT / folder).glob("*.sql"))
 
 
-def _routines() -> list[str]:
-    return [text for feature in _FEATURES for text in _texts(f"sql/{feature}")]
+def _routine_files() -> list[Path]:
+    return [path for feature in _FEATURES for path in _files(f"sql/{feature}")]
 
 
-def _migrations() -> list[tuple[int, str]]:
-    """Each file of `migrations/`, with the format that it belongs to: its name's number."""
-    paths = sorted((_ROOT / "migrations").glob("*.sql"))
-    return [(int(path.name.split("_")[0]), path.read_text(encoding="utf-8")) for path in paths]
+def _format_of(migration: Path) -> int:
+    return int(migration.name.split("_")[0])
 
 
 @cache
 def format_version() -> int:
-    return _migrations()[-1][0]
+    return _format_of(_files("migrations")[-1])
 
 
 @cache
 def digest() -> str:
     """Identifies this release's SQL, so that installing it twice does nothing."""
-    return hashlib.sha256("".join(_texts("migrations") + _routines()).encode()).hexdigest()
+    texts = map(_read, _files("migrations") + _routine_files())
+    return hashlib.sha256("".join(texts).encode()).hexdigest()
+
+
+def _step(path: Path) -> str:
+    return f"    EXECUTE $step$\n{_read(path)}$step$;"
+
+
+def _migration_steps(*, late: bool) -> str:
+    return "\n".join(
+        f"    IF stored_format < {_format_of(path)} THEN\n    {_step(path)}\n    END IF;"
+        for path in _files("migrations")
+        if path.name.endswith(_LATE) == late
+    )
+
+
+def _filled(template: str, **values: object) -> str:
+    """A file of sql/install, with each @name@ replaced by its value."""
+    text = _read(_ROOT / "sql" / "install" / template)
+    return re.sub(r"@(\w+)@", lambda match: str(values[match[1]]), text)
 
 
 def install_script(*, as_extension: bool = False) -> str:
     """One statement that brings a database from any earlier state to this release."""
-    steps = [
-        f"    IF stored_format < {number} THEN\n        EXECUTE $step$\n{text}$step$;\n    END IF;"
-        for number, text in _migrations()
-    ]
-    steps += [f"    EXECUTE $step$\n{text}$step$;" for text in _routines()]
-    values = {
-        "format": str(format_version()),
-        "release": __version__,
-        "digest": digest(),
-        "as_extension": str(as_extension).lower(),
-        "steps": "\n".join(steps),
-    }
-    script = read("install/install.sql")
-    for name, value in values.items():
-        script = script.replace(f"@{name}@", value)
-    return script
+    return _filled(
+        "install.sql",
+        format=format_version(),
+        release=__version__,
+        digest=digest(),
+        as_extension=str(as_extension).lower(),
+        migrations=_migration_steps(late=False),
+        routines="\n".join(map(_step, _routine_files())),
+        late_migrations=_migration_steps(late=True),
+    )
 
 
 def uninstall_script() -> str:
-    return read("install/uninstall.sql")
+    return _filled("uninstall.sql")
 
 
 def plpython_script() -> str:
     """One statement that installs the optional PL/Python functions."""
-    return read("install/plpython.sql").replace("@functions@", "".join(_texts("sql/plpython")))
+    return _filled("plpython.sql", functions="".join(map(_read, _files("sql/plpython"))))
 
 
 def extension_files() -> dict[str, str]:
-    """The files that make `CREATE EXTENSION cdr_pg` work, by name."""
+    """The files for `CREATE EXTENSION cdr_pg` and `ALTER EXTENSION cdr_pg UPDATE`, by name."""
+    script = install_script(as_extension=True) + _filled("extension.sql")
     return {
-        "cdr_pg.control": read("install/cdr_pg.control").replace("@release@", __version__),
-        f"cdr_pg--{__version__}.sql": install_script(as_extension=True)
-        + read("install/extension.sql"),
+        "cdr_pg.control": _filled("cdr_pg.control", release=__version__),
+        f"cdr_pg--{__version__}.sql": script,
+        **{f"cdr_pg--{earlier}--{__version__}.sql": script for earlier in _EARLIER_RELEASES},
     }

@@ -1,0 +1,58 @@
+-- Steps of the install script that run after every routine is in place.
+
+-- Drops the private routines and views that this release no longer defines. `earlier` lists their
+-- catalog rows as they were before sql/ was applied. CREATE OR REPLACE writes a new row, so an
+-- object that still has its earlier row is one that sql/ did not mention.
+CREATE OR REPLACE FUNCTION cdr._drop_obsolete(earlier text[])
+RETURNS void
+LANGUAGE plpgsql VOLATILE PARALLEL UNSAFE SET search_path FROM CURRENT AS $$
+DECLARE
+    owner oid := (SELECT relowner FROM pg_class WHERE oid = 'cdr._version'::regclass);
+    remaining text[] := ARRAY(
+        SELECT 'ROUTINE ' || oid::regprocedure FROM pg_proc
+        WHERE pronamespace = 'cdr'::regnamespace AND proname ^@ '_'
+            AND pg_has_role(proowner, owner, 'USAGE')
+            AND concat_ws(' ', tableoid, oid, xmin, ctid) = ANY (earlier)
+        UNION ALL
+        SELECT 'VIEW ' || c.oid::regclass FROM pg_class c JOIN pg_rewrite r ON r.ev_class = c.oid
+        WHERE c.relnamespace = 'cdr'::regnamespace AND c.relname ^@ '_' AND c.relkind = 'v'
+            AND pg_has_role(c.relowner, owner, 'USAGE')
+            AND concat_ws(' ', r.tableoid, r.oid, r.xmin, r.ctid) = ANY (earlier));
+    tried text[];
+    obsolete text;
+BEGIN
+    -- They may depend on each other, so this goes round until a round drops nothing.
+    WHILE remaining IS DISTINCT FROM tried LOOP
+        tried := remaining;
+        FOREACH obsolete IN ARRAY tried LOOP
+            BEGIN
+                EXECUTE 'DROP ' || obsolete;
+                remaining := array_remove(remaining, obsolete);
+            EXCEPTION WHEN dependent_objects_still_exist THEN
+                NULL;
+            END;
+        END LOOP;
+    END LOOP;
+    FOREACH obsolete IN ARRAY remaining LOOP
+        RAISE WARNING '% is no longer part of cdr_pg, and was kept because another object uses it',
+            obsolete;
+    END LOOP;
+END $$;
+
+-- PostgreSQL gives these rights to everyone, unless ALTER DEFAULT PRIVILEGES has withdrawn them.
+-- Every routine runs with its caller's rights, so they open no table to anyone.
+CREATE OR REPLACE FUNCTION cdr._grant_to_all()
+RETURNS void
+LANGUAGE plpgsql VOLATILE PARALLEL UNSAFE SET search_path FROM CURRENT AS $$
+DECLARE
+    type_name regtype;
+BEGIN
+    GRANT EXECUTE ON ALL ROUTINES IN SCHEMA cdr TO PUBLIC;
+    FOR type_name IN
+        SELECT oid FROM pg_type
+        WHERE typnamespace = 'cdr'::regnamespace AND typelem = 0
+            AND NOT has_type_privilege('public', oid, 'USAGE')
+    LOOP
+        EXECUTE format('GRANT USAGE ON TYPE %s TO PUBLIC', type_name);
+    END LOOP;
+END $$;
