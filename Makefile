@@ -29,7 +29,6 @@ bench: .venv/bench.stamp
 
 accuracy: .venv/bench.stamp
 	$(BIN)/python -m benchmarks.accuracy
-	$(BIN)/python -m benchmarks.clusters
 
 paper: .venv/bench.stamp
 	OPENBLAS_NUM_THREADS=1 $(BIN)/python -m benchmarks.paper
