@@ -7,16 +7,16 @@ import numpy as np
 import cdr_pg
 from benchmarks import datasets, families, harness
 from benchmarks.datasets import Dataset
-from benchmarks.families import FAMILIES
 from cdr_pg import Matrix
 
+FAMILIES = ("near", "wide", "fields", "region", "mask")
 SEEDS = 1000
 PAIRS = 20
 ESTIMATORS = ("rho", "rho_centered")
 
 
 def _weights(data: Dataset, family: str, count: int, seed: int) -> Any:
-    rng, sizes = np.random.default_rng(seed), list((data.fields or {}).values())
+    rng, sizes = np.random.default_rng(seed), data.field_sizes
     return np.array([families.draw(family, data.dims, rng, sizes) for _ in range(count)])
 
 
@@ -83,7 +83,7 @@ def _tuning(db: cdr_pg.Database, data: Dataset, family: str, target: float, rows
 
 
 def main() -> None:
-    images, texts = datasets.fashion(), datasets.text()
+    images, texts = datasets.fashion(), datasets.text(field_count=3)
     pairs = {d.name: np.diff(np.float64(d.queries[: PAIRS + 1]), axis=0) for d in (images, texts)}
     image_pairs = pairs[images.name]
     five_largest = abs(image_pairs).argsort(axis=1).argsort(axis=1) >= images.dims - 5

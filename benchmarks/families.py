@@ -1,4 +1,4 @@
-"""The five families of weights, and exact answers to check against."""
+"""The families of weights, and exact answers to check against."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -6,7 +6,19 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-FAMILIES = ("near", "wide", "fields", "region", "mask")
+FAMILIES = ("near", "wide", "fields", "one", "region", "mask")
+# These give one weight to each field, or to each quarter of a vector that has no fields.
+FIELD_FAMILIES = ("fields", "one", "only one", "only two")
+ALL_FAMILIES = (*FAMILIES, "only one", "only two")
+
+
+def draw_for_fields(family: str, count: int, rng: np.random.Generator) -> NDArray[np.float64]:
+    if family == "fields":
+        return rng.uniform(0.1, 1.2, count)
+    chosen, others = {"one": (1, 0.1), "only one": (1, 0.0), "only two": (2, 0.0)}[family]
+    weights = np.full(count, others)
+    weights[rng.choice(count, chosen, replace=False)] = 1
+    return weights
 
 
 def draw(
@@ -16,9 +28,9 @@ def draw(
         return rng.uniform(1, 1.2, dims)
     if family == "wide":
         return rng.uniform(0.1, 1.2, dims)
-    if family == "fields":
+    if family in FIELD_FAMILIES:
         sizes = field_sizes or [len(run) for run in np.array_split(np.arange(dims), 4)]
-        return np.repeat(rng.uniform(0.1, 1.2, len(sizes)), sizes)
+        return np.repeat(draw_for_fields(family, len(sizes), rng), sizes)
     weights = np.zeros(dims)
     if family == "region":
         start = rng.integers(dims - dims // 4 + 1)
@@ -29,13 +41,12 @@ def draw(
 
 
 def squared_distances(rows: Any, queries: NDArray[Any], weights: NDArray[Any]) -> NDArray[Any]:
-    """One row of float64 results for each query and its weights. `rows` may be sparse."""
+    """One row of float64 results for each query and its weights."""
     queries, v = queries.astype(np.float64), weights**2
     parts = []
     for start in range(0, rows.shape[0], 20_000):
         x = rows[start : start + 20_000].astype(np.float64)
-        squares = x.multiply(x) if hasattr(x, "tocsr") else x * x
-        parts.append((squares @ v.T - 2 * (x @ (v * queries).T)).T)
+        parts.append(((x * x) @ v.T - 2 * (x @ (v * queries).T)).T)
     return np.maximum(np.hstack(parts) + (v * queries**2).sum(axis=1, keepdims=True), 0)
 
 
