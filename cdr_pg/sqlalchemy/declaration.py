@@ -46,7 +46,12 @@ class Sketch:
                 table.append_column(paired, replace_existing=True)
             event.listen(table, "before_create", self._before_create)
             event.listen(table, "after_create", self._after_create)
-        return SketchColumns(table, self.column, self.column_names, self.matrix)
+        return self._bound(table, None)
+
+    def _bound(self, table: Table, mapper: Mapper[Any] | None) -> SketchColumns:
+        return SketchColumns(
+            table, self.column, self.column_names, self.matrix, _entity=mapper, _indexed=self.index
+        )
 
     def _before_create(self, table: Table, connection: Connection, **_: Any) -> None:
         connection.execute(Script(scripts.install_script()))
@@ -63,7 +68,8 @@ class Sketch:
     def __set_name__(self, owner: type, name: str) -> None:
         def add(mapper: Mapper[Any], _: type) -> None:
             # A subclass with a table of its own leaves the column to its parent.
-            if mapper.inherits is None or mapper.class_ is owner:
+            is_inherited = mapper.inherits is not None and issubclass(mapper.inherits.class_, owner)
+            if not is_inherited:
                 assert isinstance(mapper.local_table, Table)
                 self.add_to(mapper.local_table)
 
@@ -73,7 +79,7 @@ class Sketch:
         mapper = inspect(owner, raiseerr=False)
         for table in getattr(mapper, "tables", ()):
             if self in declared(table):
-                return SketchColumns(table, self.column, self.column_names, self.matrix)
+                return self._bound(table, mapper)
         # Declarative reads class attributes before there is a table.
         return self  # type: ignore[return-value]
 

@@ -2,12 +2,17 @@
 
 from typing import Any
 
-from sqlalchemy import ColumnElement, Double, FromClause, Table, TableValuedAlias
+from sqlalchemy import ColumnElement, Double, FromClause, Table, TableValuedAlias, literal_column
 from sqlalchemy.dialects.postgresql import REGCLASS
 from sqlalchemy.ext.compiler import compiles
 from sqlalchemy.schema import ExecutableDDLElement
 from sqlalchemy.sql.compiler import DDLCompiler, SQLCompiler
 from sqlalchemy.sql.visitors import InternalTraversal
+
+
+def named_arguments(**values: ColumnElement[Any]) -> list[ColumnElement[Any]]:
+    """A function's arguments in the form `name => value`."""
+    return [literal_column(name).op("=>")(value) for name, value in values.items()]
 
 
 class TableName(ColumnElement[Any]):
@@ -41,6 +46,8 @@ class Score(ColumnElement[float]):
     def __init__(self, call: ColumnElement[Any], probe: TableValuedAlias) -> None:
         self.call = call
         self.probe = probe
+        # A statement that selects only a score of a model is still an ORM statement.
+        self._propagate_attrs = call._propagate_attrs
 
     @property
     def _from_objects(self) -> list[FromClause]:

@@ -1,28 +1,20 @@
-"""The estimators and search as SQLAlchemy expressions."""
+"""The estimators as SQLAlchemy expressions."""
 
-from dataclasses import dataclass, field, replace
-from typing import Any, Self
+from dataclasses import dataclass
+from typing import Any
 
 from sqlalchemy import (
     ARRAY,
     REAL,
-    Boolean,
-    Column,
     ColumnElement,
     Double,
-    FromClause,
-    Integer,
-    Select,
-    Table,
     TableValuedAlias,
     Text,
     cast,
-    column,
     func,
     literal,
     null,
 )
-from sqlalchemy.dialects.postgresql import JSONB
 
 from cdr_pg.errors import InvalidInputError
 from cdr_pg.sketch import inputs
@@ -30,7 +22,8 @@ from cdr_pg.sketch.inputs import VectorsLike
 from cdr_pg.sketch.matrix import Matrix
 from cdr_pg.sketch.weights import WeightsLike, expand_weights
 from cdr_pg.sqlalchemy.elements import Score, TableName
-from cdr_pg.sqlalchemy.filters import as_filter
+from cdr_pg.sqlalchemy.nearest import Arguments
+from cdr_pg.sqlalchemy.searchable import Searchable
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,37 +35,19 @@ class Probe:
 
 
 @dataclass(frozen=True, eq=False)
-class SketchColumns:
+class SketchColumns(Searchable):
     """The sketches of one table, or of an alias of it."""
 
-    table: Table
-    column: str
     _names: tuple[str, str]
     matrix: Matrix
-    _alias: FromClause | None = field(default=None, repr=False)
 
     @property
     def re(self) -> ColumnElement[Any]:
-        return self._own(self.table.c[self._names[0]])
+        return self._target.own(self._target.column_named(self._names[0]))
 
     @property
     def im(self) -> ColumnElement[Any]:
-        return self._own(self.table.c[self._names[1]])
-
-    def _own(self, table_column: Column[Any]) -> ColumnElement[Any]:
-        owner = self.table if self._alias is None else self._alias
-        found = owner.corresponding_column(table_column)
-        if found is None:
-            raise InvalidInputError(f'this is not an alias of table "{self.table.name}"')
-        return found
-
-    def on(self, alias: FromClause) -> Self:
-        """The same sketches on a Core alias. An ORM alias does this by itself."""
-        return replace(self, _alias=alias)
-
-    def adapt_to_entity(self, entity: Any) -> Self:
-        """SQLAlchemy calls this for the attributes of `aliased(Model)`."""
-        return self.on(entity.selectable)
+        return self._target.own(self._target.column_named(self._names[1]))
 
     def probe(self, query: VectorsLike = None, weights: WeightsLike = None) -> Probe:
         """Without a query, the probe only carries weights, for scoring row against row."""
@@ -96,42 +71,8 @@ class SketchColumns:
     ) -> ColumnElement[float]:
         return self._score("rho_centered", probe, other)
 
-    def search(
-        self,
-        statement: Select[Any],
-        query: VectorsLike,
-        weights: WeightsLike = None,
-        limit: int | None = 10,
-        *,
-        max_distance: float | None = None,
-        candidates: int | None = None,
-        exact: bool = False,
-    ) -> Select[Any]:
-        """`statement`, narrowed to the nearest rows that pass its filters and joins.
-
-        It gains a last column, `distance`, and is ordered by it.
-        """
-        keys = {key.name: self._own(key) for key in self.table.primary_key}
-        where, arguments = as_filter(statement, self.table, keys)
-        hits = func.cdr.search(
-            TableName(self.table),
-            literal(self.column, Text),
-            self._query(query),
-            self._weights(weights),
-            cast(limit, Integer),
-            cast(where, Text),
-            cast(arguments, JSONB),
-            cast(max_distance, Double),
-            cast(candidates, Integer),
-            cast(exact, Boolean),
-        ).table_valued(column("distance", Double), column("data", JSONB))
-        matches = (key == cast(hits.c.data[name].astext, key.type) for name, key in keys.items())
-        return (
-            statement.add_columns(hits.c.distance)
-            .where(*matches)
-            .order_by(None)
-            .order_by(hits.c.distance, *keys.values())
-        )
+    def _scoring(self, query: VectorsLike, weights: WeightsLike) -> Arguments:
+        return {"query": self._query(query), "weights": self._weights(weights)}
 
     def _score(self, name: str, probe: Probe, other: "SketchColumns | None") -> Score:
         for matrix in [probe.matrix, *([other.matrix] if other else [])]:

@@ -16,6 +16,7 @@ from sqlalchemy.orm import DeclarativeBase, Mapped, Session, aliased, mapped_col
 from cdr_pg import InvalidInputError, Matrix
 from cdr_pg.sqlalchemy import Sketch, reflect
 from tests import oracle
+from tests.adapters.support import url
 from tests.support import clustered, distances, nearest
 
 pytestmark = pytest.mark.filterwarnings("error::sqlalchemy.exc.SAWarning")
@@ -73,10 +74,6 @@ def values():
         }
         for n, row in enumerate(ROWS)
     ]
-
-
-def url(dsn, driver="psycopg"):
-    return dsn.replace("postgresql:", f"postgresql+{driver}:")
 
 
 @pytest.fixture(scope="module")
