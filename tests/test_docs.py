@@ -19,8 +19,14 @@ import pytest
 
 import cdr_pg
 from tests.support import ROOT, needs, run_program
+from tests.upgrade import first_release
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
+FIRST_RELEASE_PAGES = [
+    "README.md",
+    *(f"docs/{name}.md" for name in ("accuracy", "cli", "formats", "indexing", "operations")),
+    *(f"docs/{name}.md" for name in ("python", "scaling", "sql", "sqlalchemy")),
+]
 SAMPLE = re.compile(r"(?:<!-- ([^\n]*) -->\n)?^```(\w*)\n(.*?)^```$", re.MULTILINE | re.DOTALL)
 
 
@@ -30,9 +36,21 @@ def samples(page):
 
 @pytest.mark.parametrize("page", [p for p in PAGES if samples(p)], ids=lambda page: page.name)
 def test_the_samples_of_a_page(page, tmp_path, monkeypatch, request):
+    run_samples(page, ROOT / "examples", tmp_path, monkeypatch, request)
+
+
+@pytest.mark.parametrize("name", FIRST_RELEASE_PAGES)
+def test_the_samples_of_the_first_release_still_run(name, tmp_path, monkeypatch, request):
+    """Programs that were written against release 0.1.0 keep working."""
+    frozen = first_release.folder()
+    assert samples(frozen / name)
+    run_samples(frozen / name, frozen / "examples", tmp_path, monkeypatch, request)
+
+
+def run_samples(page, examples, tmp_path, monkeypatch, request):
     monkeypatch.chdir(tmp_path)
     monkeypatch.setenv("PATH", f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}")
-    shutil.copytree(ROOT / "examples", tmp_path / "examples")
+    shutil.copytree(examples, tmp_path / "examples")
     names, skipped = {"__name__": __name__}, []
     with cdr_pg.connect("./data") as db:
         monkeypatch.setenv("DATABASE_URL", db.dsn.replace("postgresql:", "postgresql+psycopg:"))

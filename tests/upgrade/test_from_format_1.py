@@ -1,0 +1,85 @@
+"""A database that release 0.1.0 filled is upgraded by script, and as an embedded folder."""
+
+import psycopg
+import pytest
+
+import cdr_pg
+from cdr_pg.store.schema import scripts
+from tests.support import column, one, run_program
+from tests.upgrade import checks, first_release
+
+
+def test_by_script(old_db, fresh_schema):
+    conn = old_db.connection
+    before = checks.users_relations(conn)
+    with pytest.raises(cdr_pg.SchemaError, match=r"0\.1\.0; run `cdr-pg install`"):
+        old_db.list_collections()
+
+    run_program("psql", "-X", "-v", "ON_ERROR_STOP=1", old_db.dsn, input=scripts.install_script())
+
+    assert before <= checks.users_relations(conn)
+    assert checks.schema(conn) == fresh_schema
+    checks.assert_everything_works(old_db)
+    assert old_db.doctor(thorough=True) == []
+
+
+def test_every_released_call_is_still_understood(old_db):
+    old_db.install()
+    calls = column(old_db.connection, "TABLE calls")
+    assert len(calls) > 40
+    for call in calls:
+        old_db.connection.execute(f"PREPARE released AS {call}; DEALLOCATE released")
+
+
+def test_a_session_that_was_open_during_the_upgrade(old_db):
+    with psycopg.connect(old_db.dsn, autocommit=True) as running:
+        search = (
+            "SELECT id FROM cdr.search('items', 'embedding', '[1,1,1,1,1,1,1,1]', NULL::text, 3)"
+        )
+        insert = "INSERT INTO items (id, embedding) VALUES (%s, '[1,1,1,1,1,1,1,1]')"
+        running.execute(insert, [-1], prepare=True)
+        running.execute(search, prepare=True)
+        old_db.install()
+        running.execute(insert, [-2], prepare=True)
+        assert {("-1",), ("-2",)} < set(running.execute(search, prepare=True))
+
+
+def test_a_failed_upgrade_changes_nothing(old_db):
+    conn = old_db.connection
+    conn.execute("CREATE FUNCTION cdr._grant_to_all() RETURNS int RETURN 1")
+    before = checks.schema(conn)
+    with pytest.raises(cdr_pg.Error, match="cannot change return type"):
+        old_db.install()
+    assert checks.schema(conn) == before
+    assert len(column(conn, "TABLE nearest")) == 10
+
+
+def test_by_an_owner_of_the_schema_who_does_not_own_the_tables(old_db, new_role):
+    conn, role = old_db.connection, new_role()
+    conn.execute(f"ALTER SCHEMA cdr OWNER TO {role}")
+    for statement in column(
+        conn,
+        f"""SELECT format('ALTER ROUTINE %s OWNER TO {role}', oid::regprocedure)
+        FROM pg_proc WHERE pronamespace = 'cdr'::regnamespace
+        UNION ALL
+        SELECT format('ALTER %s %s OWNER TO {role}',
+            CASE relkind WHEN 'c' THEN 'TYPE' ELSE 'TABLE' END, oid::regclass)
+        FROM pg_class WHERE relnamespace = 'cdr'::regnamespace AND relkind <> 'i'""",
+    ):
+        conn.execute(statement)
+    conn.execute(f"SET ROLE {role}")
+    old_db.install()
+    conn.execute("RESET ROLE")
+    checks.assert_everything_works(old_db)
+
+
+def test_an_embedded_folder_is_upgraded_when_it_is_opened(open_folder):
+    first_release.populate(open_folder / "data")
+    with cdr_pg.connect(open_folder / "data") as db:
+        assert one(db.connection, "SELECT release FROM cdr._version") == cdr_pg.__version__
+        # A relation's first file is named after its oid.
+        rewritten = """
+            SELECT relname FROM pg_class
+            WHERE relnamespace = 'public'::regnamespace AND relfilenode NOT IN (0, oid)"""
+        assert column(db.connection, rewritten) == []
+        checks.assert_everything_works(db)
