@@ -1,64 +1,50 @@
 """The client's entry point."""
 
-import os
 from collections.abc import Mapping
-from contextlib import ExitStack
 from typing import Any, Self
 
 import psycopg
 
-from cdr_pg.errors import ConflictError, InvalidInputError, ServerError
+from cdr_pg.errors import ConflictError
 from cdr_pg.sketch.matrix import Matrix
 from cdr_pg.store.collections import collection
 from cdr_pg.store.collections.collection import Collection
+from cdr_pg.store.connection.opening import Target, is_folder, open_session
 from cdr_pg.store.connection.session import Session, check_name, quote
-from cdr_pg.store.connection.target import as_folder, checked_dsn, open_connection
 from cdr_pg.store.results import Finding
 from cdr_pg.store.schema import installation, registry
 from cdr_pg.store.search.column import SketchedColumn
 from cdr_pg.store.upkeep import doctor
 
 
-def connect(target: str | os.PathLike[str] | psycopg.Connection[Any]) -> "Database":
-    """Open a folder's embedded server, a DSN, or a psycopg connection that stays yours."""
-    with ExitStack() as resources:
-        if isinstance(target, psycopg.Connection):
-            return Database(target, target.info.dsn, resources.pop_all())
-        if not isinstance(target, str | os.PathLike):
-            raise InvalidInputError(
-                f"connect takes a folder, a DSN or a connection, not {type(target).__name__}"
-            )
-        folder = as_folder(target)
-        if folder is None:
-            dsn = checked_dsn(str(target))
-        elif os.name != "posix":
-            raise ServerError("the embedded server needs Linux or macOS; pass a DSN")
-        else:
-            from cdr_pg.store.embedded.server import EmbeddedServer
-
-            server = EmbeddedServer(folder)
-            resources.callback(server.close)
-            dsn = server.dsn
-        connection = open_connection(dsn)
-        resources.callback(connection.close)
-        if folder is not None and installation.is_outdated(session := Session(connection)):
+def connect(target: Target) -> "Database":
+    """Open a folder's embedded server or a DSN, or use your psycopg connection or pool."""
+    session = open_session(target)
+    try:
+        if is_folder(target) and installation.is_outdated(session):
             installation.install(session)
-        return Database(connection, dsn, resources.pop_all())
+    except BaseException:
+        session.source.close()
+        raise
+    return Database(session)
 
 
 class Database:
     """Get one from `connect`. Closing it closes only what `connect` opened."""
 
-    def __init__(self, connection: psycopg.Connection[Any], dsn: str, resources: ExitStack) -> None:
-        self.dsn = dsn
-        self._unchecked = Session(connection)
-        self._unchecked.resources.push(resources)
+    def __init__(self, session: Session) -> None:
+        self._unchecked = session
         self._checked = False
 
     @property
     def connection(self) -> psycopg.Connection[Any]:
-        """For your own SQL and transactions."""
+        """For your own SQL and transactions. It is replaced after a drop or a fork."""
         return self._unchecked.connection
+
+    @property
+    def dsn(self) -> str:
+        """A DSN that reaches the same database."""
+        return self._unchecked.source.dsn
 
     @property
     def _session(self) -> Session:
@@ -68,7 +54,7 @@ class Database:
         return self._unchecked
 
     def close(self) -> None:
-        self._unchecked.resources.close()
+        self._unchecked.source.close()
 
     def __enter__(self) -> Self:
         return self

@@ -1,9 +1,10 @@
-"""One psycopg connection: its statements, its transactions, and its errors as ours."""
+"""Statements and transactions on a source of connections, with psycopg's errors as ours."""
 
+import os
 import threading
-from collections.abc import Iterator, Sequence
-from contextlib import ExitStack, contextmanager
-from typing import Any
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager, nullcontext
+from typing import Any, NoReturn, Self, TypeVar
 
 import psycopg
 from psycopg import pq, sql
@@ -11,6 +12,9 @@ from psycopg.adapt import Dumper
 from psycopg.rows import TupleRow, tuple_row
 
 from cdr_pg.errors import ConflictError, Error, InvalidInputError, NotFoundError, ServerError
+from cdr_pg.store.connection.sources import Connection, Source, UsersConnection
+
+_Result = TypeVar("_Result")
 
 _MAX_NAME_BYTES = 63
 # By SQLSTATE, or by its two-character class.
@@ -59,67 +63,169 @@ def literal(value: object) -> str:
     return sql.Literal(value).as_string().strip()
 
 
+def _as_ours(cause: psycopg.Error, lost: bool) -> Error:
+    state = cause.sqlstate or ""
+    kind = _ERRORS.get(state) or _ERRORS.get(state[:2], ServerError)
+    if isinstance(cause, psycopg.DataError):
+        kind = InvalidInputError
+    # psycopg decodes by the user's encoding, which an aborted transaction has brought back.
+    sent = cause.pgresult and cause.pgresult.error_field(pq.DiagnosticField.MESSAGE_PRIMARY)
+    message = sent.decode(errors="replace") if sent else str(cause)
+    if lost:
+        message = (
+            f"{message.strip()}; the connection was lost, so a write that was under way may or may"
+            " not have been committed, and an open transaction was rolled back"
+        )
+    error = kind(message)
+    error.sqlstate = cause.sqlstate
+    return error
+
+
+def _is_idle(connection: Connection) -> bool:
+    return connection.pgconn.transaction_status == pq.TransactionStatus.IDLE
+
+
+def _new_cursor(
+    connection: Connection, kind: type[psycopg.RawCursor[Any]] = psycopg.RawCursor
+) -> psycopg.RawCursor[TupleRow]:
+    cursor = kind(connection, row_factory=tuple_row)
+    cursor.adapters.register_dumper(Encoded, _EncodedDumper)
+    return cursor
+
+
+def _fetch(cursor: psycopg.RawCursor[TupleRow]) -> list[TupleRow]:
+    """Fetching also waits for the result, which in a pipeline has not arrived yet."""
+    if cursor.pgresult is not None and cursor.pgresult.status != pq.ExecStatus.TUPLES_OK:
+        return []
+    try:
+        return cursor.fetchall()
+    except psycopg.ProgrammingError:
+        if cursor.pgresult is None or cursor.pgresult.status != pq.ExecStatus.COMMAND_OK:
+            raise
+        return []
+
+
+class _CursorInPipeline(psycopg.RawCursor[Any]):
+    """Inside the user's pipeline, it waits for each result as any other cursor does."""
+
+    def execute(self, query: Any, params: Any = None, **options: Any) -> Self:
+        super().execute(query, params, **options)
+        _fetch(self)
+        if self.rownumber:
+            self.scroll(0, "absolute")
+        return self
+
+    def copy(self, *arguments: Any, **options: Any) -> NoReturn:
+        raise ConflictError(
+            "writing many rows uses COPY, which PostgreSQL does not allow in a pipeline;"
+            " call it outside `connection.pipeline()`"
+        )
+
+
+def _set_encoding(connection: Connection, encoding: str) -> None:
+    # In a pipeline, libpq learns of the change only when an inner block ends.
+    with connection.pipeline() if connection.pgconn.pipeline_status else nullcontext():
+        statement = f"SET client_encoding = {literal(encoding)}"
+        _new_cursor(connection).execute(statement.encode(), prepare=False)
+
+
+@contextmanager
+def _speaking_utf8(connection: Connection, encoding: bytes | None) -> Iterator[None]:
+    """Our statements and binary values are UTF-8. The user's encoding comes back afterwards."""
+    _set_encoding(connection, "UTF8")
+    try:
+        yield
+    finally:
+        # A failed transaction takes no statement, but its rollback undoes the change.
+        has_failed = connection.pgconn.transaction_status == pq.TransactionStatus.INERROR
+        if encoding and not (has_failed or connection.closed):
+            _set_encoding(connection, encoding.decode())
+
+
+class _Held(threading.local):
+    connection: Connection | None = None
+    pid = 0
+
+
 class Session:
     """Statements use $1 placeholders, so a % in a name needs no escape.
 
     None is prepared, and no adapter or setting outlives a call: the connection may be the
-    user's own, or lead to a transaction pooler.
+    user's own, or lead to a transaction pooler. Each call may get another connection, unless
+    it is made inside `hold` or `transaction`.
     """
 
-    def __init__(self, connection: psycopg.Connection[Any]) -> None:
-        self.connection = connection
-        # What closing releases. It is kept here so that a collection keeps its server running.
-        self.resources = ExitStack()
-        self._lock = threading.RLock()
+    def __init__(self, source: Source | Connection) -> None:
+        self.source = source if isinstance(source, Source) else UsersConnection(source)
+        self._held = _Held()
+
+    @property
+    def _held_connection(self) -> Connection | None:
+        """A forked child inherits the forking thread's hold, and must not use it."""
+        return self._held.connection if self._held.pid == os.getpid() else None
+
+    @property
+    def connection(self) -> Connection:
+        """The connection that this thread holds, or else the source's only one."""
+        return self._held_connection or self.source.connection
 
     @contextmanager
-    def _guard(self) -> Iterator[None]:
+    def hold(self) -> Iterator[Connection]:
+        """Keep one connection for this thread, speaking UTF-8, with its errors raised as ours."""
+        connection = self._held_connection
         try:
-            with self._lock:
-                yield
+            if connection is not None:
+                yield connection
+                return
+            with self.source.lend() as connection:
+                encoding = connection.pgconn.parameter_status(b"client_encoding")
+                self._held.connection, self._held.pid = connection, os.getpid()
+                try:
+                    if encoding == b"UTF8":
+                        yield connection
+                    else:
+                        with _speaking_utf8(connection, encoding):
+                            yield connection
+                finally:
+                    self._held.connection = None
         except psycopg.Error as cause:
-            state = cause.sqlstate or ""
-            kind = _ERRORS.get(state) or _ERRORS.get(state[:2], ServerError)
-            if isinstance(cause, psycopg.DataError):
-                kind = InvalidInputError
-            error = kind(cause.diag.message_primary or str(cause))
-            error.sqlstate = cause.sqlstate
-            raise error from cause
-
-    def _new_cursor(self) -> psycopg.RawCursor[TupleRow]:
-        cursor = psycopg.RawCursor(self.connection, row_factory=tuple_row)
-        cursor.adapters.register_dumper(Encoded, _EncodedDumper)
-        return cursor
+            raise _as_ours(cause, lost=connection is not None and connection.broken) from cause
 
     @contextmanager
     def cursor(self) -> Iterator[psycopg.RawCursor[TupleRow]]:
-        with self._guard(), self._new_cursor() as cursor:
-            yield cursor
+        with self.hold() as connection:
+            kind = _CursorInPipeline if connection.pgconn.pipeline_status else psycopg.RawCursor
+            with _new_cursor(connection, kind) as cursor:
+                yield cursor
 
     @contextmanager
     def transaction(self, *, roll_back: bool = False) -> Iterator[None]:
         """All or nothing. Outside autocommit this is a savepoint, and the commit is the user's."""
-        with self._guard():
-            if not self.connection.autocommit and self._idle:
+        with self.hold() as connection:
+            if not connection.autocommit and _is_idle(connection):
                 self.rows("SELECT")
-            with self.connection.transaction(force_rollback=roll_back):
+            with connection.transaction(force_rollback=roll_back):
                 yield
 
-    @property
-    def _idle(self) -> bool:
-        return self.connection.info.transaction_status == pq.TransactionStatus.IDLE
-
     def require_autocommit(self, what: str) -> None:
-        if not (self.connection.autocommit and self._idle):
-            raise ConflictError(
-                f"{what} commits as it goes, so it needs an autocommit connection "
-                "with no transaction open"
-            )
+        with self.hold() as connection:
+            is_free = _is_idle(connection) and not connection.pgconn.pipeline_status
+            if not (connection.autocommit and is_free):
+                raise ConflictError(
+                    f"{what} commits as it goes, so it needs an autocommit connection "
+                    "with no transaction open, and no pipeline"
+                )
 
     def rows(self, statement: str, *params: Any, binary: bool = False) -> list[TupleRow]:
-        with self.cursor() as cursor:
+        """Run a statement once, whatever happens to the connection."""
+        with self.hold() as connection:
+            cursor = _new_cursor(connection)
             cursor.execute(statement.encode(), params or None, prepare=False, binary=binary)
-            return cursor.fetchall() if cursor.description is not None else []
+            return _fetch(cursor)
+
+    def read(self, statement: str, *params: Any, binary: bool = False) -> list[TupleRow]:
+        """As `rows`, for a statement that changes nothing, and so may be sent a second time."""
+        return self._again_if_lost(lambda: self.rows(statement, *params, binary=binary))
 
     def value(self, statement: str, *params: Any) -> Any:
         """The first column of the first row, or None."""
@@ -131,12 +237,28 @@ class Session:
         with self.transaction():
             return self.rows(statement, *params)
 
-    def pipeline(self, statement: str, all_params: Sequence[Sequence[Any]]) -> list[list[TupleRow]]:
+    def pipeline(
+        self, statement: str, all_params: Sequence[Sequence[Any]], *, read_only: bool = False
+    ) -> list[list[TupleRow]]:
         """Run a statement once for each set of parameters, without waiting in between."""
-        with self._guard():
-            with self.connection.pipeline():
+        if read_only:
+            return self._again_if_lost(lambda: self.pipeline(statement, all_params))
+        with self.hold() as connection:
+            with connection.pipeline():
                 cursors = [
-                    self._new_cursor().execute(statement.encode(), params, prepare=False)
+                    _new_cursor(connection).execute(statement.encode(), params, prepare=False)
                     for params in all_params
                 ]
-            return [cursor.fetchall() if cursor.description else [] for cursor in cursors]
+            return [_fetch(cursor) for cursor in cursors]
+
+    def _again_if_lost(self, reading: Callable[[], _Result]) -> _Result:
+        """A read that was part of a transaction is not repeated: it could see other rows."""
+        may_repeat = self.source.recovers and self._held_connection is None
+        with self.hold() as connection:
+            may_repeat = may_repeat and connection.autocommit and _is_idle(connection)
+            try:
+                return reading()
+            except ServerError:
+                if not (may_repeat and connection.broken):
+                    raise
+        return reading()

@@ -3,12 +3,14 @@
 import os
 import re
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar, overload
 
 import psycopg
 from psycopg.conninfo import conninfo_to_dict
 
 from cdr_pg.errors import InvalidInputError, ServerError
+
+_Kind = TypeVar("_Kind", bound=psycopg.Connection[Any])
 
 
 def as_folder(target: str | os.PathLike[str]) -> Path | None:
@@ -40,8 +42,12 @@ def checked_dsn(dsn: str) -> str:
     return dsn
 
 
-def open_connection(dsn: str, **overrides: Any) -> psycopg.Connection[Any]:
+@overload
+def open_connection(dsn: str, **overrides: Any) -> psycopg.Connection[Any]: ...
+@overload
+def open_connection(dsn: str, kind: type[_Kind], **overrides: Any) -> _Kind: ...
+def open_connection(dsn: str, kind: Any = psycopg.Connection, **overrides: Any) -> Any:
     try:
-        return psycopg.connect(dsn, autocommit=True, client_encoding="UTF8", **overrides)
+        return kind.connect(dsn, autocommit=True, client_encoding="UTF8", **overrides)
     except psycopg.Error as error:
         raise ServerError(f"could not connect to PostgreSQL: {error}") from None

@@ -18,6 +18,7 @@ import time
 from contextlib import suppress
 from pathlib import Path
 from typing import Any, BinaryIO
+from weakref import WeakSet
 
 from psycopg import pq
 
@@ -54,8 +55,23 @@ def _try_lock(file: BinaryIO) -> bool:
     return True
 
 
+# A child that is forked while another thread holds one of these would keep it locked for life.
+_brief_locks: WeakSet[BinaryIO] = WeakSet()
+
+
+def _close_brief_locks() -> None:
+    for file in _brief_locks:
+        file.close()
+
+
+os.register_at_fork(after_in_child=_close_brief_locks)
+
+
 class EmbeddedServer:
-    """One client's hold on a folder's server, which runs while any hold is open."""
+    """One client's hold on a folder's server, which runs while any hold is open.
+
+    A forked child shares the hold, so the server stays until both it and its parent have left.
+    """
 
     def __init__(self, folder: Path) -> None:
         self.folder = folder.expanduser().absolute()
@@ -63,17 +79,25 @@ class EmbeddedServer:
         try:
             self._bin = binaries.bin_folder()
             self._claim_folder()
-            self._hold = self._open_lock("clients")
+            self._hold = (self.folder / "clients.lock").open("ab")
             try:
                 fcntl.flock(self._hold, fcntl.LOCK_SH)
-                with self._open_lock("start") as start:
-                    fcntl.flock(start, fcntl.LOCK_EX)
-                    self.dsn = self._ensure_running()
+                self.locate()
             except BaseException:
                 self._hold.close()
                 raise
         except OSError as error:
             raise ServerError(f"cannot use {self.folder} as a data folder: {error}") from error
+
+    def locate(self) -> str:
+        """The server's DSN. A server that has stopped is started again, under a new one."""
+        try:
+            with self._open_lock("start") as start:
+                fcntl.flock(start, fcntl.LOCK_EX)
+                self.dsn = self._ensure_running()
+        except OSError as error:
+            raise ServerError(f"cannot use {self.folder} as a data folder: {error}") from error
+        return self.dsn
 
     def close(self) -> None:
         """Leave. The last client returns only when the server has stopped."""
@@ -95,7 +119,9 @@ class EmbeddedServer:
             os.kill(int(self._state()[0]), signal.SIGINT)
 
     def _open_lock(self, name: str) -> BinaryIO:
-        return (self.folder / f"{name}.lock").open("ab")
+        file = (self.folder / f"{name}.lock").open("ab", buffering=0)
+        _brief_locks.add(file)
+        return file
 
     def _claim_folder(self) -> None:
         self.folder.mkdir(mode=0o700, parents=True, exist_ok=True)
