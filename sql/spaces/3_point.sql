@@ -1,0 +1,224 @@
+-- A row's point: the one vector that stands for it in an index or a sketch.
+--
+-- Each field has a run of coordinates: its value, less the mean, divided by the scale; then one
+-- coordinate that is 0. Where the field is missing, the run is the mean (all zeros) and then the
+-- standard deviation. A query's last coordinate is always 0, so its squared distance to such a run
+-- is (query − mean)² + variance, which is what a missing value costs.
+--
+-- Coordinates are kept within ±1e15, where float32 can square them, and are 0 or above 1e-18.
+-- Indexes and sketches store points, so the functions that compute them must never change.
+
+CREATE OR REPLACE FUNCTION cdr._coordinate(gap double precision, scale double precision)
+RETURNS double precision
+LANGUAGE sql IMMUTABLE PARALLEL SAFE
+RETURN cdr._without_dust(cdr._within(gap / scale, 1e15), 0.02);
+
+CREATE OR REPLACE FUNCTION cdr._join_runs(a vector, b vector)
+RETURNS vector
+LANGUAGE sql IMMUTABLE PARALLEL SAFE
+RETURN a || b;
+
+CREATE OR REPLACE FUNCTION cdr._number_run(
+    x double precision, mean double precision, scale double precision, missing vector)
+RETURNS vector
+LANGUAGE sql IMMUTABLE PARALLEL SAFE
+RETURN CASE WHEN x IS NULL THEN missing ELSE ARRAY[cdr._coordinate(x - mean, scale), 0]::vector END;
+
+-- A stored vector is fetched anew each time that it is read, unless it is first copied.
+CREATE OR REPLACE FUNCTION cdr._fetched(x vector, normalised boolean)
+RETURNS vector
+LANGUAGE sql IMMUTABLE PARALLEL SAFE
+RETURN CASE WHEN normalised THEN l2_normalize(x) ELSE subvector(x, 1, 16000) END;
+
+CREATE OR REPLACE FUNCTION cdr._embedding_run_float64(x vector, center vector, scale double precision)
+RETURNS vector
+LANGUAGE sql IMMUTABLE STRICT PARALLEL SAFE
+RETURN ARRAY(
+    SELECT cdr._coordinate(value::double precision - mean, scale)
+    FROM (SELECT unnest(x::real[]), unnest(center::real[])) AS s (value, mean)
+)::vector;
+
+-- `gain` is 1 / scale, repeated, or NULL where float32 is unsafe. After `nudge` is added, a value is
+-- either 0 or so far from it that the product cannot underflow.
+CREATE OR REPLACE FUNCTION cdr._embedding_run(
+    x vector, normalised boolean, center vector, scale double precision, gain vector, nudge vector,
+    missing vector)
+RETURNS vector
+LANGUAGE sql IMMUTABLE PARALLEL SAFE
+RETURN CASE
+    WHEN x IS NULL OR vector_dims(x) <> vector_dims(center) OR normalised AND vector_norm(x) = 0
+        THEN missing
+    WHEN gain IS NOT NULL AND l2_distance(x, center) < 1e15 * scale
+        THEN ((x - center + nudge) * gain) || '[0]'::vector
+    ELSE cdr._embedding_run_float64(x, center, scale) || '[0]'::vector
+END;
+
+-- A category's value marks a few coordinates, chosen by its hash, so a new value needs no entry
+-- anywhere. A code is not negative and its squared length is 1/2, so two codes are at most 1 apart,
+-- and exactly 1 apart when they share no coordinate.
+CREATE OR REPLACE FUNCTION cdr._category_code(label text, width integer, seed integer, marks integer)
+RETURNS double precision[]
+LANGUAGE plpgsql IMMUTABLE STRICT PARALLEL SAFE AS $$
+DECLARE
+    digits bigint := hashtextextended(label COLLATE "C", seed) & 9223372036854775807;
+    code double precision[] := array_fill(0::double precision, ARRAY[width]);
+    place integer;
+BEGIN
+    FOR mark IN 1 .. marks LOOP
+        place := digits % width;
+        WHILE code[place + 1] > 0 LOOP
+            place := (place + 1) % width;
+        END LOOP;
+        code[place + 1] := sqrt(0.5::double precision / marks);
+        digits := digits / width;
+    END LOOP;
+    RETURN code;
+END $$;
+
+-- `gain` is 1 / scale, repeated. Codes are not centred, since they are small already.
+CREATE OR REPLACE FUNCTION cdr._category_run(
+    label text, seed integer, marks integer, gain vector, missing vector)
+RETURNS vector
+LANGUAGE sql IMMUTABLE PARALLEL SAFE
+RETURN coalesce(
+    (cdr._category_code(label, vector_dims(gain), seed, marks)::vector * gain) || '[0]'::vector, missing);
+
+-- What d is divided by. Where all rows are alike, every scale ranks them the same.
+CREATE OR REPLACE FUNCTION cdr._field_scale(field cdr._field)
+RETURNS double precision
+LANGUAGE sql IMMUTABLE PARALLEL SAFE
+RETURN coalesce(field.given_scale, nullif(sqrt(2 * (field.fit).variance), 0), 1);
+
+CREATE OR REPLACE FUNCTION cdr._run_size(field cdr._field)
+RETURNS integer
+LANGUAGE sql IMMUTABLE PARALLEL SAFE
+RETURN coalesce(vector_dims((field.fit).center), field.declared_dims, 1) + 1;
+
+-- The constants with which the functions above compute a fitted field's run.
+CREATE OR REPLACE FUNCTION cdr._run_constants(
+    field cdr._field, OUT scale double precision, OUT gain vector, OUT nudge vector, OUT missing vector)
+LANGUAGE plpgsql IMMUTABLE PARALLEL SAFE SET search_path FROM CURRENT AS $$
+DECLARE
+    fit cdr._field_fit := field.fit;
+    dims integer := cdr._run_size(field) - 1;
+BEGIN
+    scale := cdr._field_scale(field);
+    IF field.kind = 'category' THEN
+        -- A smaller gain keeps the point's distance below the true one.
+        gain := array_fill(cdr._coordinate(1, scale), ARRAY[dims]);
+        missing := ARRAY(
+            SELECT cdr._coordinate(mean, greatest(scale, 1e-15))
+            FROM unnest(fit.center::real[]::double precision[]
+                || sqrt(greatest(0, 0.5 - vector_norm(fit.center) ^ 2))) AS mean);
+        RETURN;
+    END IF;
+    missing := array_fill(0::double precision, ARRAY[dims]) || cdr._coordinate(sqrt(fit.variance), scale);
+    IF fit.center IS NOT NULL AND scale BETWEEN 1e-15 AND 1e15 THEN
+        gain := array_fill(1 / scale, ARRAY[dims]);
+        nudge := array_fill(1e-10 * scale, ARRAY[dims]);
+    END IF;
+END $$;
+
+-- The body of a space's point function, whose arguments are the values of its fields. A field
+-- without a fit is all zeros. With no fit at all the point is NULL, which an index leaves out.
+CREATE OR REPLACE FUNCTION cdr._point_body(fields cdr._field[])
+RETURNS text
+LANGUAGE plpgsql STABLE PARALLEL SAFE SET search_path FROM CURRENT SET extra_float_digits = 3 AS $$
+DECLARE
+    field cdr._field;
+    fit cdr._field_fit;
+    constants record;
+    fetching text := '';
+    run text;
+    point text;
+BEGIN
+    IF NOT EXISTS (SELECT FROM unnest(fields) WHERE fitted) THEN
+        RETURN 'BEGIN RETURN NULL; END';
+    END IF;
+    FOR place IN 1 .. cardinality(fields) LOOP
+        field := fields[place];
+        fit := field.fit;
+        IF field.fitted THEN
+            constants := cdr._run_constants(field);
+        END IF;
+        IF NOT field.fitted THEN
+            run := quote_literal(array_fill(0, ARRAY[cdr._run_size(field)])::vector);
+        ELSIF field.kind IN ('l2', 'cosine') THEN
+            fetching := fetching || format(
+                '$%s := cdr._fetched($%1$s, %L); ', place, field.kind = 'cosine');
+            run := format(
+                'cdr._embedding_run($%s, %L, %L, %L, %L, %L, %L)', place, field.kind = 'cosine',
+                fit.center, constants.scale, constants.gain, constants.nudge, constants.missing);
+        ELSIF field.kind = 'category' THEN
+            run := format(
+                'cdr._category_run($%s, %s, %s, %L, %L)',
+                place, fit.code_seed, fit.code_marks, constants.gain, constants.missing);
+        ELSE
+            run := format(
+                'cdr._number_run($%s, %L, %L, %L)', place, fit.mean, constants.scale, constants.missing);
+        END IF;
+        point := CASE WHEN point IS NULL THEN run ELSE format('cdr._join_runs(%s, %s)', point, run) END;
+    END LOOP;
+    RETURN format('BEGIN %sRETURN %s; END', fetching, point);
+END $$;
+
+-- Creates the point function beside the table, and returns its name. A new fit gets a new
+-- function, so an index never sees its expression change. The high cost steers the planner to the
+-- index, which holds this value already.
+CREATE OR REPLACE FUNCTION cdr._create_point_function(space cdr._space)
+RETURNS name
+LANGUAGE plpgsql VOLATILE PARALLEL UNSAFE SET search_path FROM CURRENT AS $$
+DECLARE
+    function_name name := 'cdr_point_' || right(replace(gen_random_uuid()::text, '-', ''), 16);
+    size bigint := (SELECT sum(cdr._run_size(field)) FROM unnest(space.fields) AS field);
+    signature text;
+BEGIN
+    IF size > 16000 THEN
+        RAISE program_limit_exceeded USING MESSAGE = format(
+            'space "%s" has %s coordinates, but an index or a sketch takes at most 16000; '
+            'search it without either, or leave out a field', space.name, size);
+    END IF;
+    SELECT format('%s.%I(%s)', relnamespace::regnamespace, function_name, (
+        SELECT string_agg(CASE
+            WHEN kind IN ('l2', 'cosine') THEN 'vector'
+            WHEN kind = 'category' THEN 'text'
+            ELSE 'double precision'
+        END, ', ') FROM unnest(space.fields)))
+    INTO signature FROM pg_class WHERE oid = space.home;
+    EXECUTE format(
+        'CREATE FUNCTION %s RETURNS vector LANGUAGE plpgsql IMMUTABLE PARALLEL SAFE COST 500 AS %L',
+        signature, cdr._point_body(space.fields));
+    EXECUTE format('GRANT EXECUTE ON FUNCTION %s TO PUBLIC', signature);
+    RETURN function_name;
+END $$;
+
+-- The SQL for a row's point, or NULL while the space has no point function.
+CREATE OR REPLACE FUNCTION cdr._point_sql(space cdr._space)
+RETURNS text
+LANGUAGE plpgsql IMMUTABLE PARALLEL SAFE AS $$
+BEGIN
+    RETURN (
+        SELECT space.point_function || '(' || string_agg(value_sql, ', ') || ')'
+        FROM unnest(space.fields) HAVING count(value_sql) = count(*));
+END $$;
+
+-- A refit and DROP TABLE leave a point function behind; its owner's next call removes it here.
+CREATE OR REPLACE FUNCTION cdr._drop_unused_points()
+RETURNS void
+LANGUAGE plpgsql VOLATILE PARALLEL UNSAFE SET search_path FROM CURRENT AS $$
+DECLARE
+    unused regprocedure;
+BEGIN
+    PERFORM cdr._forget_dropped_tables();
+    FOREACH unused IN ARRAY ARRAY(
+        SELECT p.oid FROM pg_proc p
+        WHERE p.proname ~ '^cdr_point_[0-9a-f]{16}$' AND pg_has_role(p.proowner, 'USAGE')
+            AND has_schema_privilege(p.pronamespace, 'USAGE')
+            AND NOT pg_is_other_temp_schema(p.pronamespace)
+            AND NOT EXISTS (SELECT FROM cdr._space_fits f WHERE f.point_function = p.proname)
+            AND NOT EXISTS (
+                SELECT FROM pg_depend WHERE (refclassid, refobjid) = ('pg_proc'::regclass, p.oid))
+    ) LOOP
+        EXECUTE format('DROP FUNCTION IF EXISTS %s', unused);
+    END LOOP;
+END $$;
