@@ -1,0 +1,106 @@
+-- What search, indexes and sketches see of a space: a vector expression, cut into fields.
+--
+-- The weighted distance between a query's point and a row's never exceeds the true distance, apart
+-- from float32 rounding. It is smaller only where two values of a category share coordinates.
+
+-- All NULL if there is no such space. `point` is NULL until cdr._fit_space has run, and `fitted`
+-- says whether it gives a vector.
+CREATE OR REPLACE FUNCTION cdr._space_source(
+    table_name regclass, name text,
+    OUT point text, OUT field_names text[], OUT field_sizes integer[], OUT graph_fields boolean[],
+    OUT box_positions integer[], OUT fitted boolean, OUT row_as_query text)
+LANGUAGE plpgsql STABLE PARALLEL SAFE SET search_path FROM CURRENT AS $$
+DECLARE
+    -- An embedding this narrow, such as a place, is served better by a box than by a graph.
+    widest_in_box CONSTANT integer := 3;
+    space cdr._space := cdr._find_space(table_name, name);
+    field cdr._field;
+    dims integer;
+    start integer := 0;
+BEGIN
+    IF space.name IS NULL THEN
+        RETURN;
+    END IF;
+    point := cdr._point_sql(space);
+    row_as_query := cdr._row_as_query_sql(space);
+    box_positions := '{}';
+    fitted := false;
+    FOREACH field IN ARRAY space.fields LOOP
+        dims := cdr._run_size(field) - 1;
+        field_names := field_names || field.name;
+        field_sizes := field_sizes || dims + 1;
+        graph_fields := graph_fields || (field.fitted AND field.kind <> 'category' AND dims > widest_in_box);
+        IF field.fitted AND field.kind <> 'category' AND dims <= widest_in_box THEN
+            FOR place IN start + 1 .. start + dims LOOP
+                box_positions := box_positions || place;
+            END LOOP;
+        END IF;
+        fitted := fitted OR field.fitted AND point IS NOT NULL;
+        start := start + dims + 1;
+    END LOOP;
+END $$;
+
+-- `point` and `weights` have one value for each coordinate. They are NULL where only scoring every
+-- row gives the right answer. `score` and `parts` hold the query as literals, so there are no
+-- `arguments`.
+CREATE OR REPLACE FUNCTION cdr._space_query(
+    table_name regclass, name text, query jsonb, field_weights jsonb,
+    OUT point real[], OUT weights double precision[], OUT score text, OUT parts text, OUT arguments jsonb)
+LANGUAGE plpgsql STABLE PARALLEL UNSAFE AS $$
+BEGIN
+    SELECT * INTO point, weights, score, parts
+    FROM cdr._prepare_query(cdr._usable_space(table_name, name), query, field_weights);
+END $$;
+
+-- A sketch cannot be measured on the fly, so it needs a fit for every field.
+CREATE OR REPLACE FUNCTION cdr._check_fully_fitted(space cdr._space)
+RETURNS void
+LANGUAGE plpgsql STABLE PARALLEL SAFE SET search_path FROM CURRENT AS $$
+DECLARE
+    unfitted text := (SELECT string_agg(name, ', ') FROM unnest(space.fields) WHERE NOT fitted);
+BEGIN
+    IF unfitted IS NOT NULL THEN
+        RAISE object_not_in_prerequisite_state USING MESSAGE = format(
+            'sketches need every field of space "%s" to be fitted, but these are not: %s; load ten rows '
+            'or more that differ in them, and call cdr.refit_space', space.name, unfitted);
+    END IF;
+END $$;
+
+CREATE OR REPLACE FUNCTION cdr._space_layout(space cdr._space)
+RETURNS json
+LANGUAGE plpgsql STABLE PARALLEL SAFE AS $$
+BEGIN
+    RETURN (SELECT json_object_agg(field.name, cdr._run_size(field)) FROM unnest(space.fields) AS field);
+END $$;
+
+-- The SQL for the point that this matrix is to sketch.
+CREATE OR REPLACE FUNCTION cdr._space_for_sketches(table_name regclass, name text, matrix text)
+RETURNS text
+LANGUAGE plpgsql STABLE PARALLEL SAFE SET search_path FROM CURRENT AS $$
+DECLARE
+    space cdr._space := cdr._usable_space(table_name, name);
+    m cdr._matrices := cdr._matrix(matrix);
+    sizes integer[] := ARRAY(SELECT cdr._run_size(field) FROM unnest(space.fields) AS field);
+BEGIN
+    PERFORM cdr._check_fully_fitted(space);
+    IF m.dims <> (SELECT sum(size) FROM unnest(sizes) AS size) OR m.field_sizes NOT IN ('{}', sizes) THEN
+        RAISE invalid_parameter_value USING MESSAGE = format(
+            'matrix "%s" does not fit space "%s", whose fields have the sizes %s; '
+            'make one with cdr.create_space_matrix', matrix, name, cdr._space_layout(space));
+    END IF;
+    RETURN cdr._point_sql(space);
+END $$;
+
+CREATE OR REPLACE FUNCTION cdr._is_sketched(table_name regclass, name text)
+RETURNS boolean
+LANGUAGE plpgsql STABLE PARALLEL SAFE AS $$
+BEGIN
+    RETURN (cdr._find_attachment(table_name, name)).matrix IS NOT NULL;
+END $$;
+
+CREATE OR REPLACE FUNCTION cdr._is_indexed(relation regclass, name text)
+RETURNS boolean
+LANGUAGE plpgsql STABLE PARALLEL SAFE AS $$
+BEGIN
+    RETURN EXISTS (SELECT FROM cdr.indexes i WHERE i.table_name = relation AND i.column_name = name);
+END $$;

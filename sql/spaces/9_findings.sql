@@ -1,0 +1,89 @@
+-- How a space's data has changed since its fit, and what doctor reports about spaces.
+
+-- How far the mean has moved, in the units of d. For a category, the frequencies are the mean.
+CREATE OR REPLACE FUNCTION cdr._mean_moved(before cdr._field_fit, today cdr._field_fit)
+RETURNS double precision
+LANGUAGE plpgsql IMMUTABLE PARALLEL SAFE SET search_path FROM CURRENT AS $$
+BEGIN
+    IF before.row_count IS NULL OR today.row_count = 0 THEN
+        RETURN NULL;
+    ELSIF before.frequencies IS NOT NULL THEN
+        RETURN (
+            SELECT sqrt(sum((coalesce(was.value::float8, 0) - coalesce(now.value::float8, 0)) ^ 2) / 2)
+            FROM jsonb_each(before.frequencies) AS was
+            FULL JOIN jsonb_each(today.frequencies) AS now USING (key));
+    ELSIF vector_dims(before.center) <> vector_dims(today.center) THEN
+        RETURN 'Infinity';
+    END IF;
+    RETURN coalesce(abs(today.mean - before.mean), sqrt(cdr._squared_gap(today.center, before.center)));
+END $$;
+
+CREATE OR REPLACE FUNCTION cdr._space_problems(space cdr._space)
+RETURNS TABLE (problem text, remedy text)
+LANGUAGE plpgsql STABLE PARALLEL UNSAFE SET search_path FROM CURRENT AS $$
+DECLARE
+    -- From about this many rows, measuring a field takes longer than searching an index.
+    many_rows CONSTANT integer := 10000;
+    refit text := format('SELECT cdr.refit_space(%L, %L)', cdr._qualified(space.home), space.name);
+    field cdr._field;
+    is_large boolean;
+BEGIN
+    FOREACH field IN ARRAY space.fields LOOP
+        IF field.value_sql IS NULL THEN
+            RETURN QUERY SELECT
+                format('column "%s" now has type %s, which a field of kind %s cannot have',
+                    field.column_name, field.value_type, field.kind),
+                'change the type back, or drop the space and create it again';
+            RETURN;
+        END IF;
+    END LOOP;
+    IF NOT (SELECT relispopulated FROM pg_class WHERE oid = space.home) THEN
+        RETURN;
+    END IF;
+
+    RETURN QUERY
+        SELECT CASE
+            WHEN NOT f.fitted THEN format(
+                'field "%s" is not fitted, so each search measures it and reads every row', f.name)
+            ELSE format(
+                'field "%s" has drifted: its spread is %s times the fitted one, and its mean has moved '
+                'by %s spreads', f.name, round(drift.spread::numeric, 2), round(drift.shift::numeric, 2))
+        END, refit
+        FROM cdr.space_drift(space.home, space.name) AS drift
+        JOIN unnest(space.fields) AS f ON f.name = drift.field
+        WHERE drift.needs_refit;
+
+    EXECUTE format('SELECT EXISTS (SELECT 1 FROM %s OFFSET %s)', cdr._qualified(space.home), many_rows)
+    INTO is_large;
+    FOREACH field IN ARRAY space.fields LOOP
+        CONTINUE WHEN field.fitted OR NOT is_large;
+        CONTINUE WHEN cdr._is_enough(cdr._measure(space.home, field), field.given_scale);
+        RETURN QUERY SELECT
+            format('field "%s" is constant or nearly empty, so it has no fit, and each search that '
+                'weighs it measures it again', field.name),
+            'give the field a scale if it is constant, or leave it out of queries until it has values';
+    END LOOP;
+END $$;
+
+-- For every space that the caller may read.
+CREATE OR REPLACE FUNCTION cdr._space_findings()
+RETURNS TABLE (table_name regclass, name text, problem text, remedy text)
+LANGUAGE plpgsql STABLE PARALLEL UNSAFE SET search_path FROM CURRENT AS $$
+DECLARE
+    space cdr._space;
+BEGIN
+    RETURN QUERY
+        SELECT lost.*, format(
+            'create it again with cdr.create_space, or forget it: SELECT cdr.drop_space(%L, %L)',
+            cdr._qualified(lost.table_name), lost.name)
+        FROM cdr._lost_spaces() AS lost WHERE has_any_column_privilege(lost.table_name, 'SELECT');
+    FOR space IN
+        SELECT found.* FROM cdr._space_anchors a JOIN pg_class c ON c.oid = a.relation,
+            cdr._find_space(a.relation, a.name) AS found
+        WHERE NOT a.inherited AND found.readable AND has_schema_privilege(c.relnamespace, 'USAGE')
+            AND NOT pg_is_other_temp_schema(c.relnamespace)
+        ORDER BY a.relation::text, a.name
+    LOOP
+        RETURN QUERY SELECT space.home, space.name, * FROM cdr._space_problems(space);
+    END LOOP;
+END $$;

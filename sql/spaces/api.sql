@@ -1,0 +1,216 @@
+-- Spaces: weighted search over the columns that a table already has (docs/spaces.md).
+
+CREATE OR REPLACE VIEW cdr.spaces AS
+SELECT
+    a.relation AS table_name,
+    a.name,
+    cdr._fields_json(space.fields) AS fields,
+    measured.fitted,
+    measured.scales,
+    measured.spreads
+FROM cdr._space_anchors a
+CROSS JOIN cdr._find_space(a.relation, a.name) AS space
+LEFT JOIN LATERAL (
+    SELECT
+        bool_and(f.fitted) AS fitted,
+        json_object_agg(
+            f.name, CASE WHEN f.fitted THEN cdr._field_scale(f) ELSE f.given_scale END) AS scales,
+        json_object_agg(f.name, CASE WHEN f.fitted THEN sqrt(2 * (f.fit).variance) END) AS spreads
+    FROM unnest(space.fields) AS f
+) AS measured ON space.readable
+WHERE NOT a.inherited;
+COMMENT ON VIEW cdr.spaces IS 'Every space: its fields, their scales, and the spreads measured by its fit.';
+GRANT SELECT ON cdr.spaces TO PUBLIC;
+
+CREATE OR REPLACE FUNCTION cdr.create_space(table_name regclass, name text, fields json)
+RETURNS void
+LANGUAGE plpgsql VOLATILE PARALLEL UNSAFE SET search_path FROM CURRENT AS $$
+DECLARE
+    declared cdr._field[];
+    existing cdr._space;
+BEGIN
+    PERFORM cdr._check_name('space', name), cdr._lock_spaces(table_name);
+    declared := cdr._declared_fields(table_name, fields);
+    existing := cdr._find_space(table_name, name);
+    IF existing.name IS NOT NULL THEN
+        IF cdr._fields_json(existing.fields)::jsonb = cdr._fields_json(declared)::jsonb THEN
+            RETURN;
+        END IF;
+        RAISE duplicate_object USING MESSAGE = format(
+            'table %s already has a space "%s" with other fields; drop it first', table_name, name);
+    ELSIF cdr._has_column(table_name, name) OR cdr._is_sketched(table_name, name) THEN
+        RAISE duplicate_object USING MESSAGE = format(
+            'table %s has a column or sketches named "%s"; a space needs a name of its own',
+            table_name, name);
+    END IF;
+    PERFORM cdr._create_anchor(table_name, name, declared);
+    PERFORM cdr._store_fits(cdr._usable_space(table_name, name), all_fields => true);
+    PERFORM cdr._drop_unused_points();
+END $$;
+COMMENT ON FUNCTION cdr.create_space IS
+    'Names some columns, says how each is compared, and fits their scales. Repeating it does nothing.';
+
+CREATE OR REPLACE FUNCTION cdr.refit_space(table_name regclass, name text)
+RETURNS void
+LANGUAGE plpgsql VOLATILE PARALLEL UNSAFE SET search_path FROM CURRENT AS $$
+DECLARE
+    space cdr._space;
+    indexed boolean;
+BEGIN
+    PERFORM cdr._lock_spaces(table_name);
+    space := cdr._usable_space(table_name, name);
+    PERFORM cdr._check_home(space);
+    indexed := cdr._is_indexed(table_name, name);
+    PERFORM cdr._store_fits(space, all_fields => true);
+    IF cdr._is_sketched(table_name, name) THEN
+        PERFORM cdr._fit_space(table_name, name);
+        PERFORM cdr._resketch_space(table_name, name);
+    END IF;
+    IF indexed THEN
+        PERFORM cdr.create_index(table_name, name, rebuild => true);
+    END IF;
+    PERFORM cdr._drop_unused_points();
+END $$;
+COMMENT ON FUNCTION cdr.refit_space IS
+    'Measures a space''s fields again, and rebuilds its index and its sketches.';
+
+CREATE OR REPLACE FUNCTION cdr.drop_space(table_name regclass, name text, if_exists boolean DEFAULT false)
+RETURNS void
+LANGUAGE plpgsql VOLATILE PARALLEL UNSAFE SET search_path FROM CURRENT AS $$
+DECLARE
+    space cdr._space;
+BEGIN
+    PERFORM cdr._lock_spaces(table_name);
+    space := cdr._find_space(table_name, name);
+    IF space.name IS NOT NULL THEN
+        PERFORM cdr._check_home(space);
+        IF cdr._is_indexed(table_name, name) THEN
+            PERFORM cdr.drop_index(table_name, name);
+        END IF;
+        IF cdr._is_sketched(table_name, name) THEN
+            PERFORM cdr.detach(table_name, name, force => true);
+        END IF;
+        EXECUTE format('DROP INDEX %s', cdr._qualified(space.anchor));
+    END IF;
+    DELETE FROM cdr._own_space_fits f WHERE (f.relation, f.name) = (table_name, drop_space.name);
+    IF NOT FOUND AND space.name IS NULL AND if_exists IS NOT TRUE THEN
+        RAISE undefined_object USING MESSAGE = format('table %s has no space "%s"', table_name, name);
+    END IF;
+    PERFORM cdr._drop_unused_points();
+END $$;
+COMMENT ON FUNCTION cdr.drop_space IS 'Drops a space with its index and its sketches. Its columns stay.';
+
+CREATE OR REPLACE FUNCTION cdr.space_drift(table_name regclass, name text)
+RETURNS TABLE (
+    field text, spread double precision, shift double precision, unusable_rows bigint, needs_refit boolean)
+LANGUAGE plpgsql STABLE PARALLEL UNSAFE SET search_path FROM CURRENT AS $$
+DECLARE
+    -- A spread that has changed by this factor has doubled or halved the field's term.
+    tolerated_ratio CONSTANT double precision := sqrt(2);
+    -- A mean that has moved by one spread has trebled the true cost of a missing value.
+    tolerated_shift CONSTANT double precision := 1;
+    space cdr._space := cdr._usable_space(table_name, name);
+    declared cdr._field;
+    before cdr._field_fit;
+    today cdr._field_fit;
+    unit double precision;
+BEGIN
+    FOREACH declared IN ARRAY space.fields LOOP
+        before := CASE WHEN declared.fitted THEN declared.fit END;
+        today := cdr._measure(space.home, declared);
+        unit := coalesce(nullif(sqrt(2 * before.variance), 0), declared.given_scale);
+        field := declared.name;
+        spread := CASE WHEN declared.fitted THEN sqrt(2 * today.variance) / unit END;
+        shift := cdr._mean_moved(before, today) / unit;
+        EXECUTE format('SELECT count(%I) - $1 FROM %s', declared.column_name, cdr._qualified(space.home))
+        INTO unusable_rows USING today.row_count;
+        needs_refit := cdr._is_enough(today, declared.given_scale) AND (
+            NOT declared.fitted OR shift > tolerated_shift OR spread > tolerated_ratio
+            OR before.variance > 0 AND spread < 1 / tolerated_ratio);
+        RETURN NEXT;
+    END LOOP;
+END $$;
+COMMENT ON FUNCTION cdr.space_drift IS
+    'Each field''s spread, and the shift of its mean, as multiples of the spread that was fitted.';
+
+CREATE OR REPLACE FUNCTION cdr.space_query(
+    table_name regclass, name text, query jsonb, weights jsonb DEFAULT NULL, shares jsonb DEFAULT NULL)
+RETURNS cdr.space_target
+LANGUAGE plpgsql STABLE PARALLEL UNSAFE COST 20000 AS $$
+DECLARE
+    space cdr._space := cdr._usable_space(table_name, name);
+    target cdr.space_target;
+BEGIN
+    IF query IS NOT NULL THEN
+        SELECT table_name, cdr._space_columns(table_name, name), score, parts INTO target
+        FROM cdr._prepare_query(space, query, cdr._space_weights(space, weights, shares));
+    END IF;
+    RETURN target;
+END $$;
+COMMENT ON FUNCTION cdr.space_query IS
+    'Prepares a query and its weights for cdr.space_distance and cdr.space_parts. Call it in FROM.';
+
+CREATE OR REPLACE FUNCTION cdr.space_distance(table_row anyelement, target cdr.space_target)
+RETURNS double precision
+LANGUAGE plpgsql STABLE STRICT PARALLEL SAFE COST 5000 AS $$
+BEGIN
+    RETURN cdr._evaluate_on_row(
+        table_row, target.cdr_score, target.cdr_table, target.cdr_columns, NULL::double precision);
+END $$;
+COMMENT ON FUNCTION cdr.space_distance IS 'The exact distance from a row to a query in a space.';
+
+CREATE OR REPLACE FUNCTION cdr.space_parts(table_row anyelement, target cdr.space_target)
+RETURNS jsonb
+LANGUAGE plpgsql STABLE STRICT PARALLEL SAFE COST 5000 AS $$
+BEGIN
+    RETURN cdr._evaluate_on_row(
+        table_row, target.cdr_parts, target.cdr_table, target.cdr_columns, NULL::jsonb);
+END $$;
+COMMENT ON FUNCTION cdr.space_parts IS 'Each field''s term of a row''s squared distance.';
+
+CREATE OR REPLACE FUNCTION cdr.space_values(table_row anyelement, name text)
+RETURNS jsonb
+LANGUAGE plpgsql STABLE STRICT PARALLEL SAFE COST 20000 SET search_path FROM CURRENT AS $$
+DECLARE
+    table_name regclass := (SELECT nullif(typrelid, 0) FROM pg_type WHERE oid = pg_typeof(table_row));
+BEGIN
+    IF table_name IS NULL THEN
+        RAISE invalid_parameter_value USING MESSAGE = format(
+            'cdr.space_values needs a whole row of a table, not a value of type %s', pg_typeof(table_row));
+    END IF;
+    RETURN cdr._evaluate_on_row(
+        table_row, cdr._row_as_query_sql(cdr._usable_space(table_name, name)), table_name, NULL, NULL::jsonb);
+END $$;
+COMMENT ON FUNCTION cdr.space_values IS 'A row''s own values as a query, for "more like this row".';
+
+CREATE OR REPLACE FUNCTION cdr.create_space_matrix(
+    table_name regclass, name text, matrix text, compression double precision DEFAULT NULL,
+    seed bigint DEFAULT 0)
+RETURNS void
+LANGUAGE plpgsql VOLATILE PARALLEL UNSAFE SET search_path FROM CURRENT AS $$
+DECLARE
+    space cdr._space := cdr._usable_space(table_name, name);
+BEGIN
+    PERFORM cdr._check_fully_fitted(space);
+    PERFORM cdr.create_matrix(
+        matrix, (SELECT sum(cdr._run_size(field)) FROM unnest(space.fields) AS field)::integer,
+        seed => seed, compression => compression, fields => cdr._space_layout(space));
+END $$;
+COMMENT ON FUNCTION cdr.create_space_matrix IS
+    'Registers a matrix with the dimensions and fields of a space, for cdr.attach.';
+
+CREATE OR REPLACE FUNCTION cdr.space_probe(
+    table_name regclass, name text, query jsonb, weights jsonb DEFAULT NULL, shares jsonb DEFAULT NULL)
+RETURNS cdr.query_probe
+LANGUAGE plpgsql STABLE PARALLEL UNSAFE COST 20000 AS $$
+DECLARE
+    space cdr._space := cdr._usable_space(table_name, name);
+    matrix text := cdr.matrix_of(table_name, name);
+    prepared record;
+BEGIN
+    PERFORM cdr._space_for_sketches(table_name, name, matrix);
+    prepared := cdr._prepare_query(space, query, cdr._space_weights(space, weights, shares));
+    RETURN cdr.probe(matrix, prepared.point, prepared.coordinate_weights);
+END $$;
+COMMENT ON FUNCTION cdr.space_probe IS
+    'A probe for the sketches of a space, from a query and weights by field name. Call it in FROM.';
