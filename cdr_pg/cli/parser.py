@@ -6,7 +6,8 @@ from collections.abc import Callable
 from pathlib import Path
 
 from cdr_pg._version import __version__
-from cdr_pg.cli import admin, demo, query, transfer
+from cdr_pg.cli import admin, demo, exporting, loading, query
+from cdr_pg.cli.files import formats
 
 _WEIGHTS = "1,0.5,2 gives one weight for each dimension; price=2,rooms=0.5 names fields"
 
@@ -55,19 +56,35 @@ def build_parser() -> argparse.ArgumentParser:
     add("--plpython", action="store_true", help="also install the PL/Python functions")
     add("--extension", metavar="DIR", type=Path, help="write the files for CREATE EXTENSION here")
 
-    add = command("load", transfer.load, "db", "name")
-    add("file", metavar="FILE", type=Path, help=".npy, .csv, .tsv, .jsonl or .parquet")
+    add = command("load", loading.load, "db", "name")
+    add(
+        "file",
+        metavar="FILE",
+        type=Path,
+        help="a file, a folder of Parquet files, or - for standard input",
+    )
+    add("--missing", choices=["skip"], help="leave out the rows that miss a value")
     add("--compression", type=float, help="default: 1 (lossless) up to 128 dimensions, else 4")
     add("--sketches-only", action="store_true", help="do not keep the original vectors")
     add("--id", dest="id_column", metavar="COLUMN", help='the key column (default: "id")')
     add("--id-type", choices=["integer", "text", "uuid"], help="default: what the ids look like")
     add("--first-id", type=int, metavar="N", help="number the rows of a file without ids from N")
-    add("--columns", type=_names, metavar="A,B", help="the columns that make up the vector")
+    add("--columns", type=_names, metavar="A,B", help="the columns to compare; e0..e9 is a range")
     add("--metadata", type=_names, metavar="A,B", default=[], help="columns to keep as metadata")
+    add(
+        "--format",
+        dest="file_format",
+        choices=formats.READERS,
+        help="default: by the file's ending",
+    )
+    add("--sheet", help="the sheet of a workbook (default: the first)")
     add("--encoding", help="such as cp1252 (default: UTF-8 or UTF-16)")
     add("--delimiter", help="default: detected")
+    add("--quoting", choices=["csv", "none", "backslash"], help="default: detected")
     add("--decimal", choices=[".", ","], help="the decimal mark (default: detected)")
     add("--header", action=argparse.BooleanOptionalAction, help="default: detected")
+
+    commands.choices["load"].set_defaults(scale=False, categories=[], kinds={})
 
     add = command("search", query.search, "db", "name", "column", "format")
     add("--like", metavar="ID", help="use this stored row as the query")
@@ -92,7 +109,7 @@ def build_parser() -> argparse.ArgumentParser:
     add("--plot", type=Path, metavar="FILE", help="draw recall against time")
     add("--evaluate", action="store_true", help="only measure the column and index as they are")
 
-    add = command("export", transfer.export, "db", "name")
+    add = command("export", exporting.export, "db", "name")
     add("file", metavar="FILE", type=Path, help=".csv, .tsv, .jsonl, .parquet or .npy")
     add("--force", action="store_true", help="replace an existing file")
 

@@ -26,6 +26,8 @@ RISKY = [
     "",
     "TRUE",
     "MAR1",
+    "May 5 2020",
+    "Sept. 5, 2020",
     'a\n,"b',
 ]
 
@@ -75,6 +77,8 @@ def test_mistakes_get_a_message(cli, arguments, message):
     [
         (RISKY, {"fields": {"=a": 1, "b": 4, "2": 1}}),
         (["1", "2"], {}),
+        ([1, 2], {"fields": {"price": 1, "embedding": 5}}),
+        ([1, 2], {"fields": {"id": 2, "metadata": 1, "car_id": 1, "created": 2}}),
         ([-5, 2**62], {"fields": dict.fromkeys("abcdef", 1)}),
         ([uuid.UUID(int=1), uuid.UUID(int=2**127)], {"sparse": True}),
     ],

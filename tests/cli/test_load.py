@@ -63,7 +63,7 @@ def test_files_as_people_save_them(cli, content):
         ("id,price\n1,$5\n2,$6\n", "line 2: column \"price\" has '$5'"),
         ("id,x,zip\n1,5,01234\n", "line 2: column \"zip\" has '01234'"),
         ("id;x\n1;1,250\n2;3,500\n", "may mark decimals or thousands"),
-        (",x,y\n0,1,2\n", "line 2: column 1 has a value, but no name"),
+        ("x,,y\n0,1,2\n", "line 2: column 2 has a value, but no name"),
         ("0,1,2\n5,6,7\n", "line 1: this may be a header or data"),
         ('id,v\n1,"[1,2]"\n2,"[1,2,3]"\n', 'line 3: column "v" has 3 values, but 2'),
         ("id,city\n1,Oslo\n", "has no column of numbers"),
@@ -121,7 +121,7 @@ def test_json_lines(cli):
         '{"v": [1, 2]': "line 2: this is not one JSON value",
         '{"v": [1, true]}': 'line 2: column "v" has True',
         '{"v": [1, 2], "v": [3, 4]}': 'line 2: the key "v" appears twice',
-        '{"v": [1, 2], "n": NaN}': "line 2: metadata cannot be stored",
+        '{"v": [1, 2], "n": "\\u0000"}': 'line 2: column "n" must not contain NUL',
         '{"w": [1, 2]}': 'line 1: column "w" is empty',
     }.items():
         assert message in cli.load('{"v": [1, 2]}\n' + line, name="u", suffix=".jsonl", code=1)

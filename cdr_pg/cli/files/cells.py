@@ -1,5 +1,6 @@
 """The meaning of one cell: numbers, vectors, and text that a spreadsheet must leave alone."""
 
+import datetime
 import re
 from collections.abc import Sequence
 from decimal import Decimal
@@ -13,13 +14,26 @@ from cdr_pg.sketch.inputs import Floats
 
 # Also what a spreadsheet makes of a number: 1,200.50  $5  (3)  12%  1 000 €
 _NUMBER_LIKE = re.compile(r"[-+−–($€£¥\s]*[.,]?\d[\d.,'’\s]*([eE][-+]?\d+)?[-)%$€£¥\s]*")
-_VECTOR_START = re.compile(r"[\[{]\s*([-+.\d]|nan|inf)|\{\}/\d", re.IGNORECASE)
+_VECTOR_START = re.compile(
+    r"((array|tensor)\(\[?)?[\[{]\s*([-+.\d]|nan|inf|np\.|tensor\()|\{\}/\d", re.IGNORECASE
+)
+# How NumPy, PyTorch and R print a vector, and how the first two print one of its values.
+_PRINTED_VECTOR = re.compile(r"(?:array|tensor)\((\[.*\])[^\[\]]*\)|c(\(.*\))", re.DOTALL)
+_PRINTED_VALUE = re.compile(r"(?:np\.\w+|tensor)\(([^()]*)\)")
+_MISSING = {"", "na", "n/a", "#n/a", "<na>", "nan", "null", "\\n"}
+# These stand for a missing number too, but may be the name of a category.
+_MISSING_NUMBER = _MISSING | {"none", "?", "-", "."}
 _SPARSE = re.compile(r"\{([^{}]*)\}/(\d{1,9})")
 # Spreadsheets run some of these as formulas, and turn the others into numbers or dates.
 _AT_RISK = re.compile(
-    r"[\W\d_].*|.*\s|true|false|(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*[-/ ]?\d+",
+    r"[\W\d_].*|.*\s|true|false|"
+    r"(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*[-/., ]*\d.*",
     re.IGNORECASE | re.DOTALL,
 )
+
+
+class MissingError(ValueError):
+    """A number is left out, as opposed to miswritten."""
 
 
 def protect(text: str) -> str:
@@ -36,6 +50,15 @@ def unprotect(cell: str) -> tuple[str, bool]:
 
 def is_blank(value: Any) -> bool:
     return value is None or (isinstance(value, str) and not value.strip())
+
+
+def is_missing(value: Any, *, category: bool = False) -> bool:
+    if isinstance(value, str):
+        marks = _MISSING if category else _MISSING_NUMBER
+        return value.strip()[:8].lower() in marks
+    if isinstance(value, np.ndarray):
+        return bool(np.isnan(value).all())
+    return value is None or value == [] or (isinstance(value, float) and value != value)
 
 
 def _is_number(value: Any) -> bool:
@@ -71,7 +94,9 @@ def numbers(values: Sequence[Any], decimal: str | None) -> Floats:
             _convert([value], decimal)
         except (TypeError, ValueError, OverflowError):
             if is_blank(value):
-                raise ValueError("is empty") from None
+                raise MissingError("is empty") from None
+            if is_missing(value):
+                raise MissingError(f"has {shown(value)}, which is not a number") from None
             advice = ""
             if decimal and looks_like_number(value, untyped=True):
                 advice = f' (write it plainly, with "{decimal}" as the --decimal mark)'
@@ -95,23 +120,34 @@ def _convert(values: Sequence[Any], decimal: str | None) -> Floats:
 
 
 def vector(value: Any) -> Floats:
-    """A list, or its text: [1, 2], {1, 2}, [1 2], or pgvector's sparse {1:0.5}/3."""
-    if isinstance(value, np.ndarray):
-        return (
-            value.astype(np.float64) if np.isfinite(value).all() else numbers(value.tolist(), None)
-        )
-    if isinstance(value, list):
-        return numbers(value, None)
-    if is_blank(value):
-        raise ValueError("is empty")
-    text = value.strip() if isinstance(value, str) else ""
+    """A list, or its text in any common spelling, or pgvector's sparse {1:0.5}/3."""
+    if isinstance(value, np.ndarray) and len(value) and np.isfinite(value).all():
+        return value
+    if isinstance(value, list | np.ndarray) and len(value):
+        value = value.tolist() if isinstance(value, np.ndarray) else value
+        # A model's batch of one.
+        return numbers(value[0] if len(value) == 1 and type(value[0]) is list else value, None)
+    if is_missing(value):
+        raise MissingError("is empty" if is_blank(value) else f"has {shown(value)}, and no vector")
+    if not isinstance(value, str):
+        raise ValueError(f"has {shown(value)}, which is not a vector")
+    text = value.strip()
     if sparse := _SPARSE.fullmatch(text):
         return _from_sparse(sparse[1], int(sparse[2]))
-    if text[:1] + text[-1:] not in ("[]", "{}"):
-        raise ValueError(f"has {shown(value)}, which is not a vector")
     if text.count(" ") > 4 * layout.MAX_DIMS:
         raise ValueError(f"has more than {layout.MAX_DIMS} values")
-    return numbers(text[1:-1].split("," if "," in text else None), ".")
+    if "..." in text:
+        raise ValueError('was printed with "..." in place of most of its values')
+    if "(" in text:
+        printed = _PRINTED_VECTOR.fullmatch(text)
+        text = _PRINTED_VALUE.sub(r"\1", printed[1] or printed[2] if printed else text)
+    for _ in range(2):
+        if text[:1] + text[-1:] in ("[]", "{}", "()"):
+            text = text[1:-1].strip()
+    if not text:
+        raise MissingError("is empty")
+    separator = next((mark for mark in ";|," if mark in text), None)
+    return numbers(text.replace("'", " ").replace('"', " ").split(separator), ".")
 
 
 def _from_sparse(pairs: str, dims: int) -> Floats:
@@ -130,3 +166,19 @@ def _from_sparse(pairs: str, dims: int) -> Floats:
             raise ValueError(f"must hold index:value pairs, with distinct indexes from 1 to {dims}")
         result[indexes - 1] = flat[1::2]
     return result
+
+
+def category(value: Any) -> str:
+    """As text, spelled alike for 3 and 3.0, since pandas turns integers with gaps into floats."""
+    if isinstance(value, list | dict | bytes | np.ndarray) or "\0" in str(value):
+        raise ValueError(f"has {shown(value)}, which cannot be a category")
+    return str(int(value) if isinstance(value, float) and value.is_integer() else value)
+
+
+def time(value: Any) -> datetime.datetime:
+    """ISO 8601 only, since 01/02/2024 is two different days. Without a zone, it is UTC."""
+    try:
+        moment = datetime.datetime.fromisoformat(value.strip())
+        return moment.astimezone(datetime.UTC).replace(tzinfo=None) if moment.tzinfo else moment
+    except (AttributeError, ValueError, OverflowError):
+        raise ValueError(f"has {shown(value)}, which is no time like 2024-01-31 12:00") from None

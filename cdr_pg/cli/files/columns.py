@@ -1,161 +1,144 @@
-"""Deciding which columns make up the vector, which is the key, and which are metadata."""
+"""Giving each column its role: the key, a part of the vector, a category or time, or metadata."""
 
 import re
 from argparse import Namespace
 from dataclasses import dataclass
-from itertools import groupby
 from typing import Any
 
-from cdr_pg.cli.files import cells
-from cdr_pg.cli.files.source import SAMPLE_ROWS, Row, Source, shown
-from cdr_pg.errors import InvalidInputError
-from cdr_pg.sketch.matrix import Matrix
+from cdr_pg.cli.files import cells, fields, guessing
+from cdr_pg.cli.files.fields import UNNAMED, Groups, Layout, Lengths
+from cdr_pg.cli.files.sample import Sample
+from cdr_pg.cli.files.source import listed
+from cdr_pg.errors import ConflictError, InvalidInputError
 
-# Up to here, compressing saves little and costs much accuracy.
-SHORT_DIMS = 128
-# A vector column with one of these names is the whole vector, and no field.
-PLAIN_NAMES = ("embedding", "vector")
-
-_SAMPLE_VALUES = 500_000
+LABEL_KINDS = ("category", "time")
 
 
 @dataclass(frozen=True)
 class Columns:
-    """`parts` maps each vector column to its length, or to None if it holds one number."""
-
     key: str | None
-    parts: dict[str, int | None]
-    fields: dict[str, int] | None
+    # The columns of numbers, in the vector's order.
+    parts: Lengths
+    # The column of each of the layout's labels.
+    labels: dict[str, str]
+    # A column of JSON objects, which are the metadata itself.
     packed_metadata: str | None
     metadata: list[str]
+    layout: Layout
     sparse: bool
 
-    @property
-    def dims(self) -> int:
-        return sum(size or 1 for size in self.parts.values())
 
-
-def choose(source: Source, options: Namespace, existing: Matrix | None) -> Columns:
-    sample = _sample(source)
-    names = list(dict.fromkeys(name for _, row in sample for name in row))
-    folded = {name.casefold(): name for name in names} | {name: name for name in names}
-
-    def find(name: str) -> str | None:
-        return folded.get(name) or folded.get(name.casefold())
-
-    def require(name: str) -> str:
-        if (found := find(name)) is None:
-            raise InvalidInputError(f'{source.path} has no column "{name}"; it has {listed(names)}')
-        return found
-
-    key = require(options.id_column) if options.id_column else find("id")
-    packed = find("metadata")
-    if packed and not all(_is_object(row.get(packed)) for _, row in sample):
+def choose(sample: Sample, options: Namespace, stored: Layout | None) -> Columns:
+    """`stored` is the layout of the table, if that exists already."""
+    file = sample.source.file
+    key = sample.require(options.id_column) if options.id_column else _plain(sample, "id")
+    packed = _plain(sample, "metadata")
+    if packed and not all(_is_object(value) for _, value in sample.cells(packed)):
         packed = None
-    reserved = {key, packed, *map(require, options.metadata)}
-    free = [name for name in names if name not in reserved]
+    kinds = stored.labels if stored else _label_kinds(sample, options)
+    labels = {name: sample.require(name) for name in kinds}
+    as_metadata = set(map(sample.require, options.metadata))
+    reserved = {key, packed, *as_metadata, *labels.values(), *sample.source.index}
 
-    stored = existing.fields if existing else {}
-    if options.columns:
-        chosen = [require(name) for name in options.columns]
-    elif stored and all(map(find, stored)):
-        chosen = [require(name) for name in stored]
+    groups = _stored_groups(sample, stored) if stored and not options.columns else None
+    if groups is not None:
+        chosen = [name for group in groups.values() for name in group]
+    elif options.columns:
+        chosen = [
+            name for name in _spelled_out(sample, options.columns) if name not in labels.values()
+        ]
     else:
-        chosen = [name for name in free if _share(sample, name, cells.looks_like_vector) > 0]
-        if plain := [name for name in chosen if name.casefold() in PLAIN_NAMES]:
-            chosen = plain[:1]
-        elif packed or not chosen:
-            lists = set(chosen)
-            chosen = [name for name in free if name in lists or _is_numeric(source, sample, name)]
-    if not chosen:
-        raise InvalidInputError(f"{source.path} has no column of numbers; it has {listed(names)}")
-
-    parts = {name: _length(source, sample, name) for name in chosen}
-    fields = _fields(parts, keep_names=packed is not None) if source.has_header else None
-    if stored and fields and not options.columns and _folded(fields) != _folded(stored):
+        free = [name for name in sample.names if name not in reserved]
+        chosen = guessing.guess(sample, free, options, exported=packed is not None)
+    if not chosen and not labels:
+        spaced = len(sample.names) == 1 and sample.source.decimal
         raise InvalidInputError(
-            f"{source.path} has the fields {listed(list(fields))}, but the collection has "
-            f"{listed(list(stored))}; --columns names the ones to use, in the collection's order"
+            f"{file.name} has no column of numbers; it has {listed(sample.names)}"
+            + (". If spaces part its columns, pass --delimiter ' '" if spaced else "")
         )
+    for name in [*chosen, *labels.values()]:
+        if name == key or name in as_metadata:
+            role = "the key" if name == key else "metadata"
+            owner = "the collection has that field" if stored else "it is also to be compared"
+            raise ConflictError(f'column "{name}" cannot be {role}, as {owner}')
+
+    lengths = {name: sample.length(name) for name in chosen}
+    if len(lengths) < len(chosen):
+        raise InvalidInputError("--columns must name each column once")
+    if groups is None:
+        # Scaling needs fields, so the columns of a narrow file go by their numbers if need be.
+        by_number = (options.scale or options.missing == "keep") and len(
+            chosen
+        ) <= fields.SHORT_DIMS
+        named = sample.source.has_header or (by_number and not stored)
+        groups = fields.grouped(lengths, named=named, keep_names=packed is not None)
+    if not options.columns:
+        groups = fields.in_number_order(file, groups, stored)
+    if stored:
+        groups = fields.lined_up(file, groups, lengths, stored, chosen=bool(options.columns))
+    sizes = fields.sizes(groups, lengths)
+    used = {key, packed, *chosen, *labels.values()}
     return Columns(
         key,
-        parts,
-        fields,
+        {name: lengths[name] for group in groups.values() for name in group},
+        labels,
         packed,
-        [name for name in names if name not in parts and name not in (key, packed)],
-        sparse=any(cells.is_sparse(sample[0][1].get(name)) for name in parts),
+        [name for name in sample.names if name not in used],
+        stored or Layout(sum(sizes.values()), {} if UNNAMED in sizes else sizes, kinds),
+        sparse=any(
+            cells.is_sparse(v) for n in chosen if lengths[n] for _, v in sample.cells(n)[:1]
+        ),
     )
 
 
-def listed(names: list[str]) -> str:
-    return ", ".join(names[:8]) + (f" and {len(names) - 8} more" if len(names) > 8 else "")
-
-
-def _folded(fields: dict[str, int]) -> list[tuple[str, int]]:
-    return [(name.casefold(), size) for name, size in fields.items()]
-
-
-def _sample(source: Source) -> list[Row]:
-    sample, size = [], 0
-    for place, row in source.rows():
-        sample.append((place, row))
-        size += sum(len(v) // 10 + 1 if hasattr(v, "__len__") else 1 for v in row.values())
-        if len(sample) == SAMPLE_ROWS or size > _SAMPLE_VALUES:
-            break
-    if not sample:
-        raise InvalidInputError(f"{source.path} has no rows")
-    return sample
+def _plain(sample: Sample, name: str) -> str | None:
+    """The column of this name, passing over a field that is called the same."""
+    return (
+        name
+        if name in sample.names
+        else next((n for n in sample.names if n.casefold() == name), None)
+    )
 
 
 def _is_object(value: Any) -> bool:
-    text = value.strip() if isinstance(value, str) else None
-    return (
-        cells.is_blank(value) or isinstance(value, dict) or bool(re.match(r'\{\s*["}]', text or ""))
+    return isinstance(value, dict) or (
+        isinstance(value, str) and bool(re.match(r'\s*\{\s*["}]', value))
     )
 
 
-def _share(sample: list[Row], name: str, test: Any) -> float:
-    """The share of a column's values that pass a test, or 0 if that is less than half."""
-    values = [row[name] for _, row in sample if not cells.is_blank(row.get(name))]
-    share = sum(map(test, values)) / max(1, len(values))
-    return float(share) if share >= 0.5 else 0
+def _label_kinds(sample: Sample, options: Namespace) -> dict[str, str]:
+    kinds = dict.fromkeys(options.categories, "category") | options.kinds
+    return {
+        sample.require(name).removeprefix(fields.FIELD_MARK): kind
+        for name, kind in kinds.items()
+        if kind in LABEL_KINDS
+    }
 
 
-def _is_numeric(source: Source, sample: list[Row], name: str) -> bool:
-    """Mostly numbers is enough: the other cells then stop the load, and are not hidden."""
-    untyped = source.decimal is not None
-    if not _share(sample, name, lambda value: cells.looks_like_number(value, untyped)):
-        return False
-    for place, row in sample if untyped else ():
-        if re.fullmatch(r"\s*0\d+\s*", row[name]):
-            raise source.error(
-                place,
-                f'column "{name}" has {shown(row[name])}, which may be a code or a number; '
-                "name it in --metadata or in --columns",
-            )
-    return True
+def _spelled_out(sample: Sample, names: list[str]) -> list[str]:
+    """e0..e9 stands for the numbered columns from e0 to e9."""
+    found = []
+    for name in names:
+        first, dots, last = name.partition("..")
+        if not dots or sample.find(name):
+            found.append(sample.require(name))
+            continue
+        first, last = sample.require(first), sample.require(last)
+        run = sorted(sample.numbered(fields.stem(first)), key=fields.number)
+        if first not in run or last not in run[run.index(first) :]:
+            raise InvalidInputError(f'"{name}" is no rising range of numbered columns, like e0..e9')
+        found += run[run.index(first) : run.index(last) + 1]
+    return found
 
 
-def _length(source: Source, sample: list[Row], name: str) -> int | None:
-    for place, row in sample:
-        if cells.looks_like_vector(row.get(name)):
-            try:
-                return len(cells.vector(row[name]))
-            except ValueError as error:
-                raise source.error(place, f'column "{name}" {error}') from None
-    return None
-
-
-def _fields(parts: dict[str, int | None], keep_names: bool) -> dict[str, int] | None:
-    fields = {name: size or 1 for name, size in parts.items()}
-    if len(parts) == 1 and any(parts.values()) and next(iter(parts)).casefold() in PLAIN_NAMES:
-        return None
-    if keep_names or any(parts.values()) or len(parts) <= SHORT_DIMS:
-        return fields
-    # title_0 … title_255 is one field: a field for each column would forbid compression.
-    runs = [
-        (stem, len(list(run))) for stem, run in groupby(parts, lambda n: re.sub(r"_?\d+$", "", n))
-    ]
-    if len(runs) == 1:
-        return None
-    return dict(runs) if all(dict(runs)) and len(dict(runs)) == len(runs) else fields
+def _stored_groups(sample: Sample, stored: Layout) -> Groups | None:
+    """The file's columns for each of the table's fields, if it has them all."""
+    groups = {
+        name: [column]
+        if (column := sample.find(name))
+        else sample.numbered(name)
+        if size > 1
+        else []
+        for name, size in stored.fields.items()
+    }
+    return groups if all(groups.values()) and (groups or not stored.dims) else None

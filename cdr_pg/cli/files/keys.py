@@ -19,14 +19,22 @@ _UUID = re.compile(r"[0-9a-f]{8}(-[0-9a-f]{4}){3}-[0-9a-f]{12}")
 _DAMAGED = re.compile(r"\d+[.,]0+|\d[.,]\d+E\+\d+|\d{1,3}(,\d{3})+")
 
 
+class BadIdError(InvalidInputError):
+    def __init__(self, source: Source, place: int, cause: str) -> None:
+        super().__init__(str(source.error(place, cause)))
+        self.cause = f"in {source.unit} {place}, {cause.partition(';')[0]}"
+
+
 def _natural(source: Source, place: int, value: Any) -> Any:
     """An int where the file plainly has one, and otherwise text."""
+    if source.ids_are_words:
+        return value
     if value is None or (source.decimal and cells.is_blank(value)):
-        raise source.error(place, "the id is empty")
+        raise BadIdError(source, place, "the id is empty")
     if isinstance(value, uuid.UUID):
         return str(value)
     if type(value) not in (int, str):
-        raise source.error(place, f"the id {shown(value)} is neither an integer nor text")
+        raise BadIdError(source, place, f"the id {shown(value)} is neither an integer nor text")
     if source.decimal is None:
         return value
     text, protected = cells.unprotect(value)
@@ -43,7 +51,7 @@ def read_id(source: Source, place: int, value: Any, id_type: type) -> Any:
         type_name = "int8" if id_type is int else values.ID_TYPES[id_type]
         return values.checked_id(natural if id_type is int else str(natural), type_name)
     except InvalidInputError as error:
-        raise source.error(place, str(error)) from None
+        raise BadIdError(source, place, str(error)) from None
 
 
 def survey(source: Source, column: str, id_type: type | None) -> tuple[type, int]:
@@ -51,13 +59,15 @@ def survey(source: Source, column: str, id_type: type | None) -> tuple[type, int
     hashes, places = array("q"), array("q")
     integers = uuids = 0
     first_word: tuple[int, str] | None = None
-    for place, row in source.rows():
+    id_type = id_type or (str if source.ids_are_words else None)
+    for place, row in source.column(column) if source.column else source.rows():
         if id_type is not None:
             key = read_id(source, place, row.get(column), id_type)
         elif isinstance(key := _natural(source, place, row.get(column)), int):
             integers += 1
         elif source.decimal and _DAMAGED.fullmatch(row[column].strip()):
-            raise source.error(
+            raise BadIdError(
+                source,
                 place,
                 f"the id {shown(key)} looks like an integer that was reformatted; "
                 "correct it, or pass --id-type text",
@@ -73,9 +83,10 @@ def survey(source: Source, column: str, id_type: type | None) -> tuple[type, int
     order = np.argsort(hashes, kind="stable")
     if len(repeats := np.flatnonzero(np.diff(np.asarray(hashes)[order]) == 0)):
         first, second = (places[n] for n in order[repeats[0] : repeats[0] + 2])
-        raise source.error(second, f"the id repeats that of {source.unit} {first}")
+        raise BadIdError(source, second, f"the id repeats that of {source.unit} {first}")
     if first_word and 2 * integers > len(places):
-        raise source.error(
+        raise BadIdError(
+            source,
             first_word[0],
             f"the id {shown(first_word[1])} is not an integer, as most are; "
             "remove this row, or pass --id-type text",

@@ -1,184 +1,188 @@
-"""From a file to a stream of batches, with every fault traced to its line."""
+"""From a file's rows to a stream of batches, with every fault traced to its line."""
 
 from argparse import Namespace
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import suppress
-from dataclasses import dataclass
-from functools import partial
+from dataclasses import dataclass, replace
 from itertools import islice
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from cdr_pg.cli.files import cells, columns, delimited, keys, typed
-from cdr_pg.cli.files.columns import Columns
-from cdr_pg.cli.files.source import Source, error_at
-from cdr_pg.errors import InvalidInputError, NotFoundError
+from cdr_pg.cli.files import cells, columns, keys, metadata
+from cdr_pg.cli.files.fields import Layout
+from cdr_pg.cli.files.sample import Sample
+from cdr_pg.cli.files.source import Source, listed, shown
+from cdr_pg.errors import InvalidInputError
 from cdr_pg.sketch import inputs
 from cdr_pg.sketch.inputs import Floats
-from cdr_pg.store.collections import values
-from cdr_pg.store.collections.batches import Batch, batch_rows
-from cdr_pg.store.collections.collection import Collection
+from cdr_pg.store.collections.batches import batch_rows
 
-_READERS = {
-    ".csv": delimited.read,
-    ".tsv": delimited.read,
-    ".txt": delimited.read,
-    ".jsonl": typed.read_json_lines,
-    ".ndjson": typed.read_json_lines,
-    ".parquet": typed.read_parquet,
-}
+_MISSING_ADVICE = (
+    "--missing skip leaves such rows out, and --missing keep compares them by what they have; "
+    "or name the column in --metadata"
+)
 
 
 @dataclass(frozen=True)
+class Batch:
+    """A missing number is NaN, and a missing label None. Without `metadata`, rows keep theirs."""
+
+    ids: tuple[Any, ...]
+    numbers: Floats
+    labels: tuple[list[Any], ...]
+    metadata: tuple[dict[str, Any], ...] | None
+
+
 class Contents:
-    dims: int
-    rows: int | None
-    id_type: type
-    has_ids: bool
-    batches: Iterator[Batch]
-    summary: str
-    fields: dict[str, int] | None = None
-    sparse: bool = False
+    """A file's rows as a table of the layout `stored` would hold them, or as a new table would."""
+
+    def __init__(
+        self, source: Source, options: Namespace, stored: Layout | None, id_type: type | None
+    ) -> None:
+        self._source, self._missing, self._first = source, options.missing, options.first_id or 0
+        self._columns = columns.choose(Sample(source), options, stored)
+        self.layout, self.sparse = self._columns.layout, self._columns.sparse
+        self.rows: int | None = None
+        self.id_type: type = id_type or int
+        # Whether the ids identify the rows beyond this file, as row numbers do not.
+        self.has_ids = self._columns.key is not None
+        if self._columns.key is not None:
+            self.id_type, self.rows = keys.survey(source, self._columns.key, id_type)
+            if options.first_id is not None:
+                source.file.note("--first-id does not apply, as the rows have ids.")
+        elif options.first_id is None:
+            self._try_index_as_key(id_type)
+        if source.open_ended:
+            self._add_late_columns()
+        source.file.note(self._summary())
 
     @property
-    def is_short(self) -> bool:
-        return self.dims <= columns.SHORT_DIMS
+    def key(self) -> str | None:
+        return self._columns.key
 
+    def _try_index_as_key(self, id_type: type | None) -> None:
+        index, others = self._source.index, self._columns.metadata
+        if len(index) != 1 or index[0] not in others:
+            return
+        try:
+            self.id_type, self.rows = keys.survey(self._source, index[0], id_type)
+        except keys.BadIdError as error:
+            self._source.file.note(f'Column "{index[0]}" cannot be the key: {error.cause}.')
+            return
+        others = [name for name in others if name != index[0]]
+        self._columns = replace(self._columns, key=index[0], metadata=others)
+        self.has_ids = self.id_type is not int or not index[0].strip("_").startswith("index")
 
-def open_file(options: Namespace) -> Callable[[Collection | None], Contents]:
-    """Opens the file now, and returns a function that reads it for a collection, or a new one."""
-    path: Path = options.file
-    if not path.is_file():
-        raise NotFoundError(f"there is no file {path}")
-    suffix = path.suffix.lower()
-    if suffix == ".npy":
-        return partial(_array_contents, _open_array(path), options)
-    if suffix not in _READERS:
-        raise InvalidInputError(f"{path} must end in .npy, {', '.join(_READERS)}")
-    return partial(_table_contents, _READERS[suffix](path, options), options)
+    def _add_late_columns(self) -> None:
+        chosen = self._columns
+        used = {chosen.key, chosen.packed_metadata, *chosen.parts, *chosen.labels.values()}
+        names = dict.fromkeys(name for _, row in self._source.rows() for name in row)
+        self._columns = replace(chosen, metadata=[name for name in names if name not in used])
 
+    def _summary(self) -> str:
+        chosen = self._columns
+        type_name = next(name for name, kind in keys.TYPE_NAMES.items() if kind is self.id_type)
+        key = f"{chosen.key} ({type_name})" if chosen.key else f"row numbers from {self._first}"
+        compared = [*chosen.parts, *(f"{n} ({kind})" for n, kind in self.layout.labels.items())]
+        kept = [*filter(None, [chosen.packed_metadata]), *chosen.metadata]
+        return f"Key: {key}. Compared: {listed(compared)}. Metadata: {listed(kept) or 'none'}."
 
-def _id_type(options: Namespace, existing: Collection | None) -> type | None:
-    return existing.id_type if existing else keys.TYPE_NAMES.get(options.id_type)
+    def batches(self) -> Iterator[Batch]:
+        stream, chosen = self._parsed(), self._columns
+        while chunk := list(islice(stream, batch_rows(max(1, self.layout.dims)))):
+            places, ids, vectors, labels, documents = zip(*chunk, strict=True)
+            numbers = np.array(vectors)
+            del chunk, vectors
+            self._check_magnitude(places, numbers)
+            has_metadata = chosen.metadata or chosen.packed_metadata
+            yield Batch(ids, numbers, labels, documents if has_metadata else None)
 
-
-def _open_array(path: Path) -> Any:
-    try:
-        array = np.lib.format.open_memmap(path, mode="r")
-    except (ValueError, EOFError, SyntaxError) as error:
-        raise InvalidInputError(f"{path} cannot be read as an array of numbers: {error}") from None
-    if array.ndim != 2 or array.dtype.kind not in "biuf" or not array.size:
-        raise InvalidInputError(
-            f"{path} must hold real numbers with one row for each vector, "
-            f"not {array.dtype} of shape {array.shape}"
-        )
-    return array
-
-
-def _array_contents(array: Any, options: Namespace, existing: Collection | None) -> Contents:
-    count, dims = array.shape
-    id_type = _id_type(options, existing) or int
-    first = options.first_id or 0
-
-    def batches() -> Iterator[Batch]:
-        for start in range(0, count, batch_rows(dims)):
-            # A new map for each batch lets the pages that were read leave memory.
-            rows = _open_array(options.file)[start : start + batch_rows(dims)]
-            if len(bad := np.flatnonzero(~np.isfinite(rows).all(axis=1))):
-                cause = "vector must not contain NaN or infinity"
-                raise error_at(options.file, start + int(bad[0]), cause, "row")
-            ids = range(first + start, first + start + len(rows))
-            yield ids if id_type is int else list(map(str, ids)), rows, None
-
-    summary = f"Key: row numbers from {first}."
-    return Contents(dims, count, id_type, False, batches(), summary)
-
-
-def _table_contents(source: Source, options: Namespace, existing: Collection | None) -> Contents:
-    chosen = columns.choose(source, options, existing.matrix if existing else None)
-    id_type, count = _id_type(options, existing), None
-    first = options.first_id or 0
-    if chosen.key is None:
-        id_type = id_type or int
-    else:
-        id_type, count = keys.survey(source, chosen.key, id_type)
-    key_type: type = id_type
-    # In JSON Lines, a key may first appear on any line.
-    with_metadata = bool(chosen.metadata or chosen.packed_metadata) or (
-        source.unit == "line"
-        and source.decimal is None
-        and any(len(row) > len(chosen.parts) + bool(chosen.key) for _, row in source.rows())
-    )
-
-    def parsed() -> Iterator[tuple[Any, Floats, dict[str, Any]]]:
-        for number, (place, row) in enumerate(source.rows(), start=first):
-            key = row.pop(chosen.key) if chosen.key else str(number)
+    def _parsed(self) -> Iterator[tuple[int, Any, Floats, list[Any], dict[str, Any]]]:
+        source, chosen = self._source, self._columns
+        kept, skipped, first_skipped = 0, 0, ""
+        for number, (place, row) in enumerate(source.rows(), start=self._first):
+            if chosen.key is None and self.id_type is int and number < 2**63:
+                key: Any = number
+            else:
+                key = row.pop(chosen.key) if chosen.key else str(number)
+                key = keys.read_id(source, place, key, self.id_type)
             try:
-                vector = _vector(source, chosen, row)
-                inputs.check_magnitude(vector, "vector")
-                metadata = _metadata(source, chosen, row)
+                vector = self._vector(row)
+                labels = [self._label(name, row) for name in chosen.labels]
+                document = metadata.of_row(source, chosen.packed_metadata, row) if row else {}
+            except cells.MissingError as error:
+                if self._missing != "skip":
+                    raise source.error(place, f"{error}. {_MISSING_ADVICE}") from None
+                skipped += 1
+                first_skipped = first_skipped or f"{source.unit} {place}, where {error}"
             except ValueError as error:
                 raise source.error(place, str(error)) from None
-            yield keys.read_id(source, place, key, key_type), vector, metadata
+            else:
+                kept += 1
+                yield place, key, vector, labels, document
+        if not kept:
+            raise InvalidInputError(
+                f"every row of {source.file.name} misses a value, as in {first_skipped}; "
+                "pass --missing keep, or name that column in --metadata"
+            )
+        if skipped:
+            rows = "1 row" if skipped == 1 else f"{skipped} rows"
+            source.file.note(f"Skipped {rows} with a missing value, first at {first_skipped}.")
 
-    def batches() -> Iterator[Batch]:
-        stream = parsed()
-        while chunk := list(islice(stream, batch_rows(chosen.dims))):
-            ids, vectors, metadata = zip(*chunk, strict=True)
-            yield ids, np.array(vectors), metadata if with_metadata else None
+    def _vector(self, row: dict[str, Any]) -> Floats:
+        """Takes the vector's columns out of the row."""
+        parts, decimal = self._columns.parts, self._source.decimal
+        found = [row.pop(name, None) for name in parts]
+        if not parts:
+            return np.empty(0)
+        if not any(parts.values()):
+            # All at once is quicker; the loop below is what names a bad column.
+            with suppress(ValueError):
+                return cells.numbers(found, decimal)
+        pieces = []
+        for (name, size), value in zip(parts.items(), found, strict=True):
+            try:
+                pieces.append(cells.vector(value) if size else cells.numbers([value], decimal))
+                if size and len(pieces[-1]) != size:
+                    raise ValueError(f"has {len(pieces[-1])} values, but {size} in the first row")
+            except cells.MissingError as error:
+                if self._missing != "keep":
+                    raise cells.MissingError(f'column "{name}" {error}') from None
+                if not cells.is_missing(value):
+                    cause = f'column "{name}" {error}; a vector can only be missing as a whole'
+                    raise ValueError(cause) from None
+                pieces.append(np.full(size or 1, np.nan))
+            except ValueError as error:
+                raise ValueError(
+                    f'column "{name}" {error}. Correct it, or name the column in --metadata'
+                ) from None
+        return pieces[0] if len(pieces) == 1 else np.concatenate(pieces)
 
-    type_name = next(name for name, kind in keys.TYPE_NAMES.items() if kind is id_type)
-    kept = [*filter(None, [chosen.packed_metadata]), *chosen.metadata]
-    summary = (
-        f"Key: {f'{chosen.key} ({type_name})' if chosen.key else f'row numbers from {first}'}. "
-        f"Vector: {columns.listed(list(chosen.parts))}. "
-        f"Metadata: {columns.listed(kept) or 'none'}."
-    )
-    return Contents(
-        chosen.dims,
-        count,
-        id_type,
-        chosen.key is not None,
-        batches(),
-        "\n".join([*source.notes, summary]),
-        chosen.fields,
-        chosen.sparse,
-    )
-
-
-def _vector(source: Source, chosen: Columns, row: dict[str, Any]) -> Floats:
-    """Takes the vector's columns out of the row."""
-    found = [row.pop(name, None) for name in chosen.parts]
-    if not any(chosen.parts.values()):
-        # All at once is quicker; the loop below is what names a bad column.
-        with suppress(ValueError):
-            return cells.numbers(found, source.decimal)
-    pieces = []
-    for (name, size), value in zip(chosen.parts.items(), found, strict=True):
+    def _label(self, field: str, row: dict[str, Any]) -> Any:
+        """Takes a category or a time out of the row."""
+        name = self._columns.labels[field]
+        value = row.pop(name, None)
+        if isinstance(value, str) and self._source.decimal:
+            value, protected = cells.unprotect(value)
+            if protected and self.layout.labels[field] == "category":
+                return value
+        if cells.is_missing(value, category=True):
+            if self._missing == "keep":
+                return None
+            found = "is empty" if cells.is_blank(value) else f"has {shown(value)}"
+            raise cells.MissingError(f'column "{name}" {found}')
         try:
-            pieces.append(cells.vector(value) if size else cells.numbers([value], source.decimal))
-            if size and len(pieces[-1]) != size:
-                raise ValueError(f"has {len(pieces[-1])} values, but {size} in the first row")
+            return (cells.time if self.layout.labels[field] == "time" else cells.category)(value)
         except ValueError as error:
-            raise ValueError(
-                f'column "{name}" {error}. Correct it, or name the column in --metadata'
-            ) from None
-    return np.concatenate(pieces)
+            raise ValueError(f'column "{name}" {error}') from None
 
-
-def _metadata(source: Source, chosen: Columns, rest: dict[str, Any]) -> dict[str, Any]:
-    packed = rest.pop(chosen.packed_metadata, None) if chosen.packed_metadata else None
-    if source.decimal is not None:
-        rest = {name: value.strip() for name, value in rest.items()}
-    if not cells.is_blank(packed):
-        packed = typed.parse_json(packed) if isinstance(packed, str) else packed
-        if not isinstance(packed, dict):
-            raise ValueError(f'column "{chosen.packed_metadata}" must hold a JSON object')
-        if both := packed.keys() & rest.keys():
-            raise ValueError(f'"{min(both)}" is both a column and a key of the metadata')
-        rest = packed | rest
-    if rest:
-        values.json_object(rest, "metadata")
-    return rest
+    def _check_magnitude(self, places: tuple[int, ...], numbers: Floats) -> None:
+        if numbers.dtype.kind != "f" or not numbers.size:
+            return
+        peaks = np.nan_to_num(np.fmax.reduce(np.abs(numbers), axis=1).astype(np.float64))
+        for row in np.flatnonzero((peaks > inputs.LARGEST) | (peaks < inputs.SMALLEST)):
+            try:
+                inputs.check_magnitude(peaks[row : row + 1], "vector")
+            except InvalidInputError as error:
+                raise self._source.error(places[row], str(error)) from None

@@ -1,6 +1,6 @@
 """What every file format turns into: named columns and numbered rows."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, TypeAlias
@@ -14,25 +14,49 @@ SAMPLE_ROWS = 200
 
 
 @dataclass(frozen=True)
-class Source:
-    """`rows` starts again on each call. `decimal` is set when every value is untyped text."""
+class File:
+    """`path` can be read many times, and may be a copy of the input that the user calls `name`."""
 
     path: Path
+    name: str
+    format: str
+    # A folder for unpacked copies, which is removed after the load.
+    scratch: Path
+    # Tells the user something, once.
+    note: Callable[[str], None]
+
+    def error(self, place: int, cause: str, unit: str = "line") -> InvalidInputError:
+        return InvalidInputError(f"{self.name}, {unit} {place}: {cause}")
+
+
+@dataclass(frozen=True)
+class Source:
+    """`rows` starts again on each call."""
+
+    file: File
     rows: Callable[[], Iterator[Row]]
     unit: str = "line"
+    # The decimal mark, where every value is untyped text.
     decimal: str | None = None
     has_header: bool = True
-    notes: tuple[str, ...] = ()
+    # The columns that the file marks as labels of its rows, as pandas and R do.
+    index: tuple[str, ...] = ()
+    # The ids are a vocabulary, to be kept letter for letter.
+    ids_are_words: bool = False
+    # A column may first appear in any row.
+    open_ended: bool = False
+    # The rows with one column only, where that is quicker to read.
+    column: Callable[[str], Iterator[Row]] | None = None
 
     def error(self, place: int, cause: str) -> InvalidInputError:
-        return error_at(self.path, place, cause, self.unit)
-
-
-def error_at(path: Path, place: int, cause: str, unit: str = "line") -> InvalidInputError:
-    return InvalidInputError(f"{path}, {unit} {place}: {cause}")
+        return self.file.error(place, cause, self.unit)
 
 
 def shown(value: object) -> str:
     """A value for a message: quoted, and cut short."""
-    text = repr(value[:60] if isinstance(value, str | list) else value)
+    text = repr(value[:60] if isinstance(value, str | bytes | list) else value)
     return text if len(text) <= 50 else text[:47] + "..."
+
+
+def listed(names: Sequence[str]) -> str:
+    return ", ".join(names[:8]) + (f" and {len(names) - 8} more" if len(names) > 8 else "")

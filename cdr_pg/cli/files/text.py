@@ -3,10 +3,9 @@
 import codecs
 import re
 from collections.abc import Iterator
-from itertools import count
 from pathlib import Path
 
-from cdr_pg.cli.files.source import error_at
+from cdr_pg.cli.files.source import File
 from cdr_pg.errors import InvalidInputError
 from cdr_pg.sketch.layout import MAX_DIMS
 
@@ -42,29 +41,43 @@ def _encoding(path: Path, chosen: str | None) -> str:
     return "utf-8"
 
 
-def lines(path: Path, chosen_encoding: str | None) -> Iterator[str]:
-    """Each line with its ending, without byte-order marks or DOS's end-of-file mark."""
-    encoding = _encoding(path, chosen_encoding)
-    with path.open(encoding=encoding, errors="surrogateescape", newline="") as file:
-        for number in count(1):
+def beginning(path: Path, chosen_encoding: str | None) -> str:
+    """Enough of the text to tell its format by."""
+    with path.open(encoding=_encoding(path, chosen_encoding), errors="replace") as stream:
+        return stream.read(4096).lstrip("\ufeff")
+
+
+def pieces(file: File, chosen_encoding: str | None, size: int) -> Iterator[str]:
+    """Each line with its ending, cut into pieces of at most `size` characters."""
+    encoding = _encoding(file.path, chosen_encoding)
+    with file.path.open(encoding=encoding, errors="surrogateescape", newline="") as stream:
+        number = 1
+        while True:
             try:
-                line = file.readline(MAX_LINE + 1)
+                piece = stream.readline(size)
             except UnicodeError:
-                raise error_at(path, number, f"the text from here on is not {encoding}") from None
-            if not line:
+                raise file.error(number, f"the text from here on is not {encoding}") from None
+            if not piece:
                 return
-            if len(line) > MAX_LINE:
-                raise error_at(path, number, f"a line may have at most {MAX_LINE} characters")
-            # Parsing would turn each value into an object. Half of the commas may be decimal ones.
-            if len(line) > MAX_DIMS and max(map(line.count, ",;\t|")) > 2 * MAX_DIMS:
-                raise error_at(path, number, f"a vector may have at most {MAX_DIMS} values")
-            if "\0" in line:
-                raise error_at(path, number, "there is a NUL character; is this a text file?")
-            if not line.isascii() and _UNDECODED.search(line):
-                raise error_at(
-                    path,
+            if "\0" in piece:
+                raise file.error(number, "there is a NUL character; is this a text file?")
+            if not piece.isascii() and _UNDECODED.search(piece):
+                raise file.error(
                     number,
                     f"this is not {encoding} text; name the file's encoding, "
                     "as in --encoding cp1252 for Western Windows",
                 )
-            yield line.lstrip("\ufeff").removesuffix("\x1a")
+            number += piece.endswith(("\n", "\r"))
+            # Byte-order marks and DOS's end-of-file mark are no part of the text.
+            yield piece.lstrip("\ufeff").removesuffix("\x1a")
+
+
+def lines(file: File, chosen_encoding: str | None) -> Iterator[str]:
+    # A piece that was cut short must still be too long once a mark is taken off it.
+    for number, line in enumerate(pieces(file, chosen_encoding, MAX_LINE + 8), start=1):
+        if len(line) > MAX_LINE:
+            raise file.error(number, f"a line may have at most {MAX_LINE} characters")
+        # Parsing would turn each value into an object. Half of the commas may be decimal ones.
+        if len(line) > MAX_DIMS and max(map(line.count, ",;\t|")) > 2 * MAX_DIMS:
+            raise file.error(number, f"a vector may have at most {MAX_DIMS} values")
+        yield line

@@ -1,0 +1,53 @@
+"""The `export` command."""
+
+from argparse import Namespace
+from collections.abc import Iterator
+from dataclasses import replace
+
+import numpy as np
+
+from cdr_pg.cli import opening, output
+from cdr_pg.cli.files import writing
+from cdr_pg.cli.files.fields import Layout
+from cdr_pg.errors import ConflictError
+from cdr_pg.store.collections.collection import Collection
+from cdr_pg.store.results import Progress
+
+
+def export(options: Namespace) -> None:
+    """Write a collection to a file that `load` reads back."""
+    if options.file.exists() and not options.force:
+        raise ConflictError(f"{options.file} exists; --force replaces it")
+    with opening.existing_database(options) as db, output.progress_bar() as progress:
+        with db._session.transaction():
+            db._session.rows("SET TRANSACTION ISOLATION LEVEL REPEATABLE READ, READ ONLY")
+            table = _collection(db.collection(options.name))
+
+            def rows() -> Iterator[writing.Row]:
+                for done, row in enumerate(table.rows):
+                    progress(Progress("exporting", done, table.total))
+                    yield row
+
+            writing.write(options.file, replace(table, rows=rows()))
+        output.note(f"Wrote {table.total} rows to {options.file}.")
+
+
+def _collection(items: Collection) -> writing.Table:
+    if not items.keeps_originals:
+        raise ConflictError(f'collection "{items.name}" keeps only sketches; use pg_dump')
+    fields = items.matrix.fields
+    if len({name.casefold() for name in fields}) < len(fields):
+        output.note("Two fields differ only in letter case, so all go out as one unnamed vector.")
+        fields = {}
+    cuts = np.cumsum(list(fields.values()), dtype=int)[:-1]
+
+    def rows() -> Iterator[writing.Row]:
+        for record in items:
+            if record.vector is None:
+                raise ConflictError(f"the row with id {record.id!r} has no vector")
+            yield record.id, np.split(np.asarray(record.vector), cuts), record.metadata
+
+    sparse = items._table.source_type == "sparsevec"
+    return writing.Table(
+        Layout(items.matrix.dims, fields), items.id_type, len(items), rows(), sparse
+    )

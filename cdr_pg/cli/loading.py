@@ -1,0 +1,136 @@
+"""The `load` command."""
+
+from argparse import Namespace
+from collections.abc import Iterator, Sized
+
+import numpy as np
+
+from cdr_pg.cli import output
+from cdr_pg.cli.files import formats, keys
+from cdr_pg.cli.files.fields import SHORT_DIMS, Layout
+from cdr_pg.cli.files.reading import Batch, Contents
+from cdr_pg.cli.files.source import Source
+from cdr_pg.errors import ConflictError, InvalidInputError
+from cdr_pg.sketch.matrix import Matrix
+from cdr_pg.store.collections.collection import Collection
+from cdr_pg.store.connection.session import check_name
+from cdr_pg.store.database import Database, connect
+from cdr_pg.store.results import Progress
+
+# With this share of the squared distance, a field leaves the others only ties to break.
+_SWAMPING_SHARE = 0.9
+
+
+def load(options: Namespace) -> None:
+    """Load a file into a collection, creating it if need be. It is all or nothing."""
+    check_name("collection", options.name)
+    with (
+        formats.opened(options, output.note) as source,
+        connect(options.db) as db,
+        db._session.transaction(),
+    ):
+        count, layout = _into_collection(db, source, options)
+    output.note(f"Loaded {count} rows of {layout.dims} dimensions into {options.name}.")
+
+
+def _into_collection(db: Database, source: Source, options: Namespace) -> tuple[int, Layout]:
+    is_new = options.name not in db.list_collections()
+    if is_new:
+        contents = Contents(source, options, None, keys.TYPE_NAMES.get(options.id_type))
+        items = _create(db, contents, options)
+    else:
+        items = db.collection(options.name)
+        _check_definition(items, options)
+        layout = Layout(items.matrix.dims, items.matrix.fields)
+        contents = _for_existing(source, options, layout, items.id_type, items)
+
+    def batches() -> Iterator[Batch]:
+        for number, batch in enumerate(_with_progress(contents)):
+            if is_new and number == 0:
+                _note_swamping(contents.layout, batch)
+            yield batch
+
+    count = items.upsert_batches((b.ids, b.numbers, b.metadata) for b in batches())
+    return count, contents.layout
+
+
+def _with_progress(contents: Contents) -> Iterator[Batch]:
+    with output.progress_bar() as progress:
+        done = 0
+        for batch in contents.batches():
+            yield batch
+            done += len(batch.ids)
+            progress(Progress("loading", done, contents.rows))
+
+
+def _for_existing(
+    source: Source, options: Namespace, layout: Layout, id_type: type, table: Sized
+) -> Contents:
+    if keys.TYPE_NAMES.get(options.id_type, id_type) is not id_type:
+        raise _contradiction(options, f"--id-type {options.id_type}")
+    contents = Contents(source, options, layout, id_type)
+    if not contents.has_ids and options.first_id is None and len(table):
+        advice = f", or --id {contents.key} takes the file's row numbers" if contents.key else ""
+        raise ConflictError(
+            f'{source.file.name} has no ids, and collection "{options.name}" is not empty; '
+            f"--first-id says where to start numbering, and 0 replaces rows from the start{advice}"
+        )
+    return contents
+
+
+def _contradiction(options: Namespace, option: str) -> ConflictError:
+    return ConflictError(
+        f'collection "{options.name}" already exists with another definition; '
+        f"leave out {option}, or drop the collection first"
+    )
+
+
+def _create(db: Database, contents: Contents, options: Namespace) -> Collection:
+    dims, fields = contents.layout.dims, contents.layout.fields
+    # No block may hold two fields, so many small fields leave nothing to compress.
+    crowded = 2 * len(fields) >= dims
+    compression = options.compression
+    if compression is None:
+        compression = 1 if dims <= SHORT_DIMS or crowded else 4
+    elif crowded and compression != 1:
+        raise InvalidInputError(
+            f"{len(fields)} fields in {dims} dimensions cannot be compressed; "
+            "leave --compression out"
+        )
+    return db.create_collection(
+        options.name,
+        dims,
+        compression,
+        fields or None,
+        not options.sketches_only,
+        id_type=contents.id_type,
+        sparse=contents.sparse,
+    )
+
+
+def _check_definition(items: Collection, options: Namespace) -> None:
+    if options.sketches_only and items.keeps_originals:
+        raise _contradiction(options, "--sketches-only")
+    if options.compression is not None:
+        matrix = items.matrix
+        wanted = Matrix(
+            matrix.dims,
+            seed=matrix.seed,
+            compression=options.compression,
+            fields=matrix.fields or None,
+        )
+        if wanted.width != matrix.width:
+            raise _contradiction(options, "--compression")
+
+
+def _note_swamping(layout: Layout, batch: Batch) -> None:
+    if len(layout.fields) < 2:
+        return
+    starts = np.cumsum([0, *layout.fields.values()])[:-1]
+    variances = np.add.reduceat(batch.numbers.var(axis=0, dtype=np.float64), starts)
+    if variances.max() > _SWAMPING_SHARE * variances.sum():
+        name, share = list(layout.fields)[variances.argmax()], variances.max() / variances.sum()
+        output.note(
+            f'Field "{name}" makes up {int(100 * share)}% of the squared distance between rows, '
+            "and swamps the others. Loading with --scale makes the fields comparable."
+        )
