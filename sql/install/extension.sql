@@ -4,8 +4,12 @@ DECLARE
     member record;
 BEGIN
     -- pg_dump skips an extension's tables unless told that their rows belong to the user.
-    PERFORM pg_catalog.pg_extension_config_dump(oid, '') FROM pg_catalog.pg_class
-    WHERE relnamespace = 'cdr'::regnamespace AND relkind IN ('r', 'S') AND relname <> '_version';
+    FOR member IN
+        SELECT oid FROM pg_catalog.pg_class
+        WHERE relnamespace = 'cdr'::regnamespace AND relkind IN ('r', 'S') AND relname <> '_version'
+    LOOP
+        PERFORM pg_catalog.pg_extension_config_dump(member.oid, '');
+    END LOOP;
 
     -- An upgrade may write functions for the user's tables. PostgreSQL counts whatever this script
     -- creates as part of the extension, and pg_dump would then leave them out.
