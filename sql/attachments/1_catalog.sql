@@ -25,24 +25,6 @@ LEFT JOIN pg_attribute source ON source.attrelid = c.conrelid AND source.attnum 
 WHERE c.contype = 'c' AND c.conname ~ '^cdr_[0-9a-f]{16}_[0-9]{1,9}$';
 GRANT SELECT ON cdr._attachments TO PUBLIC;
 
-CREATE OR REPLACE VIEW cdr.attachments AS
-SELECT
-    relation AS table_name,
-    coalesce(source, regexp_replace(re, '_re$', ''))::text AS column_name,
-    re::text AS re_column,
-    im::text AS im_column,
-    matrix,
-    source IS NOT NULL AS has_originals,
-    filled,
-    EXISTS (
-        SELECT FROM cdr._attachments older
-        WHERE older.relation = a.relation AND older.source = a.source AND older.number < a.number
-    ) AS is_move_target
-FROM cdr._attachments a
-WHERE NOT inherited;
-COMMENT ON VIEW cdr.attachments IS 'Every pair of sketch columns, and the matrix it belongs to.';
-GRANT SELECT ON cdr.attachments TO PUBLIC;
-
 -- A column has two attachments during a move: searches read the older, and the newer is filled.
 CREATE OR REPLACE FUNCTION cdr._find_attachment(
     table_name regclass, column_name text, newest boolean DEFAULT false)
@@ -87,14 +69,6 @@ BEGIN
     END IF;
     RETURN a;
 END $$;
-
-CREATE OR REPLACE FUNCTION cdr.matrix_of(table_name regclass, column_name text)
-RETURNS text
-LANGUAGE plpgsql STABLE PARALLEL SAFE AS $$
-BEGIN
-    RETURN (cdr._current_attachment(table_name, column_name)).matrix;
-END $$;
-COMMENT ON FUNCTION cdr.matrix_of IS 'The name of the matrix that a column is attached to.';
 
 -- The catalogs are read through the caller's snapshot, but column names resolve to the newest
 -- columns. has_column_privilege sees the newest catalog too, and is NULL for a dropped column.

@@ -102,30 +102,3 @@ CREATE OR REPLACE FUNCTION cdr._literals(items text[])
 RETURNS text
 LANGUAGE sql IMMUTABLE STRICT PARALLEL SAFE
 RETURN array_to_string(ARRAY(SELECT quote_literal(item) FROM unnest(items) AS item), ', ');
-
--- No SET clause here: a procedure that has one cannot commit.
-CREATE OR REPLACE PROCEDURE cdr.backfill(
-    table_name regclass, column_name text,
-    batch_rows integer DEFAULT 1000, recheck boolean DEFAULT false)
-LANGUAGE plpgsql AS $$
-DECLARE
-    resume text[] := '{}';
-    batch record;
-    visited bigint := 0;
-    updated bigint := 0;
-    reported timestamptz := clock_timestamp();
-BEGIN
-    WHILE resume IS NOT NULL LOOP
-        batch := cdr._backfill_batch(table_name, column_name, batch_rows, recheck, resume);
-        COMMIT;
-        resume := batch.resume;
-        visited := visited + batch.visited;
-        updated := updated + batch.updated;
-        IF resume IS NULL OR clock_timestamp() > reported + interval '5 seconds' THEN
-            RAISE NOTICE 'backfill of %: % rows read, % sketched', table_name, visited, updated;
-            reported := clock_timestamp();
-        END IF;
-    END LOOP;
-END $$;
-COMMENT ON PROCEDURE cdr.backfill IS
-    'Fills missing sketches, and with recheck stale ones too, committing each batch.';

@@ -121,57 +121,6 @@ BEGIN
     END IF;
 END $$;
 
-CREATE OR REPLACE FUNCTION cdr.attach(
-    table_name regclass, column_name text, matrix text, fill boolean DEFAULT true)
-RETURNS void
-LANGUAGE plpgsql VOLATILE PARALLEL UNSAFE SET search_path FROM CURRENT SET row_security = off AS $$
-DECLARE
-    a cdr._attachments;
-BEGIN
-    PERFORM cdr._lock_table(table_name);
-    PERFORM cdr._check_source(table_name, column_name, cdr._matrix(matrix));
-    a := cdr._find_attachment(table_name, column_name);
-    PERFORM cdr._check_same_matrix(a, column_name, matrix);
-    IF a.relation IS NULL THEN
-        a := cdr._add_pair(table_name, column_name, matrix, column_name, fill);
-    ELSIF a.source IS NULL THEN
-        -- The triggers were lost, so any sketch may be stale: all are redone.
-        a.source := column_name;
-        PERFORM cdr._prepare_citus(table_name);
-        PERFORM cdr._drop_triggers(a);
-        PERFORM cdr._create_triggers(a);
-        fill := true;
-    ELSIF a.filled THEN
-        RETURN;
-    END IF;
-    IF fill THEN
-        PERFORM cdr._refresh(a, format('%I IS NOT NULL OR %I IS NOT NULL', a.source, a.re));
-        PERFORM cdr._mark_filled(a);
-    END IF;
-END $$;
-COMMENT ON FUNCTION cdr.attach IS
-    'Adds <column>_re and <column>_im, fills them, and keeps them current.';
-
-CREATE OR REPLACE FUNCTION cdr.add_sketch_columns(table_name regclass, column_name text, matrix text)
-RETURNS void
-LANGUAGE plpgsql VOLATILE PARALLEL UNSAFE SET search_path FROM CURRENT AS $$
-DECLARE
-    a cdr._attachments;
-BEGIN
-    PERFORM cdr._lock_table(table_name);
-    IF cdr._has_column(table_name, column_name) THEN
-        RAISE duplicate_object USING MESSAGE = format(
-            'table %s has a column "%s"; use cdr.attach to sketch it', table_name, column_name);
-    END IF;
-    a := cdr._find_attachment(table_name, column_name);
-    PERFORM cdr._check_same_matrix(a, column_name, matrix);
-    IF a.relation IS NULL THEN
-        PERFORM cdr._add_pair(table_name, column_name, matrix, NULL, true);
-    END IF;
-END $$;
-COMMENT ON FUNCTION cdr.add_sketch_columns IS
-    'Adds <column>_re and <column>_im for sketches that the writer supplies, with no originals.';
-
 CREATE OR REPLACE FUNCTION cdr._drop_pair(a cdr._attachments)
 RETURNS void
 LANGUAGE plpgsql VOLATILE PARALLEL UNSAFE SET search_path FROM CURRENT AS $$
@@ -182,27 +131,3 @@ BEGIN
         'ALTER TABLE %s DROP COLUMN %I, DROP COLUMN %I', cdr._qualified(a.relation), a.re, a.im);
     PERFORM cdr._drop_unused_frames(cdr._schema_of(a.relation));
 END $$;
-
-CREATE OR REPLACE FUNCTION cdr.detach(
-    table_name regclass, column_name text, force boolean DEFAULT false)
-RETURNS void
-LANGUAGE plpgsql VOLATILE PARALLEL UNSAFE SET search_path FROM CURRENT AS $$
-DECLARE
-    a cdr._attachments;
-BEGIN
-    PERFORM cdr._lock_table(table_name);
-    a := cdr._find_attachment(table_name, column_name);
-    IF a.relation IS NULL THEN
-        PERFORM cdr._attachment(table_name, column_name);
-    ELSIF NOT cdr._has_column(table_name, column_name) AND force IS NOT TRUE THEN
-        RAISE object_not_in_prerequisite_state USING MESSAGE = format(
-            'table %s keeps no originals for "%s", so its sketches cannot be made again; '
-            'pass force => true to drop them', table_name, column_name);
-    END IF;
-    WHILE a.relation IS NOT NULL LOOP
-        PERFORM cdr._drop_pair(a);
-        a := cdr._find_attachment(table_name, column_name);
-    END LOOP;
-END $$;
-COMMENT ON FUNCTION cdr.detach IS
-    'Drops a column''s sketches, triggers and index. The originals stay.';
