@@ -1,8 +1,15 @@
 -- Which columns hold sketches. The record is the table's own catalog entries, so renames,
 -- drops, new partitions and dumps keep it true without an event trigger:
---   * A CHECK constraint on (re, im), named cdr_<matrix key>_<number>. It is NOT VALID until
---     every existing row has its sketch.
---   * A trigger, zz_<constraint>_a, whose column list is (source, re, im).
+--   * A CHECK constraint on (re, im), named cdr_<matrix key>_<number>: the attachment's tag.
+--     It is NOT VALID until every existing row has its sketch.
+--   * A trigger, ~<tag>_a, whose column list is (source, re, im). Format 1 named it zz_<tag>_a.
+
+-- Whether a trigger belongs to the attachment with this tag, and has this role: 'a', 'b', or ''
+-- for either. A name may go on after the role, as it does on a Citus shard.
+CREATE OR REPLACE FUNCTION cdr._is_trigger_of(trigger_name name, tag name, role text)
+RETURNS boolean
+LANGUAGE sql IMMUTABLE PARALLEL SAFE
+RETURN trigger_name ^@ ('~' || tag || '_' || role) OR trigger_name ^@ ('zz_' || tag || '_' || role);
 
 CREATE OR REPLACE VIEW cdr._attachments AS
 SELECT
@@ -15,12 +22,17 @@ SELECT
     c.conname AS tag,
     substr(c.conname, 22)::integer AS number,
     c.coninhcount > 0 AS inherited,
-    re.attnum AS re_number
+    re.attnum AS re_number,
+    false AS is_space
 FROM pg_constraint c
 JOIN cdr._matrices m ON m.key = substr(c.conname, 5, 16) COLLATE "default"
 JOIN pg_attribute re ON re.attrelid = c.conrelid AND re.attnum = c.conkey[1]
 JOIN pg_attribute im ON im.attrelid = c.conrelid AND im.attnum = c.conkey[2]
-LEFT JOIN pg_trigger t ON t.tgrelid = c.conrelid AND t.tgname = ('zz_' || c.conname || '_a')::name
+-- A partition that was once attached by itself has its own triggers beside its parent's.
+LEFT JOIN LATERAL (
+    SELECT tgattr FROM pg_trigger
+    WHERE tgrelid = c.conrelid AND cdr._is_trigger_of(tgname, c.conname, 'a') LIMIT 1
+) t ON true
 LEFT JOIN pg_attribute source ON source.attrelid = c.conrelid AND source.attnum = t.tgattr[0]
 WHERE c.contype = 'c' AND c.conname ~ '^cdr_[0-9a-f]{16}_[0-9]{1,9}$';
 GRANT SELECT ON cdr._attachments TO PUBLIC;
@@ -70,18 +82,52 @@ BEGIN
     RETURN a;
 END $$;
 
--- The catalogs are read through the caller's snapshot, but column names resolve to the newest
--- columns. has_column_privilege sees the newest catalog too, and is NULL for a dropped column.
-CREATE OR REPLACE FUNCTION cdr._current_attachment(table_name regclass, column_name text)
-RETURNS cdr._attachments
+-- The columns that sketches are made from, and SQL over them for the vector that is sketched.
+CREATE OR REPLACE FUNCTION cdr._source_columns(a cdr._attachments)
+RETURNS text[]
 LANGUAGE plpgsql STABLE PARALLEL SAFE AS $$
-DECLARE
-    a cdr._attachments := cdr._attachment(table_name, column_name);
 BEGIN
-    IF has_column_privilege(table_name, a.re_number, 'SELECT') IS NULL THEN
+    RETURN ARRAY[a.source];
+END $$;
+
+CREATE OR REPLACE FUNCTION cdr._source_expression(a cdr._attachments)
+RETURNS text
+LANGUAGE plpgsql STABLE PARALLEL SAFE AS $$
+BEGIN
+    RETURN quote_ident(a.source);
+END $$;
+
+-- A table, and all its partitions at every level.
+CREATE OR REPLACE FUNCTION cdr._with_partitions(table_name regclass)
+RETURNS oid[]
+LANGUAGE plpgsql STABLE PARALLEL SAFE AS $$
+BEGIN
+    RETURN table_name::oid || ARRAY(SELECT relid::oid FROM pg_partition_tree(table_name) WHERE level > 0);
+END $$;
+
+-- Above READ COMMITTED, a query on the catalogs sees them as they were when the transaction began.
+CREATE OR REPLACE FUNCTION cdr._snapshot_may_be_old()
+RETURNS boolean
+LANGUAGE sql STABLE PARALLEL SAFE
+RETURN current_setting('transaction_isolation') IN ('repeatable read', 'serializable');
+
+-- A column's name as it is now, whatever the snapshot. NULL if there is none, or it was dropped.
+CREATE OR REPLACE FUNCTION cdr._newest_name(table_name regclass, column_number smallint)
+RETURNS text
+LANGUAGE sql STABLE PARALLEL SAFE
+RETURN CASE WHEN has_column_privilege(table_name, column_number, 'SELECT') IS NOT NULL THEN
+    (pg_identify_object_as_address('pg_class'::regclass, table_name, column_number)).object_names[3]
+END;
+
+-- An attachment is found through the caller's snapshot, but column names in a statement resolve
+-- to the newest columns. This makes sure that the two agree.
+CREATE OR REPLACE FUNCTION cdr._check_not_replaced(a cdr._attachments, column_name text)
+RETURNS void
+LANGUAGE plpgsql STABLE PARALLEL SAFE AS $$
+BEGIN
+    IF cdr._newest_name(a.relation, a.re_number) IS DISTINCT FROM a.re::text THEN
         RAISE serialization_failure USING MESSAGE = format(
-            'column "%s" of table %s moved to another matrix after this snapshot was taken; '
-            'retry the transaction', column_name, table_name);
+            'the sketches of column "%s" of table %s were moved or renamed after this snapshot '
+            'was taken; retry the transaction', column_name, a.relation);
     END IF;
-    RETURN a;
 END $$;

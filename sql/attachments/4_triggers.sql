@@ -1,64 +1,285 @@
--- The triggers that keep sketches current.
+-- The triggers that keep sketches current. Their arguments are the matrix's name and the tag.
+-- Nothing here relies on the writer's snapshot, which may be older than the attachment.
 
--- Arguments: the matrix's name and the attachment's tag. The columns are looked up on every
--- call, so renaming one never breaks a write.
-CREATE OR REPLACE FUNCTION cdr._keep_current()
-RETURNS trigger
-LANGUAGE plpgsql SET search_path FROM CURRENT SET plan_cache_mode = force_generic_plan AS $$
+-- The present names of the columns that an attachment's trigger `a` lists: source, re and im.
+-- `trigger_name` is that trigger's name or its twin's.
+CREATE OR REPLACE FUNCTION cdr._trigger_columns(table_name regclass, trigger_name name, tag name)
+RETURNS text[]
+LANGUAGE plpgsql STABLE PARALLEL SAFE
+SET search_path FROM CURRENT SET plan_cache_mode = force_generic_plan AS $$
 DECLARE
-    columns name[] := ARRAY(
-        SELECT (SELECT attname FROM pg_attribute WHERE attrelid = TG_RELID AND attnum = listed)
-        FROM pg_trigger, unnest(tgattr) AS listed
-        WHERE tgrelid = TG_RELID AND tgname ^@ ('zz_' || TG_ARGV[1] || '_a'));
-    sketch cdr.sketch_pair;
+    listing name := replace(trigger_name, tag || '_b', tag || '_a');
+    identifier constant text := '(?:"[^"]*")+|[^", ]+';
+    definition text;
 BEGIN
-    IF columns = '{}' THEN
-        RETURN NEW;
+    -- pg_get_triggerdef and pg_get_object_address read the newest catalog, as this query may not.
+    SELECT pg_get_triggerdef(oid) INTO definition
+    FROM pg_trigger WHERE tgrelid = table_name AND tgname = listing;
+    IF definition IS NULL AND cdr._snapshot_may_be_old() THEN
+        definition := pg_get_triggerdef((pg_get_object_address(
+            'trigger',
+            (pg_identify_object_as_address('pg_class'::regclass, table_name, 0)).object_names || listing::text,
+            '{}')).objid);
     END IF;
-    EXECUTE format('SELECT * FROM cdr.sketch($1, ($2).%I)', columns[1])
-    INTO sketch USING TG_ARGV[0], NEW;
-    RETURN jsonb_populate_record(
-        NEW, jsonb_build_object(columns[2], sketch.re::text, columns[3], sketch.im::text));
+    RETURN nullif(ARRAY(
+        SELECT (parse_ident(listed[1]))[1]
+        FROM regexp_matches(
+            substring(definition FROM format(' UPDATE OF ((?:(?:%1$s), )+(?:%1$s)) ON ', identifier)),
+            identifier, 'g') AS listed
+    ), '{}');
 END $$;
 
--- Triggers fire in the order of their names, hence zz: these must see the final vector.
-CREATE OR REPLACE FUNCTION cdr._create_triggers(a cdr._attachments)
+-- The table that a generated trigger function serves, if its columns still have these names.
+-- It is declared IMMUTABLE so that it runs when the function's plan is made, and not for each row.
+-- That is safe because a plan that holds a regclass is made anew whenever its table is altered.
+CREATE OR REPLACE FUNCTION cdr._table_if_unchanged(function_name name, tag name, columns text[])
+RETURNS regclass
+LANGUAGE plpgsql IMMUTABLE PARALLEL SAFE SET search_path FROM CURRENT AS $$
+DECLARE
+    user_of record;
+BEGIN
+    SELECT t.tgrelid, t.tgname INTO user_of
+    FROM pg_proc f
+    JOIN pg_depend d ON (d.refclassid, d.refobjid) = ('pg_proc'::regclass, f.oid)
+    JOIN pg_trigger t ON (d.classid, d.objid) = ('pg_trigger'::regclass, t.oid)
+    WHERE f.proname = function_name AND t.tgparentid = 0 AND cdr._is_trigger_of(t.tgname, tag, 'a')
+        AND pg_function_is_visible(f.oid) IS NOT NULL
+    LIMIT 1;
+    RETURN CASE WHEN FOUND AND cdr._trigger_columns(user_of.tgrelid, user_of.tgname, tag) = columns
+        THEN user_of.tgrelid END;
+END $$;
+
+-- An old snapshot may lack the matrix, or show an earlier one of the same name.
+CREATE OR REPLACE FUNCTION cdr._tagged_matrix(matrix text, tag text)
+RETURNS cdr._matrices
+LANGUAGE plpgsql STABLE PARALLEL UNSAFE AS $$
+DECLARE
+    m cdr._matrices;
+BEGIN
+    IF NOT cdr._snapshot_may_be_old() THEN
+        RETURN cdr._matrix(matrix);
+    END IF;
+    BEGIN
+        m := cdr._matrix(matrix);
+    EXCEPTION WHEN undefined_object THEN
+    END;
+    IF m.key IS DISTINCT FROM substr(tag, 5, 16) THEN
+        RAISE serialization_failure USING MESSAGE = format(
+            'matrix "%s" was created after this snapshot was taken; retry the transaction', matrix);
+    END IF;
+    RETURN m;
+END $$;
+
+-- The slow way to sketch a row, which looks everything up. It serves after a column is renamed,
+-- and wherever no function could be written for the table.
+CREATE OR REPLACE FUNCTION cdr._sketch_row(
+    new_row anyelement, table_name regclass, trigger_name name, arguments text[])
+RETURNS anyelement
+LANGUAGE plpgsql VOLATILE PARALLEL UNSAFE SET search_path FROM CURRENT AS $$
+DECLARE
+    columns text[] := cdr._trigger_columns(table_name, trigger_name, arguments[1]);
+    last integer := cardinality(columns);
+    sketch cdr.sketch_pair;
+BEGIN
+    -- Without its trigger `a` the table is an orphan, which searches refuse.
+    IF columns IS NULL THEN
+        RETURN new_row;
+    END IF;
+    EXECUTE format('SELECT * FROM cdr._sketch($1, ($2).%I)', columns[1])
+    INTO sketch USING cdr._tagged_matrix(arguments[0], arguments[1]), new_row;
+    RETURN jsonb_populate_record(new_row, jsonb_build_object(
+        columns[last - 1], sketch.re::text, columns[last], sketch.im::text));
+END $$;
+
+CREATE OR REPLACE FUNCTION cdr._keep_current()
+RETURNS trigger
+LANGUAGE plpgsql AS $$
+BEGIN
+    RETURN cdr._sketch_row(NEW, TG_RELID, TG_NAME, TG_ARGV);
+END $$;
+
+-- Triggers fire in the order of their names, and these must see the final vector: ~ sorts after
+-- every letter. A table that may later join as a partition needs a suffix, or the names would
+-- clash with its parent's.
+CREATE OR REPLACE FUNCTION cdr._create_triggers(a cdr._attachments, suffix text DEFAULT '')
 RETURNS void
 LANGUAGE plpgsql VOLATILE PARALLEL UNSAFE SET search_path FROM CURRENT AS $$
 DECLARE
-    -- A client that writes the sketches itself says so for one transaction, by their tag.
-    wanted text := format('current_setting(''cdr.sketched'', true) IS DISTINCT FROM %L', a.tag);
-    action text := format('EXECUTE FUNCTION cdr._keep_current(%L, %L)', a.matrix, a.tag);
+    relation text := cdr._qualified(a.relation);
+    sources text[] := ARRAY(SELECT quote_ident(unnest(cdr._source_columns(a))));
+    function_name text := cdr._free_function_name(a, 'cdr_sketch_');
+    action text := 'cdr._keep_current';
 BEGIN
+    IF cdr._may_create_beside(a.relation) THEN
+        action := cdr._create_beside(
+            a.relation, function_name, '', 'RETURNS trigger', cdr._trigger_code(a, function_name));
+    END IF;
+    action := format('EXECUTE FUNCTION %s(%L, %L)', action, a.matrix, a.tag);
+
+    -- A client that writes sketches itself says so by their tag. That holds only for rows that
+    -- bring a sketch, and not for those that other triggers write.
     EXECUTE format(
-        'CREATE TRIGGER %I BEFORE INSERT OR UPDATE OF %I, %I, %I ON %s FOR EACH ROW WHEN (%s) %s',
-        'zz_' || a.tag || '_a', a.source, a.re, a.im, cdr._qualified(a.relation), wanted, action);
-    -- UPDATE OF misses a vector that another trigger changed. IS DISTINCT FROM would need
-    -- pgvector's operator on the search_path, which pg_restore empties.
+        'CREATE TRIGGER %1$I BEFORE INSERT OR UPDATE OF %2$s, %3$I, %4$I ON %5$s FOR EACH ROW'
+        ' WHEN (NEW.%3$I IS NULL OR pg_trigger_depth() > 0'
+        ' OR current_setting(''cdr.sketched'', true) IS DISTINCT FROM %6$L) %7$s',
+        '~' || a.tag || '_a' || suffix, array_to_string(sources, ', '), a.re, a.im, relation, a.tag, action);
+    -- UPDATE OF misses a vector that another trigger changed, and a row without a sketch whose new
+    -- key takes it behind a running backfill. IS DISTINCT FROM would need pgvector's operator on
+    -- the search_path, which pg_restore empties.
     EXECUTE format(
-        'CREATE TRIGGER %1$I BEFORE UPDATE ON %2$s FOR EACH ROW WHEN (%3$s'
-        ' AND record_image_eq(ROW(OLD.%4$I, OLD.%5$I), ROW(NEW.%4$I, NEW.%5$I))'
-        ' AND record_image_ne(ROW(OLD.%6$I), ROW(NEW.%6$I))) %7$s',
-        'zz_' || a.tag || '_b', cdr._qualified(a.relation), wanted, a.re, a.im, a.source, action);
+        'CREATE TRIGGER %1$I BEFORE UPDATE ON %2$s FOR EACH ROW WHEN (NEW.%3$I IS NULL AND %8$s'
+        ' OR record_image_eq(ROW(OLD.%3$I, OLD.%4$I), ROW(NEW.%3$I, NEW.%4$I))'
+        ' AND record_image_ne(ROW(OLD.%5$s), ROW(NEW.%6$s))) %7$s',
+        '~' || a.tag || '_b' || suffix, relation, a.re, a.im,
+        array_to_string(sources, ', OLD.'), array_to_string(sources, ', NEW.'), action,
+        CASE WHEN a.is_space THEN 'true' ELSE format('NEW.%I IS NOT NULL', a.source) END);
+    PERFORM cdr._enable_always(a, '');
+
+    IF cdr._lacks_stale_row_index(a) AND cdr._may_create_beside(a.relation) THEN
+        PERFORM cdr._create_stale_row_index(a);
+    END IF;
 END $$;
+
+-- Makes the triggers with this role fire for logical replication too, in every partition.
+-- The result says whether any of them did not do so before.
+CREATE OR REPLACE FUNCTION cdr._enable_always(a cdr._attachments, role text)
+RETURNS boolean
+LANGUAGE plpgsql VOLATILE PARALLEL UNSAFE SET search_path FROM CURRENT AS $$
+DECLARE
+    member oid;
+    trigger_name name;
+    changed boolean := false;
+BEGIN
+    FOREACH member IN ARRAY cdr._with_partitions(a.relation) LOOP
+        FOREACH trigger_name IN ARRAY ARRAY(
+            SELECT tgname FROM pg_trigger
+            WHERE tgrelid = member AND cdr._is_trigger_of(tgname, a.tag, role) AND tgenabled <> 'A'
+        ) LOOP
+            PERFORM cdr._prepare_citus(a.relation);
+            EXECUTE format('ALTER TABLE %s ENABLE ALWAYS TRIGGER %I', cdr._qualified(member), trigger_name);
+            changed := true;
+        END LOOP;
+    END LOOP;
+    RETURN changed;
+END $$;
+
+-- ON ONLY reads no rows: present partitions have had the triggers all along, and only those that
+-- join later get the index. PostgreSQL marks such an index INVALID, which does no harm.
+CREATE OR REPLACE FUNCTION cdr._create_stale_row_index(a cdr._attachments)
+RETURNS void
+LANGUAGE plpgsql VOLATILE PARALLEL UNSAFE SET search_path FROM CURRENT AS $$
+DECLARE
+    function_name text := cdr._free_function_name(a, 'cdr_stale_');
+    predicate text := format('%s(%s, %I, %I)',
+        cdr._create_beside(
+            a.relation, function_name, format('source %s, re vector, im vector', cdr._source_type(a)),
+            'RETURNS boolean IMMUTABLE COST 5000', cdr._stale_code(a)),
+        cdr._source_expression(a), a.re, a.im);
+    parent regclass;
+BEGIN
+    FOREACH parent IN ARRAY ARRAY(
+        SELECT relid FROM pg_partition_tree(a.relation) WHERE NOT isleaf ORDER BY level, relid::text
+    ) LOOP
+        EXECUTE format(
+            'CREATE INDEX %I ON ONLY %s ((true)) WHERE %s',
+            function_name || CASE WHEN parent <> a.relation THEN '_' || parent::oid ELSE '' END,
+            cdr._qualified(parent), predicate);
+    END LOOP;
+END $$;
+
+-- The schemas that hold the table and its generated functions. They differ after SET SCHEMA.
+CREATE OR REPLACE FUNCTION cdr._generated_schemas(a cdr._attachments)
+RETURNS oid[]
+LANGUAGE sql STABLE PARALLEL SAFE
+RETURN ARRAY(
+    SELECT relnamespace FROM pg_class WHERE oid = a.relation
+    UNION
+    SELECT f.pronamespace FROM pg_trigger t JOIN pg_proc f ON f.oid = t.tgfoid
+    WHERE t.tgrelid = a.relation AND cdr._is_trigger_of(t.tgname, a.tag, '') AND f.proname ^@ 'cdr_sketch_'
+    UNION
+    SELECT function_schema FROM cdr._stale_row_indexes WHERE relation = a.relation AND column_name = a.re);
 
 CREATE OR REPLACE FUNCTION cdr._drop_triggers(a cdr._attachments)
 RETURNS void
 LANGUAGE plpgsql VOLATILE PARALLEL UNSAFE SET search_path FROM CURRENT AS $$
 DECLARE
-    trigger_name name;
+    schemas oid[] := cdr._generated_schemas(a);
+    tables oid[] := cdr._with_partitions(a.relation);
+    statement text;
 BEGIN
-    FOREACH trigger_name IN ARRAY ARRAY(
-        SELECT tgname FROM pg_trigger WHERE tgrelid = a.relation AND tgname ^@ ('zz_' || a.tag || '_')
+    FOREACH statement IN ARRAY ARRAY(
+        SELECT format('DROP TRIGGER %I ON %s', tgname, cdr._qualified(tgrelid)) FROM pg_trigger
+        WHERE tgrelid = ANY (tables) AND tgparentid = 0 AND cdr._is_trigger_of(tgname, a.tag, '')
     ) LOOP
-        EXECUTE format('DROP TRIGGER %I ON %s', trigger_name, cdr._qualified(a.relation));
+        EXECUTE statement;
     END LOOP;
+    PERFORM cdr._drop_unused_generated(schemas);
 END $$;
 
--- Tells the trigger with this tag that the transaction writes its sketches; '' ends that.
+-- Writes an attachment's triggers anew, for the table's present schema and column names. Doubt
+-- about the existing rows is kept.
+CREATE OR REPLACE FUNCTION cdr._rewrite_triggers(a cdr._attachments)
+RETURNS void
+LANGUAGE plpgsql VOLATILE PARALLEL UNSAFE SET search_path FROM CURRENT AS $$
+DECLARE
+    state text := cdr._trigger_state(a);
+    in_doubt boolean := state IN ('disabled', 'interrupted')
+        OR state <> 'old' AND cdr._lacks_stale_row_index(a);
+    -- A table whose triggers are gone was detached or copied, and may come back as a partition.
+    suffix text := coalesce(
+        (SELECT substring(tgname FROM '_a(_\d+)?$') FROM pg_trigger
+         WHERE tgrelid = a.relation AND cdr._is_trigger_of(tgname, a.tag, 'a') LIMIT 1),
+        CASE WHEN state = 'disabled' THEN '_' || a.relation::oid ELSE '' END);
+BEGIN
+    PERFORM cdr._prepare_citus(a.relation);
+    PERFORM cdr._drop_triggers(a);
+    PERFORM cdr._create_triggers(a, suffix);
+    IF in_doubt THEN
+        EXECUTE format(
+            'ALTER TABLE %s ENABLE TRIGGER %I', cdr._qualified(a.relation), '~' || a.tag || '_b' || suffix);
+    END IF;
+END $$;
+
+-- Whether the triggers' function was written for the table as it is now, and is beside it.
+CREATE OR REPLACE FUNCTION cdr._triggers_fit(a cdr._attachments)
+RETURNS boolean
+LANGUAGE plpgsql STABLE PARALLEL SAFE SET search_path FROM CURRENT AS $$
+BEGIN
+    RETURN EXISTS (
+        SELECT FROM pg_trigger t JOIN pg_proc f ON f.oid = t.tgfoid JOIN pg_class c ON c.oid = t.tgrelid
+        WHERE t.tgrelid = a.relation AND t.tgname ^@ ('~' || a.tag || '_a') AND CASE
+            WHEN NOT has_schema_privilege(c.relowner, c.relnamespace, 'CREATE')
+                AND f.proname = '_keep_current' THEN true
+            ELSE f.pronamespace = c.relnamespace AND strpos(
+                f.prosrc, quote_literal(cdr._source_columns(a) || ARRAY[a.re, a.im]::text[])) > 0
+        END);
+END $$;
+
+-- Tells the trigger with this tag that the transaction writes its sketches; '' ends that. The
+-- claim is not made if a trigger of the user's might change a vector after the client sketched it.
+-- The server then makes the sketches again.
 CREATE OR REPLACE FUNCTION cdr._claim_sketches(table_name regclass, tag text)
 RETURNS void
 LANGUAGE plpgsql VOLATILE PARALLEL UNSAFE AS $$
+DECLARE
+    distributed boolean := cdr._is_distributed(table_name);
+    tables oid[];
 BEGIN
-    PERFORM cdr._set_local('cdr.sketched', tag, cdr._is_distributed(table_name));
+    IF tag <> '' THEN
+        -- An old snapshot would hide a new trigger, and the lock keeps one from being added.
+        IF cdr._snapshot_may_be_old() OR NOT has_table_privilege(table_name, 'INSERT') THEN
+            RETURN;
+        ELSIF NOT distributed THEN
+            EXECUTE format('LOCK TABLE %s IN ROW EXCLUSIVE MODE', cdr._qualified(table_name));
+        END IF;
+        tables := cdr._with_partitions(table_name);
+        IF EXISTS (
+            SELECT FROM pg_catalog.pg_trigger
+            WHERE tgrelid = ANY (tables)
+                AND (cdr._may_change_row(tgname, tgtype, tgenabled) OR tgname ^@ 'zz_cdr_')
+        ) THEN
+            RETURN;
+        END IF;
+    END IF;
+    PERFORM cdr._set_local('cdr.sketched', tag, distributed);
 END $$;

@@ -18,14 +18,19 @@ BEGIN
     ELSIF source.attgenerated <> '' THEN
         RAISE invalid_parameter_value USING
             MESSAGE = subject || ' is generated, and triggers cannot read a generated column';
-    ELSIF EXISTS (
-        SELECT FROM pg_inherits JOIN pg_class ON oid = inhrelid
-        WHERE inhparent = table_name AND NOT relispartition
-    ) THEN
-        RAISE invalid_parameter_value USING MESSAGE = format(
-            'table %s has inheritance children, which its triggers would not reach', table_name);
     ELSIF source.atttypmod > 0 THEN
         PERFORM cdr._check_length(m, subject, source.atttypmod);
+    END IF;
+    PERFORM cdr._check_no_heirs(table_name);
+END $$;
+
+CREATE OR REPLACE FUNCTION cdr._check_no_heirs(table_name regclass)
+RETURNS void
+LANGUAGE plpgsql STABLE PARALLEL SAFE SET search_path FROM CURRENT AS $$
+BEGIN
+    IF cdr._has_heirs(table_name) THEN
+        RAISE invalid_parameter_value USING MESSAGE = format(
+            'table %s has inheritance children, which its triggers would not reach', table_name);
     END IF;
 END $$;
 
@@ -95,11 +100,14 @@ BEGIN
         'ALTER TABLE %s ADD CONSTRAINT %I CHECK ((%I IS NULL) = (%I IS NULL)) %s',
         relation, a.tag, a.re, a.im, CASE WHEN NOT filled THEN 'NOT VALID' END);
     IF source IS NOT NULL THEN
+        PERFORM cdr._drop_unused_generated(cdr._generated_schemas(a));
         PERFORM cdr._create_triggers(a);
     END IF;
     RETURN a;
 END $$;
 
+-- Locks a table for a change to its attachments, and makes sure that the caller's snapshot shows
+-- the columns that it has now.
 CREATE OR REPLACE FUNCTION cdr._lock_table(table_name regclass)
 RETURNS void
 LANGUAGE plpgsql VOLATILE PARALLEL UNSAFE SET search_path FROM CURRENT AS $$
@@ -108,6 +116,16 @@ BEGIN
         RAISE invalid_parameter_value USING MESSAGE = format('%s is not a table', table_name);
     END IF;
     EXECUTE format('LOCK TABLE %s IN ACCESS EXCLUSIVE MODE', cdr._qualified(table_name));
+    IF cdr._snapshot_may_be_old() AND EXISTS (
+        SELECT FROM pg_class c
+        CROSS JOIN generate_series(1, c.relnatts + 1) AS number
+        LEFT JOIN pg_attribute seen ON attrelid = c.oid AND attnum = number AND NOT attisdropped
+        WHERE c.oid = table_name
+            AND seen.attname::text IS DISTINCT FROM cdr._newest_name(table_name, number::smallint)
+    ) THEN
+        RAISE serialization_failure USING MESSAGE = format(
+            'table %s was altered after this snapshot was taken; retry the transaction', table_name);
+    END IF;
 END $$;
 
 CREATE OR REPLACE FUNCTION cdr._check_same_matrix(a cdr._attachments, column_name text, matrix text)
@@ -124,10 +142,13 @@ END $$;
 CREATE OR REPLACE FUNCTION cdr._drop_pair(a cdr._attachments)
 RETURNS void
 LANGUAGE plpgsql VOLATILE PARALLEL UNSAFE SET search_path FROM CURRENT AS $$
+DECLARE
+    schemas oid[] := cdr._generated_schemas(a);
 BEGIN
     PERFORM cdr._prepare_citus(a.relation);
     PERFORM cdr._drop_triggers(a);
     EXECUTE format(
         'ALTER TABLE %s DROP COLUMN %I, DROP COLUMN %I', cdr._qualified(a.relation), a.re, a.im);
+    PERFORM cdr._drop_unused_generated(schemas);
     PERFORM cdr._drop_unused_frames(cdr._schema_of(a.relation));
 END $$;

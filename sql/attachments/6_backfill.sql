@@ -1,42 +1,118 @@
--- Filling sketches while other sessions write, and moving a column to another matrix.
+-- Filling sketches while other sessions write.
 -- With row_security off, a policy that hides rows raises an error instead of leaving them out.
 
--- Writing to the sketch columns makes the trigger compute them again.
+-- Writing to the sketch columns makes the trigger compute them again. What is written always
+-- differs from what is there, since a trigger of the user's may skip updates that change nothing.
 CREATE OR REPLACE FUNCTION cdr._refresh(a cdr._attachments, condition text)
 RETURNS bigint
 LANGUAGE plpgsql VOLATILE PARALLEL UNSAFE SET search_path FROM CURRENT SET row_security = off AS $$
 DECLARE
+    m cdr._matrices := cdr._matrix(a.matrix);
+    claim text := coalesce(current_setting('cdr.sketched', true), '');
     updated bigint;
+BEGIN
+    IF claim <> '' THEN
+        PERFORM cdr._claim_sketches(a.relation, '');
+    END IF;
+    EXECUTE format(
+        'UPDATE %1$s SET %2$I = %4$s, %3$I = %4$s WHERE %5$s', cdr._qualified(a.relation), a.re, a.im,
+        format('CASE WHEN %I IS NULL THEN %L::vector END',
+            a.re, array_fill(0, ARRAY[m.blocks * m.rows_per_block])::vector),
+        condition);
+    GET DIAGNOSTICS updated = ROW_COUNT;
+    RETURN updated;
+END $$;
+
+CREATE OR REPLACE FUNCTION cdr._check_fillable(a cdr._attachments)
+RETURNS void
+LANGUAGE plpgsql STABLE PARALLEL SAFE SET search_path FROM CURRENT AS $$
+DECLARE
+    state text := cdr._trigger_state(a);
 BEGIN
     IF a.source IS NULL THEN
         RAISE object_not_in_prerequisite_state USING MESSAGE = format(
             'table %s keeps no originals to make sketches from', a.relation);
-    ELSIF current_setting('session_replication_role') = 'replica' OR NOT cdr._triggers_enabled(a) THEN
+    ELSIF state = 'disabled' OR current_setting('session_replication_role') = 'replica' AND EXISTS (
+        SELECT FROM pg_trigger
+        WHERE tgrelid = a.relation AND cdr._is_trigger_of(tgname, a.tag, 'a') AND tgenabled <> 'A'
+    ) THEN
         RAISE object_not_in_prerequisite_state USING MESSAGE = format(
             'the sketch triggers of table %s are disabled; enable them first', a.relation);
     END IF;
-    EXECUTE format(
-        'UPDATE %s SET %I = NULL, %I = NULL WHERE %s', cdr._qualified(a.relation), a.re, a.im, condition);
-    GET DIAGNOSTICS updated = ROW_COUNT;
-    RETURN updated;
+    PERFORM cdr._check_no_heirs(a.relation);
 END $$;
 
 CREATE OR REPLACE FUNCTION cdr._triggers_enabled(a cdr._attachments)
 RETURNS boolean
 LANGUAGE sql STABLE PARALLEL SAFE
-RETURN (
-    SELECT count(*) >= 2 AND bool_and(tgenabled IN ('O', 'A'))
-    FROM pg_trigger
-    WHERE tgname ^@ ('zz_' || a.tag || '_')
-        AND (tgrelid = a.relation OR tgrelid IN (SELECT relid FROM pg_partition_tree(a.relation))));
+RETURN cdr._trigger_state(a) <> 'disabled';
 
+CREATE OR REPLACE FUNCTION cdr._missing_condition(a cdr._attachments)
+RETURNS text
+LANGUAGE sql STABLE PARALLEL SAFE
+RETURN format('(%I IS NULL AND %s IS NOT NULL)', a.re, cdr._source_expression(a));
+
+-- Ends a fill: from here on, searches rely on the sketches.
 CREATE OR REPLACE FUNCTION cdr._mark_filled(a cdr._attachments)
 RETURNS void
-LANGUAGE plpgsql VOLATILE PARALLEL UNSAFE SET search_path FROM CURRENT AS $$
+LANGUAGE plpgsql VOLATILE PARALLEL UNSAFE SET search_path FROM CURRENT SET row_security = off AS $$
+DECLARE
+    missing boolean;
 BEGIN
+    EXECUTE format(
+        'SELECT EXISTS (SELECT 1 FROM %s WHERE %s)', cdr._qualified(a.relation), cdr._missing_condition(a))
+    INTO missing;
+    IF missing THEN
+        RAISE object_not_in_prerequisite_state USING MESSAGE = format(
+            'rows of table %s still have no sketch; a trigger or rule of yours may be skipping '
+            'their UPDATE. Disable it, and try again', a.relation);
+    END IF;
     IF NOT a.filled THEN
         EXECUTE format('ALTER TABLE %s VALIDATE CONSTRAINT %I', cdr._qualified(a.relation), a.tag);
     END IF;
+    IF cdr._trigger_state(a) = 'interrupted' THEN
+        PERFORM cdr._enable_always(a, '');
+    END IF;
+END $$;
+
+-- Fills a table that the caller has locked, in one statement. Existing sketches are made again
+-- if the triggers were ever off, and in partitions that joined with stale ones.
+CREATE OR REPLACE FUNCTION cdr._fill(a cdr._attachments)
+RETURNS void
+LANGUAGE plpgsql VOLATILE PARALLEL UNSAFE SET search_path FROM CURRENT SET row_security = off AS $$
+DECLARE
+    relation text := cdr._qualified(a.relation);
+    redo boolean := cdr._trigger_state(a) = 'interrupted';
+    condition text := cdr._missing_condition(a);
+BEGIN
+    PERFORM cdr._check_fillable(a);
+    PERFORM cdr._refresh(a, CASE
+        WHEN redo THEN format('%s OR %I IS NOT NULL', condition, a.re)
+        ELSE cdr._or_in_stale_partitions(a, condition) END);
+    -- An old snapshot hides rows from that UPDATE. Adding a constraint checks the newest rows.
+    IF cdr._snapshot_may_be_old() THEN
+        BEGIN
+            EXECUTE format(
+                'ALTER TABLE %s ADD CONSTRAINT cdr_every_row_sketched CHECK (NOT %s)',
+                relation, CASE WHEN redo THEN cdr._stale_condition(a) ELSE condition END);
+            EXECUTE format('ALTER TABLE %s DROP CONSTRAINT cdr_every_row_sketched', relation);
+        EXCEPTION WHEN check_violation THEN
+            RAISE serialization_failure USING MESSAGE = format(
+                'rows were written to table %s after this snapshot was taken, so they cannot be '
+                'sketched; retry the transaction, or use READ COMMITTED', a.relation);
+        END;
+    END IF;
+    PERFORM cdr._mark_filled(a);
+END $$;
+
+CREATE OR REPLACE FUNCTION cdr._or_in_stale_partitions(a cdr._attachments, condition text)
+RETURNS text
+LANGUAGE plpgsql STABLE PARALLEL SAFE AS $$
+DECLARE
+    partitions oid[] := cdr._stale_partitions(a);
+BEGIN
+    RETURN CASE WHEN partitions = '{}' THEN condition ELSE format(
+        '(%s OR tableoid = ANY (%L) AND %s)', condition, partitions, cdr._stale_condition(a)) END;
 END $$;
 
 -- A condition for rows whose sketch differs from their vector's. The client sums in float32,
@@ -44,7 +120,7 @@ END $$;
 CREATE OR REPLACE FUNCTION cdr._stale_condition(a cdr._attachments)
 RETURNS text
 LANGUAGE sql STABLE PARALLEL SAFE
-RETURN format('cdr._is_stale(%I, %I, cdr.sketch(%L, %I))', a.re, a.im, a.matrix, a.source);
+RETURN format('cdr._is_stale(%I, %I, cdr.sketch(%L, %s))', a.re, a.im, a.matrix, cdr._source_expression(a));
 
 CREATE OR REPLACE FUNCTION cdr._is_stale(re vector, im vector, fresh cdr.sketch_pair)
 RETURNS boolean
@@ -71,6 +147,17 @@ DECLARE
     batch text;
 BEGIN
     PERFORM cdr._check_range('batch_rows', batch_rows, 1, 1000000);
+    PERFORM cdr._check_not_replaced(a, column_name);
+    PERFORM cdr._check_fillable(a);
+    -- After the triggers were off, every row is checked. Trigger `a` fires always from the start of
+    -- that, and `b` from its end. So finding `a` interrupted means that the work must start over.
+    IF cdr._trigger_state(a) = 'interrupted' THEN
+        recheck := true;
+        IF cdr._enable_always(a, 'a') THEN
+            SELECT '{}', 0, 0 INTO resume, visited, updated;
+            RETURN;
+        END IF;
+    END IF;
     IF cardinality(resume) > 0 THEN
         after := format('(%s) > (%s)', keys, cdr._literals(resume));
     END IF;
@@ -91,10 +178,11 @@ BEGIN
         WHEN recheck THEN format(
             '(%s) IN (WITH stale AS MATERIALIZED (SELECT %1$s FROM %s WHERE %s AND %s) TABLE stale)',
             keys, cdr._qualified(table_name), batch, cdr._stale_condition(a))
-        ELSE format('%I IS NOT NULL AND %I IS NULL', a.source, a.re) END);
+        ELSE cdr._or_in_stale_partitions(a, cdr._missing_condition(a)) END);
     resume := last;
-EXCEPTION WHEN lock_not_available OR deadlock_detected THEN
+EXCEPTION WHEN lock_not_available OR deadlock_detected OR serialization_failure THEN
     -- Giving way before the deadlock detector runs means that the application never loses.
+    -- The caller tries the batch again in a new transaction.
     SELECT coalesce(resume, '{}'), 0, 0 INTO resume, visited, updated;
 END $$;
 

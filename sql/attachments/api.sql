@@ -21,8 +21,11 @@ GRANT SELECT ON cdr.attachments TO PUBLIC;
 CREATE OR REPLACE FUNCTION cdr.matrix_of(table_name regclass, column_name text)
 RETURNS text
 LANGUAGE plpgsql STABLE PARALLEL SAFE AS $$
+DECLARE
+    a cdr._attachments := cdr._attachment(table_name, column_name);
 BEGIN
-    RETURN (cdr._current_attachment(table_name, column_name)).matrix;
+    PERFORM cdr._check_not_replaced(a, column_name);
+    RETURN a.matrix;
 END $$;
 COMMENT ON FUNCTION cdr.matrix_of IS 'The name of the matrix that a column is attached to.';
 
@@ -39,19 +42,24 @@ BEGIN
     PERFORM cdr._check_same_matrix(a, column_name, matrix);
     IF a.relation IS NULL THEN
         a := cdr._add_pair(table_name, column_name, matrix, column_name, fill);
+        IF fill THEN
+            PERFORM cdr._fill(a);
+        END IF;
+        RETURN;
     ELSIF a.source IS NULL THEN
         -- The triggers were lost, so any sketch may be stale: all are redone.
         a.source := column_name;
-        PERFORM cdr._prepare_citus(table_name);
-        PERFORM cdr._drop_triggers(a);
-        PERFORM cdr._create_triggers(a);
         fill := true;
-    ELSIF a.filled THEN
-        RETURN;
     END IF;
-    IF fill THEN
-        PERFORM cdr._refresh(a, format('%I IS NOT NULL OR %I IS NOT NULL', a.source, a.re));
-        PERFORM cdr._mark_filled(a);
+    -- Attaching again mends whatever has happened since. A partition's triggers are its parent's.
+    IF NOT a.inherited AND (
+        cdr._trigger_state(a) NOT IN ('sound', 'overtaken')
+        OR NOT cdr._triggers_fit(a) OR cdr._lacks_stale_row_index(a)
+    ) THEN
+        PERFORM cdr._rewrite_triggers(a);
+    END IF;
+    IF fill AND NOT cdr._is_trusted(a) THEN
+        PERFORM cdr._fill(a);
     END IF;
 END $$;
 COMMENT ON FUNCTION cdr.attach IS
@@ -113,7 +121,9 @@ DECLARE
     updated bigint := 0;
     reported timestamptz := clock_timestamp();
 BEGIN
+    COMMIT;
     WHILE resume IS NOT NULL LOOP
+        SET TRANSACTION ISOLATION LEVEL READ COMMITTED;
         batch := cdr._backfill_batch(table_name, column_name, batch_rows, recheck, resume);
         COMMIT;
         resume := batch.resume;
@@ -181,7 +191,9 @@ BEGIN
     PERFORM cdr._drop_pair(old);
     EXECUTE format('ALTER TABLE %s RENAME %I TO %I', cdr._qualified(table_name), new.re, old.re);
     EXECUTE format('ALTER TABLE %s RENAME %I TO %I', cdr._qualified(table_name), new.im, old.im);
-    PERFORM cdr._name_index(cdr._attachment(table_name, column_name));
+    new := cdr._attachment(table_name, column_name);
+    PERFORM cdr._rewrite_triggers(new);
+    PERFORM cdr._name_index(new);
 END $$;
 COMMENT ON FUNCTION cdr.finish_move IS 'Replaces the old sketches with the new ones.';
 
@@ -209,8 +221,7 @@ DECLARE
 BEGIN
     PERFORM cdr.start_move(table_name, column_name, matrix);
     new := cdr._attachment(table_name, column_name, newest => true);
-    PERFORM cdr._refresh(new, format('%I IS NOT NULL AND %I IS NULL', new.source, new.re));
-    PERFORM cdr._mark_filled(new);
+    PERFORM cdr._fill(new);
     SELECT * INTO m, ef_construction
     FROM cdr._index_options((cdr._index_of(cdr._attachment(table_name, column_name))).name);
     IF m IS NOT NULL THEN

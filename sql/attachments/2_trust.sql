@@ -1,0 +1,159 @@
+-- Whether a search may rely on a column's sketches. Triggers keep them current, so what is left
+-- to ask is whether some write can have gone round the triggers. If so, searches read the originals.
+
+-- The state of an attachment's triggers, on the table and on all its partitions:
+--   'sound'        They have fired for every write.
+--   'old'          They are those of format 1, which do not fire for logical replication.
+--   'interrupted'  They were disabled for a time. They are made with ENABLE ALWAYS, and the plain
+--                  ENABLE TRIGGER that follows a DISABLE does not bring that back. Dumps keep this.
+--   'disabled'     One is disabled or gone.
+--   'overtaken'    A trigger of the user's fires after them, and so might change the vector.
+CREATE OR REPLACE FUNCTION cdr._trigger_state(a cdr._attachments)
+RETURNS text
+LANGUAGE plpgsql STABLE PARALLEL SAFE SET plan_cache_mode = force_generic_plan AS $$
+DECLARE
+    tables oid[] := cdr._with_partitions(a.relation);
+    seen record;
+BEGIN
+    SELECT
+        count(*) FILTER (WHERE ours AND (tgrelid = a.relation OR tgparentid <> 0)) AS present,
+        bool_or(ours AND tgenabled IN ('D', 'R')) AS disabled,
+        bool_or(ours AND tgname ^@ '~' AND tgenabled = 'O') AS interrupted,
+        bool_or(ours AND tgname ^@ 'zz_' AND tgrelid = a.relation) AS old,
+        bool_or(cdr._may_change_row(tgname, tgtype, tgenabled) AND tgname > '~cdr_') AS overtaken
+    INTO seen
+    FROM pg_trigger, cdr._is_trigger_of(tgname, a.tag, '') AS ours
+    WHERE tgrelid = ANY (tables);
+    RETURN CASE
+        WHEN seen.disabled OR seen.present < 2 * cardinality(tables) THEN 'disabled'
+        WHEN seen.interrupted THEN 'interrupted'
+        WHEN seen.overtaken THEN 'overtaken'
+        WHEN seen.old THEN 'old'
+        ELSE 'sound'
+    END;
+END $$;
+
+-- An enabled trigger of the user's that runs BEFORE each row of an INSERT or UPDATE. The bits of
+-- pg_trigger.tgtype are 1 for ROW, 2 for BEFORE, 4 for INSERT and 16 for UPDATE.
+CREATE OR REPLACE FUNCTION cdr._may_change_row(trigger_name name, kind smallint, enabled "char")
+RETURNS boolean
+LANGUAGE sql IMMUTABLE PARALLEL SAFE
+RETURN kind & 3 = 3 AND kind & 20 <> 0 AND enabled <> 'D'
+    AND trigger_name !~ '^(~|zz_)cdr_[0-9a-f]{16}_';
+
+-- Children made with INHERITS, unlike partitions, do not get their parent's triggers.
+CREATE OR REPLACE FUNCTION cdr._has_heirs(table_name regclass)
+RETURNS boolean
+LANGUAGE plpgsql STABLE PARALLEL SAFE AS $$
+BEGIN
+    RETURN EXISTS (
+        SELECT FROM pg_class JOIN pg_inherits ON inhparent = oid
+        WHERE oid = table_name AND relkind = 'r');
+END $$;
+
+-- A table has no triggers before it joins as a partition, or while it is detached, and ATTACH
+-- PARTITION runs no code of ours. It does build the parent's indexes. So a partitioned table gets
+-- a partial index of the rows whose sketch is missing or stale, which normally stays empty.
+CREATE OR REPLACE VIEW cdr._stale_row_indexes AS
+SELECT
+    i.indrelid::regclass AS relation,
+    i.indexrelid::regclass AS name,
+    column_read.attname AS column_name,
+    f.pronamespace AS function_schema
+FROM pg_index i
+JOIN pg_depend uses ON (uses.classid, uses.objid) = ('pg_class'::regclass, i.indexrelid)
+    AND uses.refclassid = 'pg_proc'::regclass
+JOIN pg_proc f ON f.oid = uses.refobjid AND f.proname ^@ 'cdr_stale_'
+JOIN pg_depend reads ON (reads.classid, reads.objid) = ('pg_class'::regclass, i.indexrelid)
+    AND (reads.refclassid, reads.refobjid) = ('pg_class'::regclass, i.indrelid)
+JOIN pg_attribute column_read
+    ON column_read.attrelid = i.indrelid AND column_read.attnum = reads.refobjsubid
+WHERE i.indpred IS NOT NULL;
+GRANT SELECT ON cdr._stale_row_indexes TO PUBLIC;
+
+-- The rows of a distributed table are on other nodes, where such an index could not be checked.
+CREATE OR REPLACE FUNCTION cdr._needs_stale_row_index(table_name regclass)
+RETURNS boolean
+LANGUAGE plpgsql STABLE PARALLEL SAFE AS $$
+BEGIN
+    RETURN EXISTS (SELECT FROM pg_class WHERE oid = table_name AND relkind = 'p')
+        AND NOT cdr._is_distributed(table_name);
+END $$;
+
+CREATE OR REPLACE FUNCTION cdr._lacks_stale_row_index(a cdr._attachments)
+RETURNS boolean
+LANGUAGE plpgsql STABLE PARALLEL SAFE SET plan_cache_mode = force_generic_plan AS $$
+BEGIN
+    RETURN cdr._needs_stale_row_index(a.relation) AND NOT EXISTS (
+        SELECT FROM cdr._stale_row_indexes WHERE relation = a.relation AND column_name = a.re);
+END $$;
+
+-- The partitions that hold a row with a missing or stale sketch.
+CREATE OR REPLACE FUNCTION cdr._stale_partitions(a cdr._attachments)
+RETURNS oid[]
+LANGUAGE plpgsql STABLE PARALLEL SAFE
+SET search_path FROM CURRENT SET plan_cache_mode = force_generic_plan SET enable_seqscan = off
+SET jit = off AS $$
+DECLARE
+    tables oid[] := cdr._with_partitions(a.relation);
+    used record;
+    stale boolean;
+    found_in oid[] := '{}';
+BEGIN
+    -- A B-tree that has never held a row is one page long, so most need not be read.
+    FOR used IN
+        SELECT s.relation, s.function_schema, pg_get_expr(i.indpred, i.indrelid) AS predicate
+        FROM (
+            SELECT * FROM pg_index
+            WHERE indrelid = ANY (tables) AND indpred IS NOT NULL
+                AND pg_relation_size(indexrelid) > current_setting('block_size')::integer
+            OFFSET 0
+        ) i
+        JOIN cdr._stale_row_indexes s ON s.name = i.indexrelid AND s.column_name = a.re
+    LOOP
+        stale := NOT has_schema_privilege(used.function_schema, 'USAGE');
+        IF NOT stale THEN
+            -- Through the parent, since a reader needs no privilege on the partition.
+            EXECUTE format(
+                'SELECT EXISTS (SELECT FROM %s WHERE tableoid = %s AND %s AND %s)',
+                cdr._qualified(a.relation), used.relation::oid,
+                coalesce(pg_get_partition_constraintdef(used.relation), 'true'), used.predicate)
+            INTO stale;
+        END IF;
+        IF stale THEN
+            found_in := found_in || used.relation::oid;
+        END IF;
+    END LOOP;
+    RETURN found_in;
+END $$;
+
+CREATE OR REPLACE FUNCTION cdr._is_trusted(a cdr._attachments)
+RETURNS boolean
+LANGUAGE plpgsql STABLE PARALLEL SAFE AS $$
+DECLARE
+    state text;
+BEGIN
+    IF a.source IS NULL OR NOT a.filled THEN
+        RETURN a.filled;
+    END IF;
+    state := cdr._trigger_state(a);
+    IF state NOT IN ('sound', 'old') THEN
+        RETURN false;
+    ELSIF pg_partition_root(a.relation) IS NULL THEN
+        RETURN NOT cdr._has_heirs(a.relation);
+    END IF;
+    RETURN state = 'old' OR NOT cdr._lacks_stale_row_index(a) AND cdr._stale_partitions(a) = '{}';
+END $$;
+
+-- The attachment for a search to use. Here `filled` is false whenever a sketch may be missing or
+-- stale, and not only until the first backfill has finished.
+CREATE OR REPLACE FUNCTION cdr._current_attachment(table_name regclass, column_name text)
+RETURNS cdr._attachments
+LANGUAGE plpgsql STABLE PARALLEL SAFE AS $$
+DECLARE
+    a cdr._attachments := cdr._attachment(table_name, column_name);
+BEGIN
+    PERFORM cdr._check_not_replaced(a, column_name);
+    a.filled := cdr._is_trusted(a);
+    RETURN a;
+END $$;

@@ -1,0 +1,99 @@
+-- Mending the attachments of format 1, and telling `doctor` what is wrong with an attachment.
+
+-- Gives every attachment of format 1 today's triggers. No row is read or written.
+CREATE OR REPLACE FUNCTION cdr._mend_attachments()
+RETURNS void
+LANGUAGE plpgsql VOLATILE PARALLEL UNSAFE SET search_path FROM CURRENT AS $$
+DECLARE
+    a cdr._attachments;
+BEGIN
+    FOREACH a IN ARRAY ARRAY(
+        SELECT t FROM cdr._attachments t JOIN pg_class c ON c.oid = t.relation
+        WHERE NOT t.inherited AND c.relpersistence <> 't' AND EXISTS (
+            SELECT FROM pg_trigger WHERE tgrelid = t.relation AND tgname = 'zz_' || t.tag || '_a')
+        ORDER BY t.relation::text, t.number
+    ) LOOP
+        BEGIN
+            PERFORM cdr._rewrite_triggers(a);
+            RAISE WARNING '%', format(
+                'column "%s" of table %s has new triggers. The old ones could miss a write; to '
+                'recheck its rows, run CALL cdr.backfill(%L, %L, recheck => true)',
+                a.source, a.relation, a.relation, a.source);
+        EXCEPTION WHEN insufficient_privilege THEN
+            RAISE WARNING '%', format(
+                'column "%1$s" of table %2$s keeps its old triggers (%3$s). Its owner should run '
+                'SELECT cdr.attach(%2$L, %1$L, %4$L) and then '
+                'CALL cdr.backfill(%2$L, %1$L, recheck => true)', a.source, a.relation, SQLERRM, a.matrix);
+        END;
+    END LOOP;
+END $$;
+
+-- What is wrong with a column's sketches, and the cure for each. It only reads.
+CREATE OR REPLACE FUNCTION cdr._attachment_findings(table_name regclass, name text, thorough boolean)
+RETURNS TABLE (problem text, remedy text)
+LANGUAGE plpgsql VOLATILE PARALLEL UNSAFE SET search_path FROM CURRENT AS $$
+DECLARE
+    -- Enough to notice, nineteen times in twenty, that one row in 700 is stale.
+    sample_rows constant integer := 2000;
+    a cdr._attachments := cdr._find_attachment(table_name, name);
+    newest cdr._attachments := cdr._find_attachment(table_name, name, newest => true);
+    relation text := cdr._qualified(table_name);
+    arguments text := format('%L, %L', relation, name);
+    attach text := format('SELECT cdr.attach(%s, %L);', arguments, a.matrix);
+    backfill text := format('CALL cdr.backfill(%s);', arguments);
+    state text;
+    missing bigint;
+    stale bigint;
+BEGIN
+    IF cdr._is_orphan(a) THEN
+        RETURN QUERY VALUES ('no trigger keeps its sketches current', attach);
+    END IF;
+    IF newest.tag <> a.tag THEN
+        RETURN QUERY VALUES (
+            format('its move to matrix "%s" is unfinished', newest.matrix),
+            backfill || ' then cdr.create_index and cdr.finish_move. Or give up with cdr.cancel_move');
+    END IF;
+    IF a.source IS NULL THEN
+        RETURN;
+    END IF;
+
+    state := cdr._trigger_state(a);
+    RETURN QUERY SELECT f.problem, f.remedy FROM (VALUES
+        (state = 'disabled', 'a sketch trigger is disabled, so searches read the originals', attach),
+        (state = 'interrupted',
+            'a sketch trigger was disabled for a time, so searches read the originals', backfill),
+        (state = 'overtaken',
+            'a BEFORE trigger fires after the sketch triggers, so searches read the originals',
+            format('give it a name that starts with a letter from a to z, then '
+                'CALL cdr.backfill(%s, recheck => true);', arguments)),
+        (state = 'old', 'its triggers are from cdr_pg 0.1, and miss rows that arrive by replication',
+            format('%s then CALL cdr.backfill(%s, recheck => true);', attach, arguments)),
+        (state = 'sound' AND NOT cdr._triggers_fit(a),
+            'its trigger function was written before a rename or a change of schema', attach),
+        (state = 'sound' AND cdr._lacks_stale_row_index(a),
+            'it lacks the index that checks new partitions, so searches read the originals', attach),
+        (cdr._has_heirs(table_name),
+            'its triggers do not reach its inheritance children, so searches read the originals',
+            'turn the children into partitions, or part from them with ALTER TABLE ... NO INHERIT')
+    ) AS f (applies, problem, remedy) WHERE f.applies;
+
+    EXECUTE format('SELECT count(*) FROM %s WHERE %s', relation, cdr._missing_condition(a)) INTO missing;
+    IF missing > 0 THEN
+        RETURN QUERY VALUES (format('%s rows have no sketch', missing), backfill);
+    ELSIF NOT a.filled THEN
+        RETURN QUERY VALUES ('its backfill is unfinished', backfill);
+    END IF;
+    EXECUTE format(
+        'SELECT count(*) FROM (SELECT * FROM %s WHERE %I IS NOT NULL %s) AS checked WHERE %s',
+        relation, a.re, CASE WHEN NOT thorough THEN 'ORDER BY random() LIMIT ' || sample_rows END,
+        cdr._stale_condition(a))
+    INTO stale;
+    IF stale > 0 THEN
+        RETURN QUERY VALUES (
+            format('%s of the sketches checked are stale', stale),
+            format('CALL cdr.backfill(%s, recheck => true);', arguments));
+    ELSIF missing = 0 AND cdr._stale_partitions(a) <> '{}' THEN
+        RETURN QUERY VALUES (
+            'a partition joined with stale sketches, so searches read the originals', backfill);
+    END IF;
+END $$;
