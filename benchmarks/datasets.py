@@ -101,11 +101,11 @@ def unrelated() -> Dataset:
         "price": _unit_spread(rng.lognormal(0, 0.5, count)),
     }
     fields = {name: values.shape[1] for name, values in parts.items()}
-    return _split("Unrelated fields", np.hstack(list(parts.values())), 30_000, fields)
+    return _split("Unrelated fields", np.hstack(list(parts.values())), 20_000, fields)
 
 
 def duplicates() -> Dataset:
-    """30,000 texts. A fifth are placeholders, and two fifths come in families of near-copies.
+    """18,000 texts. A fifth are placeholders, and two fifths come in families of near-copies.
 
     The texts share a topic. Otherwise the zero vector would be the answer to nearly every query.
     """
@@ -114,11 +114,11 @@ def duplicates() -> Dataset:
     topic, unknown = np.tile(
         sources.embed(["animal or plant: genus, species", "unknown"]), len(fields)
     )
-    chosen = vectors[np.sort(np.argsort(vectors @ topic)[-(13_000 + QUERIES) :])]
-    singles, originals, queries = np.split(chosen, [12_000, 13_000])
+    chosen = vectors[np.sort(np.argsort(vectors @ topic)[-(7800 + QUERIES) :])]
+    singles, originals, queries = np.split(chosen, [7200, 7800])
     copies = np.repeat(originals, COPIES_IN_A_FAMILY, axis=0)
     copies += rng.normal(0, 0.005, copies.shape).astype(np.float32)
-    placeholders = np.repeat([unknown, np.zeros_like(unknown)], 3000, axis=0)
+    placeholders = np.repeat([unknown, np.zeros_like(unknown)], 1800, axis=0)
     rows = rng.permutation(np.vstack([singles, copies, placeholders]))
     return Dataset("Text with duplicates", rows, queries, fields)
 

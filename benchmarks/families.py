@@ -50,7 +50,15 @@ def squared_distances(rows: Any, queries: NDArray[Any], weights: NDArray[Any]) -
     return np.maximum(np.hstack(parts) + (v * queries**2).sum(axis=1, keepdims=True), 0)
 
 
-def recall(found: Sequence[int], distances: NDArray[Any], limit: int = 10) -> float:
-    """A row that ties with the last true neighbour counts as found."""
+def neighbours(distances: NDArray[Any], limit: int = 10) -> NDArray[np.bool_]:
+    """Marks the true neighbours. A row that ties with the last of them is one too."""
     worst = np.partition(distances, limit - 1)[limit - 1]
-    return min(limit, int((distances[list(found)] <= worst * (1 + 1e-6) + 1e-9).sum())) / limit
+    return distances <= worst * (1 + 1e-6) + 1e-9
+
+
+def share_found(found: Sequence[int], is_neighbour: NDArray[np.bool_], limit: int = 10) -> float:
+    return min(limit, int(is_neighbour[list(set(found))].sum())) / limit
+
+
+def recall(found: Sequence[int], distances: NDArray[Any], limit: int = 10) -> float:
+    return share_found(found, neighbours(distances, limit), limit)

@@ -23,17 +23,22 @@ SETTINGS = {
     "max_parallel_workers_per_gather": "0",
     "autovacuum": "off",
     "jit": "off",
+    # The connection then loads pages itself, and has them mapped before any timing starts.
+    "io_method": "sync",
 }
 
 
 @contextmanager
-def server() -> Iterator[cdr_pg.Database]:
+def server(**settings: str) -> Iterator[cdr_pg.Database]:
     with tempfile.TemporaryDirectory() as folder:
         with cdr_pg.connect(Path(folder)) as db:
-            for name, value in SETTINGS.items():
+            for name, value in (SETTINGS | settings).items():
                 db.connection.execute(f"ALTER SYSTEM SET {name} = '{value}'")
         with cdr_pg.connect(Path(folder)) as db:
             register_vector(db.connection)
+            db.connection.prepared_max = None
+            for extension in ("cube", "pg_prewarm"):
+                db.connection.execute(f"CREATE EXTENSION IF NOT EXISTS {extension}")
             yield db
 
 
@@ -47,10 +52,16 @@ def value(db: cdr_pg.Database, statement: str, *params: Any) -> Any:
     return db.connection.execute(statement, params or None).fetchone()[0]
 
 
-def settle(db: cdr_pg.Database) -> None:
-    """Finish background work, so that it does not land in a measurement."""
-    db.connection.execute("VACUUM ANALYZE")
+def settle(db: cdr_pg.Database, table: str) -> None:
+    """Finish background work, and read the table, its TOAST table and its indexes into memory."""
+    db.connection.execute(f"VACUUM ANALYZE {table}")
     db.connection.execute("CHECKPOINT")
+    db.connection.execute(
+        "SELECT pg_prewarm(part) FROM pg_class t, unnest(ARRAY[t.oid, t.reltoastrelid]"
+        " || ARRAY(SELECT indexrelid FROM pg_index WHERE indrelid = t.oid)) AS part"
+        " WHERE t.oid = %s::regclass AND part <> 0",
+        [table],
+    )
 
 
 def machine(db: cdr_pg.Database) -> str:
@@ -68,7 +79,7 @@ def table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> str:
     return "\n".join("| " + " | ".join(map(str, line)) + " |" for line in lines)
 
 
-def write_report(name: str, *parts: str) -> None:
-    RESULTS.mkdir(exist_ok=True)
-    (RESULTS / name).write_text("\n\n".join(parts) + "\n")
-    print(f"Wrote {RESULTS / name}")
+def write_report(name: str, *parts: str, folder: Path = RESULTS) -> None:
+    folder.mkdir(parents=True, exist_ok=True)
+    (folder / name).write_text("\n\n".join(parts) + "\n")
+    print(f"Wrote {folder / name}", flush=True)

@@ -1,0 +1,135 @@
+"""Running queries through several methods, and recording their recall and time."""
+
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import psycopg
+from numpy.typing import NDArray
+
+from benchmarks import families, harness
+from benchmarks.datasets import Dataset
+
+Connection = psycopg.Connection[Any]
+
+# Methods take turns, so that a slow spell of the machine falls on all of them.
+QUERIES_IN_A_TURN = 10
+# A slow method gets fewer queries: past the first few, it stops when it has used this much time.
+FEWEST_QUERIES = 5
+SECONDS_FOR_A_METHOD = 2.5
+# PostgreSQL settles on a plan for a prepared statement after five runs.
+WARM_UP_QUERIES = 7
+SECONDS_FOR_WARM_UP = 0.2
+
+
+@dataclass(frozen=True)
+class Case:
+    query: Any
+    weights: Any
+    is_neighbour: NDArray[np.bool_]
+
+
+@dataclass(frozen=True)
+class Method:
+    """`search` returns row numbers. `settings` are made beforehand, and are not timed."""
+
+    search: Callable[[Connection, Any, Any], list[int]]
+    settings: Mapping[str, object] = field(default_factory=dict)
+
+    @contextmanager
+    def configured(self, conn: Connection) -> Iterator[None]:
+        for name, setting in self.settings.items():
+            conn.execute(f"SET {name} = {setting}")
+        yield
+        for name in self.settings:
+            conn.execute(f"RESET {name}")
+
+
+@dataclass
+class Series:
+    recalls: list[float] = field(default_factory=list)
+    seconds: list[float] = field(default_factory=list)
+
+    @property
+    def recall(self) -> float:
+        return float(np.mean(self.recalls))
+
+    @property
+    def under_half(self) -> float:
+        return float(np.mean(np.array(self.recalls) < 0.5))
+
+    @property
+    def ms(self) -> float:
+        return 1000 * float(np.median(self.seconds))
+
+    @property
+    def slow_ms(self) -> float:
+        return 1000 * float(np.percentile(self.seconds, 95))
+
+    @property
+    def is_out_of_time(self) -> bool:
+        return len(self.seconds) >= FEWEST_QUERIES and sum(self.seconds) > SECONDS_FOR_A_METHOD
+
+    def __str__(self) -> str:
+        return f"{self.recall:.3f}, {self.ms:.1f}"
+
+
+def draw_cases(
+    data: Dataset, family: str, count: int, kept: NDArray[np.bool_] | None = None
+) -> list[Case]:
+    """Queries with new weights for each. `kept` marks the rows that pass a filter."""
+    rng, queries = np.random.default_rng(families.ALL_FAMILIES.index(family)), data.queries[:count]
+    weights = np.float32([families.draw(family, data.dims, rng, data.field_sizes) for _ in queries])
+    distances = families.squared_distances(data.rows, queries, np.float64(weights))
+    if kept is not None:
+        distances[:, ~kept] = np.inf
+    return list(map(Case, queries, weights, map(families.neighbours, distances)))
+
+
+def _warm_up(conn: Connection, method: Method, cases: Sequence[Case]) -> None:
+    used = 0.0
+    with method.configured(conn):
+        for case in cases[-WARM_UP_QUERIES:]:
+            if used < SECONDS_FOR_WARM_UP:
+                used += harness.timed(method.search, conn, case.query, case.weights)[1]
+
+
+def compare(
+    conn: Connection, methods: Mapping[str, Method], cases: Sequence[Case]
+) -> dict[str, Series]:
+    results = {name: Series() for name in methods}
+    for method in methods.values():
+        _warm_up(conn, method, cases)
+    for start in range(0, len(cases), QUERIES_IN_A_TURN):
+        for name, method in methods.items():
+            series = results[name]
+            with method.configured(conn):
+                for case in cases[start : start + QUERIES_IN_A_TURN]:
+                    if series.is_out_of_time:
+                        break
+                    found, seconds = harness.timed(method.search, conn, case.query, case.weights)
+                    series.recalls.append(families.share_found(found, case.is_neighbour))
+                    series.seconds.append(seconds)
+    return results
+
+
+def measure(conn: Connection, method: Method, cases: Sequence[Case]) -> Series:
+    return compare(conn, {"": method}, cases)[""]
+
+
+def tune(
+    conn: Connection,
+    method_for: Callable[[int], Method],
+    ladder: Iterable[int],
+    cases: Sequence[Case],
+    recall: float,
+) -> int:
+    """The fewest candidates on the ladder that reach a recall, or else the most, by bisection."""
+    rungs = list(ladder)
+    while len(rungs) > 1:
+        middle = (len(rungs) - 1) // 2
+        reached = measure(conn, method_for(rungs[middle]), cases).recall >= recall
+        rungs = rungs[: middle + 1] if reached else rungs[middle + 1 :]
+    return rungs[0]
