@@ -1,6 +1,6 @@
 PYTHON ?= python3
 BIN := .venv/bin
-# Extra arguments for pytest, such as ARGS="--test-dsn postgresql://…" or ARGS="-k index".
+# Extra arguments: for pytest, such as ARGS="-k index", or for the benchmark, such as ARGS="images".
 ARGS ?=
 
 .PHONY: test lint test-pg16 demo bench accuracy paper
@@ -25,7 +25,7 @@ demo: .venv/demo.stamp
 	$(BIN)/cdr-pg demo
 
 bench: .venv/bench.stamp
-	$(BIN)/python -m benchmarks.run
+	$(BIN)/python -m benchmarks.run $(ARGS)
 
 accuracy: .venv/bench.stamp
 	$(BIN)/python -m benchmarks.accuracy

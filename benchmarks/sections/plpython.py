@@ -6,6 +6,7 @@ import numpy as np
 
 import cdr_pg
 from benchmarks import harness
+from benchmarks.pages import Run
 from cdr_pg import Matrix
 
 MATRICES = {
@@ -15,20 +16,23 @@ MATRICES = {
     "100,000 values, 1,000 blocks": Matrix(100_000, 1000, name="wide"),
 }
 ROWS = 100
+# The slow jobs read only the first few rows.
+FEW = 10
 
 
-def _milliseconds(db: cdr_pg.Database, statement: str) -> float:
-    """For each row of t."""
+def _milliseconds(db: cdr_pg.Database, statement: str, rows: int) -> float:
+    """For each row."""
     runs = (harness.timed(db.connection.execute, statement)[1] for _ in range(3))
-    return 1000 * statistics.median(runs) / ROWS
+    return 1000 * statistics.median(runs) / rows
 
 
-def report(db: cdr_pg.Database) -> str:
-    title = "## PL/Python"
+def measure(run: Run) -> None:
+    db = run.db
     try:
         db.install(plpython=True)
     except cdr_pg.SchemaError as error:
-        return f"{title}\n\nNot measured: {error}."
+        run.page.parts.append(f"Not measured: {error}.")
+        return
     rows = []
     for label, matrix in MATRICES.items():
         db.create_matrix(matrix)
@@ -43,13 +47,14 @@ def report(db: cdr_pg.Database) -> str:
             "rho": f"SELECT sum(SCHEMA.rho(v_re, v_im, p)) FROM t, cdr.weights('{matrix.name}') p",
         }
         cells = []
-        for job in jobs.values():
-            times = []
+        for name, job in jobs.items():
+            times, count = [], ROWS if name == "rho" else FEW
             for setting, schema in (("off", "cdr"), ("on", "cdr_py")):
                 db.connection.execute(f"SET cdr.numpy = {'on' if 'SCHEMA' in job else setting}")
-                times.append(_milliseconds(db, job.replace("SCHEMA", schema)))
+                statement = f"{job.replace('SCHEMA', schema)} WHERE id < {count}"
+                times.append(_milliseconds(db, statement, count))
             cells.append(f"{times[0]:.2f} / {times[1]:.2f} ({times[0] / times[1]:.1f}×)")
         rows.append([label, *cells])
         db.connection.execute("DROP TABLE t")
     note = "Milliseconds for each row in SQL / with NumPy, and NumPy's speed-up."
-    return "\n\n".join([title, note, harness.table(["matrix", *jobs], rows)])
+    run.page.add_table("SQL against NumPy", note, ["matrix", *jobs], rows)

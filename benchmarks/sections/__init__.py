@@ -1,0 +1,1 @@
+"""The sections of `make bench`. Each fills one page, on a server of its own."""
