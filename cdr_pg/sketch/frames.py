@@ -43,7 +43,7 @@ def as_row(values: Any) -> Row | None:
     if isinstance(values, tuple) and hasattr(values, "_fields"):
         return Row(list(values._fields), list(values))
     if _is_pandas(values) and values.ndim == 1:
-        return Row(list(values.index), list(values.to_numpy()))
+        return Row(values.index.tolist(), list(values.to_numpy()))
     return None
 
 

@@ -1,6 +1,7 @@
 """Putting labelled values into the order of the coordinates, or refusing their labels."""
 
 import re
+from collections.abc import Mapping
 from numbers import Integral
 from typing import Any
 
@@ -29,7 +30,9 @@ def arrange(
         columns = [table.column(n) for n in range(len(table.labels))]
         return _join(table.labels, columns, what, coordinates, gaps)
     if (row := frames.as_row(values)) is not None:
-        if not _is_column_of_vectors(row, coordinates):
+        if isinstance(values, Mapping):
+            _check_keys(row.labels, coordinates)
+        if not _is_read_by_position(row, coordinates):
             columns = [_one_cell(value) for value in row.values]
             return _join(row.labels, columns, what, coordinates, gaps)[0]
         values = row.values
@@ -52,12 +55,22 @@ def _holds_several(value: object) -> bool:
     )
 
 
-def _is_column_of_vectors(row: frames.Row, coordinates: Coordinates) -> bool:
-    """The labels of a data frame's column of vectors name rows, not coordinates."""
+def _check_keys(keys: list[Any], coordinates: Coordinates) -> None:
+    """A dict is never read by position."""
     fields = coordinates.fields
-    return not row.values or (
-        _holds_several(row.values[0]) and not any(label in fields for label in row.labels)
-    )
+    for key in keys:
+        if _place(key, fields) is None:
+            raise no_such_field(coordinates, key)
+
+
+def _is_read_by_position(row: frames.Row, coordinates: Coordinates) -> bool:
+    fields = coordinates.fields
+    if row.labels == list(range(len(row.labels))):
+        return True
+    if _holds_several(row.values[0]):
+        # The labels of a data frame's column of vectors name rows, not coordinates.
+        return not any(_place(label, fields) for label in row.labels)
+    return not fields and _number(row.labels[0]) is None
 
 
 def _one_cell(value: object) -> NDArray[Any]:

@@ -90,9 +90,9 @@ def _expand(coordinates: Coordinates, given: WeightsLike, what: str, unnamed: fl
 
 
 def _is_one_for_each_field(row: frames.Row, coordinates: Coordinates) -> bool:
-    if not all(isinstance(label, str) for label in row.labels) or any(map(np.ndim, row.values)):
+    if len(row.labels) == coordinates.dims and not set(row.labels) <= set(coordinates.fields):
         return False
-    return len(row.labels) != coordinates.dims or set(row.labels) <= set(coordinates.fields)
+    return all(isinstance(label, str) for label in row.labels) and not any(map(np.ndim, row.values))
 
 
 def _from_mapping(

@@ -75,6 +75,13 @@ def test_labels_that_contradict_no_field_leave_the_order_alone():
         assert batch(column, HOMES) == [[1, 2], [3, 4]]
 
 
+@pytest.mark.parametrize("coordinates", [PLAIN, MIXED])
+def test_a_dict_is_never_read_by_position(coordinates):
+    for query in ({"x": 1, "y": 2, "z": 3}, {"picture": [1, 2, 3]}):
+        with pytest.raises(InvalidInputError, match="has no field"):
+            as_query(query, coordinates)
+
+
 def test_numbers_as_labels_are_positions():
     assert expand_weights(PLAIN, pd.Series([5, 1, 3]).sort_values()).tolist() == [5, 1, 3]
     assert batch(pd.DataFrame([[7, 8, 9]], columns=[4, 5, 6]), PLAIN) == [[7, 8, 9]]
