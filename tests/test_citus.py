@@ -20,6 +20,7 @@ from tests.support import (
     one,
     text,
 )
+from tests.upgrade import first_release
 
 ROWS = clustered(np.random.default_rng(0), 12_000, 32)
 W = np.linspace(0.2, 1, 32)
@@ -65,6 +66,13 @@ def everywhere(dsn, nodes, statement):
     for host, port in nodes:
         with psycopg.connect(dsn, host=host, port=port, autocommit=True) as conn:
             conn.execute(statement)
+
+
+def start_citus(db, nodes):
+    everywhere(db.dsn, nodes, "CREATE EXTENSION citus")
+    db.connection.execute("SELECT citus_set_coordinator_host(%s, %s)", nodes[0])
+    for worker in nodes[1:]:
+        db.connection.execute("SELECT citus_add_node(%s, %s)", worker)
 
 
 def explained(conn, attached, **options):
@@ -233,10 +241,7 @@ def test_citus_added_to_a_database_that_has_a_collection(coordinator, database_w
         items.upsert(range(11_000), ROWS[:11_000])
         items.create_index()
 
-        everywhere(dsn, nodes, "CREATE EXTENSION citus")
-        db.connection.execute("SELECT citus_set_coordinator_host(%s, %s)", nodes[0])
-        for worker in nodes[1:]:
-            db.connection.execute("SELECT citus_add_node(%s, %s)", worker)
+        start_citus(db, nodes)
         db.connection.execute(f"SET citus.shard_count = {SHARDS}")
         db.connection.execute("SELECT cdr.distribute('items', 'id')")
 
@@ -244,3 +249,77 @@ def test_citus_added_to_a_database_that_has_a_collection(coordinator, database_w
         assert ids(items.search(W, W, limit=1)) == [-1]
         assert_in_step(db.connection, "items", items.matrix)
         assert db.doctor(thorough=True) == []
+
+
+FIRST_RELEASE_PROGRAM = """
+import sys, numpy, cdr_pg
+with cdr_pg.connect(sys.argv[1]) as db:
+    db.install()
+    db.connection.execute("SET citus.shard_count = 4")
+    items = db.create_collection("items", 32, 2, distributed=True)
+    items.upsert(range(400), numpy.load(sys.argv[2]))
+    items.create_index()
+"""
+
+
+def test_a_cluster_of_the_first_release_is_upgraded(
+    coordinator, database_without_citus, tmp_path, caplog
+):
+    name, nodes = database_without_citus
+    np.save(tmp_path / "rows.npy", ROWS[:400])
+    with cdr_pg.connect(make_conninfo(coordinator, dbname=name)) as db:
+        conn = db.connection
+        start_citus(db, nodes[:-1])
+        first_release.python("-c", FIRST_RELEASE_PROGRAM, db.dsn, tmp_path / "rows.npy")
+        files = (
+            "SELECT result FROM run_command_on_shards("
+            "'items', 'SELECT pg_relation_filenode(''%s'')')"
+        )
+        before = set(column(conn, files))
+
+        db.install()
+
+        assert [line for line in caplog.messages if "has new triggers" not in line] == []
+        assert set(column(conn, files)) == before
+        # A worker that joins later is sent the schema as it is now.
+        everywhere(db.dsn, nodes[-1:], "CREATE EXTENSION citus")
+        conn.execute("SELECT citus_add_node(%s, %s)", nodes[-1])
+        routines = (
+            "SELECT pg_get_functiondef(oid) FROM pg_proc WHERE pronamespace = 'cdr'::regnamespace"
+        )
+        here = set(
+            column(conn, f"{routines} AND oid NOT IN (SELECT object FROM cdr._coordinator_only())")
+        )
+        for host, port in nodes[1:]:
+            with psycopg.connect(db.dsn, host=host, port=port) as worker:
+                assert set(column(worker, routines)) == here
+
+        items = db.collection("items")
+        assert items.explain(ROWS[0], W, candidates=50).path == "index"
+        assert ids(items.search(ROWS[0], W, candidates=400)) == nearest(ROWS[:400], ROWS[0], W)
+        conn.execute("INSERT INTO items (id, embedding) VALUES (-1, %s)", [text(W)])
+        assert_in_step(conn, "items", items.matrix)
+        assert db.doctor(thorough=True) == []
+
+
+def test_the_schema_has_no_circle_that_citus_would_refuse(shared_db):
+    """This needs no Citus. If a view, or a function with a RETURN or BEGIN ATOMIC body, reads a
+    column of a relation, Citus takes the functions that it calls for that relation's dependencies.
+    So those functions must not depend on the relation or its row type. Use PL/pgSQL there."""
+    circles = """
+    WITH RECURSIVE needs (relation, caller, classid, objid) AS (
+        SELECT reads.refobjid, pg_describe_object(reads.classid, reads.objid, 0),
+            calls.refclassid, calls.refobjid
+        FROM pg_depend reads
+        JOIN pg_class c ON (c.tableoid, c.oid) = (reads.refclassid, reads.refobjid)
+        JOIN pg_depend calls ON (calls.classid, calls.objid) = (reads.classid, reads.objid)
+        WHERE c.relnamespace = 'cdr'::regnamespace AND reads.deptype = 'n'
+            AND calls.refclassid = 'pg_proc'::regclass
+            AND NOT EXISTS (SELECT FROM pg_rewrite WHERE oid = reads.objid AND ev_class = c.oid)
+        UNION
+        SELECT relation, caller, d.refclassid, d.refobjid
+        FROM needs JOIN pg_depend d USING (classid, objid)
+    )
+    SELECT DISTINCT caller FROM needs JOIN pg_class c ON c.oid = relation
+    WHERE objid IN (c.oid, c.reltype)"""
+    assert column(shared_db.connection, circles) == []

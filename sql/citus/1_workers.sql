@@ -29,6 +29,27 @@ BEGIN
     PERFORM set_config('citus.multi_shard_modify_mode', 'sequential', true);
 END $$;
 
+-- The views and routines of the schema that Citus cannot send to its workers, because they are
+-- built on a table that only the coordinator has. No statement on a shard may need them.
+CREATE OR REPLACE FUNCTION cdr._coordinator_only()
+RETURNS TABLE (catalog regclass, object oid)
+LANGUAGE plpgsql STABLE PARALLEL SAFE AS $$
+BEGIN
+    RETURN QUERY
+    WITH RECURSIVE local (classid, objid) AS (
+        SELECT tableoid, oid FROM pg_class
+        WHERE relnamespace = 'cdr'::regnamespace AND relkind = 'r' AND relname <> '_matrices'
+        UNION
+        -- It is a view's rule that depends on what the view reads.
+        SELECT coalesce(view.tableoid, d.classid), coalesce(view.oid, d.objid)
+        FROM local
+        JOIN pg_depend d ON (d.refclassid, d.refobjid) = (local.classid, local.objid)
+        LEFT JOIN pg_rewrite rule ON (rule.tableoid, rule.oid) = (d.classid, d.objid)
+        LEFT JOIN pg_class view ON view.oid = rule.ev_class
+    )
+    SELECT classid::regclass, objid FROM local;
+END $$;
+
 -- Makes the registry a reference table. Citus sends a routine or view to the workers when it is
 -- created, and cannot see what PL/pgSQL calls, so each is then created again as it is.
 CREATE OR REPLACE FUNCTION cdr._share_with_workers()
@@ -50,9 +71,13 @@ BEGIN
     ALTER FUNCTION cdr._matrix(text) SET citus.allow_nested_distributed_execution = on;
     FOREACH definition IN ARRAY ARRAY(
         SELECT format('CREATE OR REPLACE VIEW %s AS %s', oid::regclass, pg_get_viewdef(oid))
-        FROM pg_class WHERE relnamespace = 'cdr'::regnamespace AND relkind = 'v' ORDER BY oid
+        FROM pg_class WHERE relnamespace = 'cdr'::regnamespace AND relkind = 'v'
+            AND (tableoid, oid) NOT IN (SELECT * FROM cdr._coordinator_only())
+        ORDER BY oid
     ) || ARRAY(
-        SELECT pg_get_functiondef(oid) FROM pg_proc WHERE pronamespace = 'cdr'::regnamespace ORDER BY oid
+        SELECT pg_get_functiondef(oid) FROM pg_proc WHERE pronamespace = 'cdr'::regnamespace
+            AND (tableoid, oid) NOT IN (SELECT * FROM cdr._coordinator_only())
+        ORDER BY oid
     ) LOOP
         EXECUTE definition;
     END LOOP;

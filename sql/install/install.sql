@@ -3,11 +3,13 @@ DO $install$
 DECLARE
     caller_path text := current_setting('search_path');
     has_citus boolean := EXISTS (SELECT FROM pg_extension WHERE extname = 'citus');
+    workers_follow boolean;
     pgvector record;
     stored_format integer := 0;
     stored_release text := '0';
     stored_digest text;
     earlier_rows text[];
+    obsolete text[];
     finding record;
 BEGIN
     PERFORM pg_advisory_xact_lock(hashtextextended('cdr_pg install', 0));
@@ -57,8 +59,12 @@ BEGIN
     -- Functions capture this path, so they find pgvector wherever it is and whatever the caller's.
     PERFORM set_config('search_path', format('pg_catalog, %s, pg_temp', pgvector.schema), true);
     -- Under Citus the work is done on this node first, and then sent to the others in one piece.
+    -- But workers that have an earlier release must follow its renames and drops as they happen.
     IF has_citus THEN
-        PERFORM set_config('citus.enable_ddl_propagation', 'off', true);
+        workers_follow := EXISTS (
+            SELECT FROM pg_dist_partition WHERE logicalrelid = to_regclass('cdr._matrices'));
+        PERFORM set_config('citus.enable_ddl_propagation', workers_follow::text, true);
+        PERFORM set_config('citus.multi_shard_modify_mode', 'sequential', true);
     END IF;
     IF NOT EXISTS (SELECT FROM pg_namespace WHERE nspname = 'cdr') THEN
         CREATE SCHEMA cdr;
@@ -67,7 +73,10 @@ BEGIN
     -- Tables and types: the migrations that this database has not had.
 @migrations@
 
-    -- Routines and views: all are written again. See cdr._drop_obsolete for earlier_rows.
+    -- Routines and views: all are written again. See cdr._obsolete for earlier_rows.
+    IF has_citus THEN
+        PERFORM set_config('citus.enable_ddl_propagation', 'off', true);
+    END IF;
     earlier_rows := ARRAY(
         SELECT concat_ws(' ', tableoid, oid, xmin, ctid) FROM pg_proc
         WHERE pronamespace = 'cdr'::regnamespace
@@ -77,12 +86,13 @@ BEGIN
         WHERE c.relnamespace = 'cdr'::regnamespace);
 @routines@
 
-    PERFORM cdr._drop_obsolete(earlier_rows);
+    obsolete := cdr._obsolete(earlier_rows);
     PERFORM cdr._grant_to_all();
     IF has_citus THEN
         PERFORM set_config('citus.enable_ddl_propagation', 'on', true);
         PERFORM cdr._share_with_workers();
     END IF;
+    PERFORM cdr._drop_obsolete(obsolete);
 
     -- The parts of migrations that need the new routines.
 @late_migrations@

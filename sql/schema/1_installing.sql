@@ -1,14 +1,15 @@
 -- Steps of the install script that run after every routine is in place.
 
--- Drops the private routines and views that this release no longer defines. `earlier` lists their
+-- The private routines and views that this release no longer defines. `earlier` lists their
 -- catalog rows as they were before sql/ was applied. CREATE OR REPLACE writes a new row, so an
 -- object that still has its earlier row is one that sql/ did not mention.
-CREATE OR REPLACE FUNCTION cdr._drop_obsolete(earlier text[])
-RETURNS void
-LANGUAGE plpgsql VOLATILE PARALLEL UNSAFE SET search_path FROM CURRENT AS $$
+CREATE OR REPLACE FUNCTION cdr._obsolete(earlier text[])
+RETURNS text[]
+LANGUAGE plpgsql STABLE PARALLEL SAFE SET search_path FROM CURRENT AS $$
 DECLARE
     owner oid := (SELECT relowner FROM pg_class WHERE oid = 'cdr._version'::regclass);
-    remaining text[] := ARRAY(
+BEGIN
+    RETURN ARRAY(
         SELECT 'ROUTINE ' || oid::regprocedure FROM pg_proc
         WHERE pronamespace = 'cdr'::regnamespace AND proname ^@ '_'
             AND pg_has_role(proowner, owner, 'USAGE')
@@ -18,6 +19,12 @@ DECLARE
         WHERE c.relnamespace = 'cdr'::regnamespace AND c.relname ^@ '_' AND c.relkind = 'v'
             AND pg_has_role(c.relowner, owner, 'USAGE')
             AND concat_ws(' ', r.tableoid, r.oid, r.xmin, r.ctid) = ANY (earlier));
+END $$;
+
+CREATE OR REPLACE FUNCTION cdr._drop_obsolete(remaining text[])
+RETURNS void
+LANGUAGE plpgsql VOLATILE PARALLEL UNSAFE SET search_path FROM CURRENT AS $$
+DECLARE
     tried text[];
     obsolete text;
 BEGIN
@@ -40,7 +47,6 @@ BEGIN
 END $$;
 
 -- PostgreSQL gives these rights to everyone, unless ALTER DEFAULT PRIVILEGES has withdrawn them.
--- Every routine runs with its caller's rights, so they open no table to anyone.
 CREATE OR REPLACE FUNCTION cdr._grant_to_all()
 RETURNS void
 LANGUAGE plpgsql VOLATILE PARALLEL UNSAFE SET search_path FROM CURRENT AS $$
