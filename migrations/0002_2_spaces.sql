@@ -7,7 +7,8 @@ CREATE TYPE cdr._field_fit AS (
     variance double precision,              -- half the mean d² between two of those rows
     mean double precision,                  -- of a number, a logarithm or a time
     center vector,                          -- the mean embedding, or the mean code of a category
-    frequencies jsonb,                      -- of a category's commonest values, by their hashes
+    label_keys bigint[],                    -- the hashes of a category's commonest values
+    frequencies double precision[],         -- the share of the rows that has each of them
     distinct_values bigint,
     code_seed integer,                      -- see cdr._category_code
     code_marks integer
@@ -56,4 +57,6 @@ CREATE TABLE cdr._space_fits_stored (
     point_owner name,
     PRIMARY KEY (relation, name)
 );
+-- Every search reads the fits, and decompressing them would cost more than using them.
+ALTER TABLE cdr._space_fits_stored ALTER fits SET STORAGE EXTERNAL;
 COMMENT ON TABLE cdr._space_fits_stored IS 'The means, variances and frequencies behind cdr.spaces.';

@@ -106,9 +106,9 @@ END $$;
 
 -- Stands for a category's value in the stored frequencies.
 CREATE OR REPLACE FUNCTION cdr._label_key(label text)
-RETURNS text
+RETURNS bigint
 LANGUAGE sql IMMUTABLE PARALLEL SAFE
-RETURN to_hex(hashtextextended(label COLLATE "C", -1));
+RETURN hashtextextended(label COLLATE "C", -1);
 
 CREATE OR REPLACE FUNCTION cdr._types_of_kind(kind text)
 RETURNS text[]

@@ -113,7 +113,7 @@ BEGIN
     field.kind := kind;
     field.given_scale := given_scale;
     field.column_name := column_name;
-    field.value_type := format_type(column_type.oid, NULL);
+    field.value_type := btrim(format_type(column_type.oid, NULL), '"');
     IF column_type.typtype = 'e' THEN
         field.value_type := 'enum';
         field.enum_labels := ARRAY(
@@ -149,8 +149,11 @@ SET plan_cache_mode = force_generic_plan AS $$
 DECLARE
     anchor record;
     stored record;
-    declared json;
+    declarations jsonb;
+    declared jsonb;
+    fits cdr._field_fit[];
     field cdr._field;
+    fields cdr._field[];
     space cdr._space;
 BEGIN
     SELECT * INTO anchor FROM cdr._space_anchors a
@@ -165,15 +168,19 @@ BEGIN
     space.readable := cdr._may_read_space(space.home, name);
     SELECT f.fits, f.point_function, f.point_owner INTO stored FROM cdr._space_fits f
     WHERE (f.relation, f.name, f.definition) = (space.home, space.name, space.definition);
+    fits := stored.fits;
 
-    FOR declared IN SELECT json_array_elements(space.definition::json -> 'fields') LOOP
+    declarations := space.definition::jsonb -> 'fields';
+    FOR place IN 1 .. cardinality(anchor.columns) LOOP
+        declared := declarations -> (place - 1);
         field := cdr._describe_field(
             table_name, declared ->> 0, declared ->> 1, (declared ->> 2)::double precision,
-            anchor.columns[coalesce(cardinality(space.fields), 0) + 1]);
-        field.fit := stored.fits[coalesce(cardinality(space.fields), 0) + 1];
+            anchor.columns[place]);
+        field.fit := fits[place];
         field.fitted := cdr._fit_holds(field);
-        space.fields := space.fields || field;
+        fields[place] := field;
     END LOOP;
+    space.fields := fields;
 
     -- The function is sought in every schema, since schemas are renamed and tables move. Any role
     -- can make a function of the same name, so its owner must be one that the table trusts.

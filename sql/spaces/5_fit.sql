@@ -53,7 +53,7 @@ END $$;
 -- Chooses a category's codes, given its commonest values. Where some seed gives each value a
 -- coordinate of its own, points are exactly as far apart as rows. Otherwise each value marks several
 -- coordinates, so that two values rarely have the same code.
-CREATE OR REPLACE FUNCTION cdr._with_codes(fit cdr._field_fit, labels text[], shares double precision[])
+CREATE OR REPLACE FUNCTION cdr._with_codes(fit cdr._field_fit, labels text[])
 RETURNS cdr._field_fit
 LANGUAGE plpgsql IMMUTABLE PARALLEL SAFE SET search_path FROM CURRENT AS $$
 DECLARE
@@ -63,7 +63,7 @@ DECLARE
     most_apart CONSTANT integer := 20;
     seeds_tried CONSTANT integer := 10000;
     known text[] := CASE WHEN fit.value_type = 'boolean' THEN '{true, false}' ELSE labels END;
-    unlisted double precision := greatest(0, 1 - (SELECT sum(share) FROM unnest(shares) AS share));
+    unlisted double precision := greatest(0, 1 - (SELECT sum(share) FROM unnest(fit.frequencies) AS share));
 BEGIN
     IF cardinality(known) <= most_apart THEN
         SELECT seed INTO fit.code_seed FROM generate_series(1, seeds_tried) AS seed
@@ -82,7 +82,7 @@ BEGIN
     -- Values too rare to be listed are taken to mark all coordinates evenly.
     fit.center := ARRAY(
         SELECT sum(share * height) + unlisted * sqrt(fit.code_marks / 2.0) / width
-        FROM unnest(labels, shares) AS listed (label, share),
+        FROM unnest(labels, fit.frequencies) AS listed (label, share),
             unnest(cdr._category_code(label, width, fit.code_seed, fit.code_marks))
                 WITH ORDINALITY AS code (height, place)
         GROUP BY place ORDER BY place);
@@ -97,7 +97,6 @@ DECLARE
     -- A value that is not listed counts as unseen, which changes its d² by less than 1 in 1,000.
     most_listed CONSTANT integer := 1000;
     labels text[];
-    shares double precision[];
     fit cdr._field_fit;
 BEGIN
     EXECUTE format($measure$
@@ -112,12 +111,10 @@ BEGIN
         SELECT coalesce(total, 0), coalesce((1 - squares / (total * total)) / 2, 0), kinds, labels, shares
         FROM totals, listed
         $measure$, cdr._values_of(table_name, field.value_sql), most_listed)
-    INTO fit.row_count, fit.variance, fit.distinct_values, labels, shares;
+    INTO fit.row_count, fit.variance, fit.distinct_values, labels, fit.frequencies;
     fit.value_type := field.value_type;
-    fit.frequencies := (
-        SELECT jsonb_object_agg(cdr._label_key(label), share)
-        FROM unnest(labels, shares) AS s (label, share));
-    RETURN CASE WHEN with_codes AND labels IS NOT NULL THEN cdr._with_codes(fit, labels, shares) ELSE fit END;
+    fit.label_keys := ARRAY(SELECT cdr._label_key(label) FROM unnest(labels) AS label);
+    RETURN CASE WHEN with_codes AND labels IS NOT NULL THEN cdr._with_codes(fit, labels) ELSE fit END;
 END $$;
 
 -- Reads the field in every row that the caller can see.

@@ -126,7 +126,7 @@ BEGIN
         mean_square := cdr._squared_gap(embedding, fit.center) + fit.variance;
     ELSIF label IS NOT NULL THEN
         term := format('cdr._category_term(%s, %L, %L)', field.value_sql, label, gain);
-        mean_square := 1 - coalesce((fit.frequencies -> cdr._label_key(label))::double precision, 0);
+        mean_square := 1 - coalesce(fit.frequencies[array_position(fit.label_keys, cdr._label_key(label))], 0);
     ELSE
         term := format('cdr._number_term(%s, %L, %L)', field.value_sql, number, gain);
         mean_square := cdr._term(abs(number - fit.mean), 1) + fit.variance;
@@ -249,7 +249,9 @@ LANGUAGE plpgsql STABLE PARALLEL SAFE AS $$
 DECLARE
     by_name jsonb;
 BEGIN
-    IF pg_typeof(table_row) <> 'record'::regtype THEN
+    IF expression IS NULL THEN
+        RETURN;
+    ELSIF pg_typeof(table_row) <> 'record'::regtype THEN
         EXECUTE 'SELECT ' || expression || ' FROM (SELECT ($1).*) AS table_row' INTO result USING table_row;
         RETURN;
     END IF;

@@ -9,9 +9,9 @@ BEGIN
         RETURN NULL;
     ELSIF before.frequencies IS NOT NULL THEN
         RETURN (
-            SELECT sqrt(sum((coalesce(was.value::float8, 0) - coalesce(now.value::float8, 0)) ^ 2) / 2)
-            FROM jsonb_each(before.frequencies) AS was
-            FULL JOIN jsonb_each(today.frequencies) AS now USING (key));
+            SELECT sqrt(sum((coalesce(was.share, 0) - coalesce(now.share, 0)) ^ 2) / 2)
+            FROM unnest(before.label_keys, before.frequencies) AS was (key, share)
+            FULL JOIN unnest(today.label_keys, today.frequencies) AS now (key, share) USING (key));
     ELSIF vector_dims(before.center) <> vector_dims(today.center) THEN
         RETURN 'Infinity';
     END IF;
@@ -37,7 +37,10 @@ BEGIN
             RETURN;
         END IF;
     END LOOP;
-    IF NOT (SELECT relispopulated FROM pg_class WHERE oid = space.home) THEN
+    -- The rows that a policy shows to one role say nothing of the whole table's drift.
+    IF row_security_active(space.home)
+        OR NOT (SELECT relispopulated FROM pg_class WHERE oid = space.home)
+    THEN
         RETURN;
     END IF;
 

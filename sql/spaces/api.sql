@@ -141,10 +141,11 @@ DECLARE
     space cdr._space := cdr._usable_space(table_name, name);
     target cdr.space_target;
 BEGIN
-    IF query IS NOT NULL THEN
-        SELECT table_name, cdr._space_columns(table_name, name), score, parts INTO target
-        FROM cdr._prepare_query(space, query, cdr._space_weights(space, weights, shares));
+    IF query IS NULL THEN
+        RETURN NULL;
     END IF;
+    SELECT table_name, cdr._space_columns(table_name, name), score, parts INTO target
+    FROM cdr._prepare_query(space, query, cdr._space_weights(space, weights, shares));
     RETURN target;
 END $$;
 COMMENT ON FUNCTION cdr.space_query IS
