@@ -84,3 +84,22 @@ EXCEPTION WHEN program_limit_exceeded THEN
         'the definition of space "%s" is too long for PostgreSQL''s catalog; '
         'use fewer fields, or shorter names for them', name);
 END $$;
+
+-- A row of cdr.spaces. Citus would find a circle of dependencies if the view itself did this.
+CREATE OR REPLACE FUNCTION cdr._space_summary(
+    table_name regclass, name text, OUT fields json, OUT fitted boolean, OUT scales json, OUT spreads json)
+LANGUAGE plpgsql STABLE PARALLEL SAFE SET search_path FROM CURRENT AS $$
+DECLARE
+    space cdr._space := cdr._find_space(table_name, name);
+BEGIN
+    fields := cdr._fields_json(space.fields);
+    IF space.readable THEN
+        SELECT
+            bool_and(f.fitted),
+            json_object_agg(
+                f.name, CASE WHEN f.fitted THEN cdr._field_scale(f) ELSE f.given_scale END),
+            json_object_agg(f.name, CASE WHEN f.fitted THEN sqrt(2 * (f.fit).variance) END)
+        INTO fitted, scales, spreads
+        FROM unnest(space.fields) AS f;
+    END IF;
+END $$;

@@ -1,23 +1,9 @@
 -- Spaces: weighted search over the columns that a table already has (docs/spaces.md).
 
 CREATE OR REPLACE VIEW cdr.spaces AS
-SELECT
-    a.relation AS table_name,
-    a.name,
-    cdr._fields_json(space.fields) AS fields,
-    measured.fitted,
-    measured.scales,
-    measured.spreads
+SELECT a.relation AS table_name, a.name, summary.fields, summary.fitted, summary.scales, summary.spreads
 FROM cdr._space_anchors a
-CROSS JOIN cdr._find_space(a.relation, a.name) AS space
-LEFT JOIN LATERAL (
-    SELECT
-        bool_and(f.fitted) AS fitted,
-        json_object_agg(
-            f.name, CASE WHEN f.fitted THEN cdr._field_scale(f) ELSE f.given_scale END) AS scales,
-        json_object_agg(f.name, CASE WHEN f.fitted THEN sqrt(2 * (f.fit).variance) END) AS spreads
-    FROM unnest(space.fields) AS f
-) AS measured ON space.readable
+CROSS JOIN cdr._space_summary(a.relation, a.name) AS summary
 WHERE NOT a.inherited;
 COMMENT ON VIEW cdr.spaces IS 'Every space: its fields, their scales, and the spreads measured by its fit.';
 GRANT SELECT ON cdr.spaces TO PUBLIC;
