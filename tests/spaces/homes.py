@@ -4,6 +4,7 @@ import datetime as dt
 import json
 
 import numpy as np
+from hypothesis import strategies as st
 
 from tests.support import one, text
 
@@ -41,6 +42,23 @@ def make_rows(rng, count, missing=0.1):
         return {name: None if rng.random() < missing else value for name, value in values.items()}
 
     return [row() for _ in range(count)]
+
+
+names = st.sampled_from(list(FIELDS))
+weights = st.dictionaries(names, st.just(0) | st.floats(1e-3, 1e3))
+queries = st.builds(
+    lambda seed, kept: {
+        name: value
+        for name, value in make_rows(np.random.default_rng(seed), 1)[0].items()
+        if name in kept
+    },
+    st.integers(0, 1000),
+    st.sets(names, min_size=1),
+)
+
+
+def counts(query, weights, unnamed=1):
+    return any(value is not None and weights.get(name, unnamed) for name, value in query.items())
 
 
 def insert(conn, rows, table="homes", first=0):

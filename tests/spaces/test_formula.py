@@ -9,30 +9,19 @@ from tests.spaces.homes import (
     FIELDS,
     Formula,
     as_json,
+    counts,
     create_homes,
     create_space,
     make_rows,
+    names,
+    queries,
     sql_distances,
+    weights,
 )
 from tests.support import column, one
 
 ROWS = make_rows(np.random.default_rng(1), 50, missing=0.2)
 FORMULA = Formula(ROWS)
-names = st.sampled_from(list(FIELDS))
-weights = st.dictionaries(names, st.just(0) | st.floats(1e-3, 1e3))
-queries = st.builds(
-    lambda seed, kept: {
-        name: value
-        for name, value in make_rows(np.random.default_rng(seed), 1)[0].items()
-        if name in kept
-    },
-    st.integers(0, 1000),
-    st.sets(names, min_size=1),
-)
-
-
-def counts(query, weights, unnamed=1):
-    return any(value is not None and weights.get(name, unnamed) for name, value in query.items())
 
 
 @pytest.fixture(scope="module")
