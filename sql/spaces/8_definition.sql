@@ -67,22 +67,29 @@ BEGIN
         FROM unnest(fields));
 END $$;
 
-CREATE OR REPLACE FUNCTION cdr._create_anchor(table_name regclass, name text, fields cdr._field[])
-RETURNS void
-LANGUAGE plpgsql VOLATILE PARALLEL UNSAFE SET search_path FROM CURRENT SET extra_float_digits = 3 AS $$
+-- What an anchor holds beside the columns: JSON, with its quotation marks escaped.
+CREATE OR REPLACE FUNCTION cdr._anchor_definition(name text, fields cdr._field[])
+RETURNS text
+LANGUAGE plpgsql STABLE PARALLEL SAFE SET search_path FROM CURRENT SET extra_float_digits = 3 AS $$
 DECLARE
     definition text := json_build_object('name', name, 'fields', (
         SELECT json_agg(json_build_array(field.name, kind, given_scale)) FROM unnest(fields) AS field));
 BEGIN
+    RETURN replace(definition, '''', chr(92) || 'u0027');
+END $$;
+
+CREATE OR REPLACE FUNCTION cdr._create_anchor(space cdr._space)
+RETURNS void
+LANGUAGE plpgsql VOLATILE PARALLEL UNSAFE SET search_path FROM CURRENT AS $$
+BEGIN
     EXECUTE format(
         'CREATE INDEX %I ON %s (cdr._space_anchor(%L, num_nulls(%s))) WHERE false',
-        'cdr_space_' || right(gen_random_uuid()::text, 12), cdr._qualified(table_name),
-        replace(definition, '''', chr(92) || 'u0027'),
-        (SELECT string_agg(quote_ident(column_name), ', ') FROM unnest(fields)));
+        'cdr_space_' || right(gen_random_uuid()::text, 12), cdr._qualified(space.home), space.definition,
+        (SELECT string_agg(quote_ident(column_name), ', ') FROM unnest(space.fields)));
 EXCEPTION WHEN program_limit_exceeded THEN
     RAISE program_limit_exceeded USING MESSAGE = format(
         'the definition of space "%s" is too long for PostgreSQL''s catalog; '
-        'use fewer fields, or shorter names for them', name);
+        'use fewer fields, or shorter names for them', space.name);
 END $$;
 
 -- A row of cdr.spaces. Citus would find a circle of dependencies if the view itself did this.

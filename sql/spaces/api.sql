@@ -12,14 +12,14 @@ CREATE OR REPLACE FUNCTION cdr.create_space(table_name regclass, name text, fiel
 RETURNS void
 LANGUAGE plpgsql VOLATILE PARALLEL UNSAFE SET search_path FROM CURRENT AS $$
 DECLARE
-    declared cdr._field[];
+    space cdr._space;
     existing cdr._space;
 BEGIN
     PERFORM cdr._check_name('space', name), cdr._lock_spaces(table_name);
-    declared := cdr._declared_fields(table_name, fields);
+    space.fields := cdr._declared_fields(table_name, fields);
     existing := cdr._find_space(table_name, name);
     IF existing.name IS NOT NULL THEN
-        IF cdr._fields_json(existing.fields)::jsonb = cdr._fields_json(declared)::jsonb THEN
+        IF cdr._fields_json(existing.fields)::jsonb = cdr._fields_json(space.fields)::jsonb THEN
             RETURN;
         END IF;
         RAISE duplicate_object USING MESSAGE = format(
@@ -29,8 +29,12 @@ BEGIN
             'table %s has a column or sketches named "%s"; a space needs a name of its own',
             table_name, name);
     END IF;
-    PERFORM cdr._create_anchor(table_name, name, declared);
-    PERFORM cdr._store_fits(cdr._usable_space(table_name, name), all_fields => true);
+    space.home := table_name;
+    space.name := name;
+    space.definition := cdr._anchor_definition(name, space.fields);
+    -- The anchor comes last, because writes wait from then on.
+    PERFORM cdr._store_fits(space, all_fields => true);
+    PERFORM cdr._create_anchor(space);
     PERFORM cdr._drop_unused_points();
 END $$;
 COMMENT ON FUNCTION cdr.create_space IS
