@@ -3,6 +3,8 @@
 --   * A CHECK constraint on (re, im), named cdr_<matrix key>_<number>: the attachment's tag.
 --     It is NOT VALID until every existing row has its sketch.
 --   * A trigger, ~<tag>_a, whose column list is (source, re, im). Format 1 named it zz_<tag>_a.
+--     Its arguments are the matrix's name and the tag. For a space, the source is all its columns,
+--     and two more arguments follow: its name, and the name of the point function that is sketched.
 
 -- Whether a trigger belongs to the attachment with this tag, and has this role: 'a', 'b', or ''
 -- for either. A name may go on after the role, as it does on a Citus shard.
@@ -11,10 +13,23 @@ RETURNS boolean
 LANGUAGE sql IMMUTABLE PARALLEL SAFE
 RETURN trigger_name ^@ ('~' || tag || '_' || role) OR trigger_name ^@ ('zz_' || tag || '_' || role);
 
+-- One of a trigger's arguments, counted from 0. pg_trigger ends each with a zero byte.
+CREATE OR REPLACE FUNCTION cdr._trigger_argument(arguments bytea, place integer)
+RETURNS name
+LANGUAGE plpgsql STABLE STRICT PARALLEL SAFE AS $$
+DECLARE
+    terminator constant bytea := decode('00', 'hex');
+BEGIN
+    FOR skipped IN 1 .. place LOOP
+        arguments := substr(arguments, position(terminator IN arguments) + 1);
+    END LOOP;
+    RETURN convert_from(substr(arguments, 1, position(terminator IN arguments) - 1), getdatabaseencoding());
+END $$;
+
 CREATE OR REPLACE VIEW cdr._attachments AS
 SELECT
     c.conrelid::regclass AS relation,
-    source.attname AS source,
+    CASE WHEN t.tgnargs > 2 THEN cdr._trigger_argument(t.tgargs, 2) ELSE source.attname END AS source,
     re.attname AS re,
     im.attname AS im,
     m.name AS matrix,
@@ -23,14 +38,14 @@ SELECT
     substr(c.conname, 22)::integer AS number,
     c.coninhcount > 0 AS inherited,
     re.attnum AS re_number,
-    false AS is_space
+    coalesce(t.tgnargs > 2, false) AS is_space
 FROM pg_constraint c
 JOIN cdr._matrices m ON m.key = substr(c.conname, 5, 16) COLLATE "default"
 JOIN pg_attribute re ON re.attrelid = c.conrelid AND re.attnum = c.conkey[1]
 JOIN pg_attribute im ON im.attrelid = c.conrelid AND im.attnum = c.conkey[2]
 -- A partition that was once attached by itself has its own triggers beside its parent's.
 LEFT JOIN LATERAL (
-    SELECT tgattr FROM pg_trigger
+    SELECT tgattr, tgnargs, tgargs FROM pg_trigger
     WHERE tgrelid = c.conrelid AND cdr._is_trigger_of(tgname, c.conname, 'a') LIMIT 1
 ) t ON true
 LEFT JOIN pg_attribute source ON source.attrelid = c.conrelid AND source.attnum = t.tgattr[0]
@@ -58,11 +73,24 @@ RETURNS boolean
 LANGUAGE sql STABLE STRICT PARALLEL SAFE
 RETURN EXISTS (SELECT FROM pg_attribute WHERE attrelid = table_name AND attname = column_name);
 
+CREATE OR REPLACE FUNCTION cdr._has_space(table_name regclass, name text)
+RETURNS boolean
+LANGUAGE plpgsql STABLE PARALLEL SAFE AS $$
+BEGIN
+    RETURN NOT cdr._has_column(table_name, name) AND cdr._space_columns(table_name, name) IS NOT NULL;
+END $$;
+
+-- Whether the table has a column or a space of this name, from which sketches could be made.
+CREATE OR REPLACE FUNCTION cdr._has_source(table_name regclass, name text)
+RETURNS boolean
+LANGUAGE sql STABLE PARALLEL SAFE
+RETURN cdr._has_column(table_name, name) OR cdr._has_space(table_name, name);
+
 -- A detached partition, or a copy made with LIKE, keeps the constraint but not the triggers.
 CREATE OR REPLACE FUNCTION cdr._is_orphan(a cdr._attachments)
 RETURNS boolean
 LANGUAGE sql STABLE PARALLEL SAFE
-RETURN a.source IS NULL AND cdr._has_column(a.relation, regexp_replace(a.re, '_re$', ''));
+RETURN a.source IS NULL AND cdr._has_source(a.relation, regexp_replace(a.re, '_re$', ''));
 
 CREATE OR REPLACE FUNCTION cdr._attachment(
     table_name regclass, column_name text, newest boolean DEFAULT false)
@@ -87,6 +115,9 @@ CREATE OR REPLACE FUNCTION cdr._source_columns(a cdr._attachments)
 RETURNS text[]
 LANGUAGE plpgsql STABLE PARALLEL SAFE AS $$
 BEGIN
+    IF a.is_space THEN
+        RETURN cdr._space_columns(a.relation, a.source);
+    END IF;
     RETURN ARRAY[a.source];
 END $$;
 
@@ -94,7 +125,25 @@ CREATE OR REPLACE FUNCTION cdr._source_expression(a cdr._attachments)
 RETURNS text
 LANGUAGE plpgsql STABLE PARALLEL SAFE AS $$
 BEGIN
+    IF a.is_space THEN
+        RETURN cdr._point_sql(cdr._find_space(a.relation, a.source));
+    END IF;
     RETURN quote_ident(a.source);
+END $$;
+
+-- The name of the function that gives a space's point. Every fit has another. NULL for a column,
+-- and for a space with a field whose fit has lapsed.
+CREATE OR REPLACE FUNCTION cdr._point_name(a cdr._attachments)
+RETURNS text
+LANGUAGE plpgsql STABLE PARALLEL SAFE AS $$
+DECLARE
+    space record;
+BEGIN
+    IF NOT a.is_space THEN
+        RETURN NULL;
+    END IF;
+    space := cdr._find_space(a.relation, a.source);
+    RETURN (SELECT (parse_ident(space.point_function))[2] FROM unnest(space.fields) HAVING bool_and(fitted));
 END $$;
 
 -- A table, and all its partitions at every level.

@@ -7,6 +7,7 @@
 --   'interrupted'  They were disabled for a time. They are made with ENABLE ALWAYS, and the plain
 --                  ENABLE TRIGGER that follows a DISABLE does not bring that back. Dumps keep this.
 --   'disabled'     One is disabled or gone.
+--   'outdated'     They sketch a space's point as it was before its present fit.
 --   'overtaken'    A trigger of the user's fires after them, and so might change the vector.
 CREATE OR REPLACE FUNCTION cdr._trigger_state(a cdr._attachments)
 RETURNS text
@@ -20,12 +21,15 @@ BEGIN
         bool_or(ours AND tgenabled IN ('D', 'R')) AS disabled,
         bool_or(ours AND tgname ^@ '~' AND tgenabled = 'O') AS interrupted,
         bool_or(ours AND tgname ^@ 'zz_' AND tgrelid = a.relation) AS old,
-        bool_or(cdr._may_change_row(tgname, tgtype, tgenabled) AND tgname > '~cdr_') AS overtaken
+        bool_or(cdr._may_change_row(tgname, tgtype, tgenabled) AND tgname > '~cdr_') AS overtaken,
+        min(cdr._trigger_argument(tgargs, 3)) FILTER (WHERE ours AND tgnargs > 2 AND tgrelid = a.relation)
+            AS point_name
     INTO seen
     FROM pg_trigger, cdr._is_trigger_of(tgname, a.tag, '') AS ours
     WHERE tgrelid = ANY (tables);
     RETURN CASE
         WHEN seen.disabled OR seen.present < 2 * cardinality(tables) THEN 'disabled'
+        WHEN a.is_space AND seen.point_name IS DISTINCT FROM cdr._point_name(a) THEN 'outdated'
         WHEN seen.interrupted THEN 'interrupted'
         WHEN seen.overtaken THEN 'overtaken'
         WHEN seen.old THEN 'old'
@@ -59,7 +63,8 @@ SELECT
     i.indrelid::regclass AS relation,
     i.indexrelid::regclass AS name,
     column_read.attname AS column_name,
-    f.pronamespace AS function_schema
+    f.pronamespace AS function_schema,
+    f.oid::regprocedure AS predicate_function
 FROM pg_index i
 JOIN pg_depend uses ON (uses.classid, uses.objid) = ('pg_class'::regclass, i.indexrelid)
     AND uses.refclassid = 'pg_proc'::regclass

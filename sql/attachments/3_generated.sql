@@ -87,36 +87,86 @@ RETURN CASE WHEN a.is_space THEN 'vector'::regtype
     ELSE (SELECT atttypid::regtype FROM pg_attribute WHERE attrelid = a.relation AND attname = a.source)
 END;
 
+-- How a trigger function gets from a row to `source`. It evaluates `inputs`, which is SQL over the
+-- source columns, into `variables`, and then runs `code`. A space's point function is copied in,
+-- since a call by name would not survive a change of schema.
+CREATE OR REPLACE FUNCTION cdr._source_code(
+    a cdr._attachments, OUT declarations text, OUT variables text, OUT inputs text, OUT code text)
+LANGUAGE plpgsql STABLE PARALLEL SAFE SET search_path FROM CURRENT AS $$
+DECLARE
+    space record;
+    point_function regproc;
+BEGIN
+    IF NOT a.is_space THEN
+        SELECT '', 'source', quote_ident(a.source), '' INTO declarations, variables, inputs, code;
+        RETURN;
+    END IF;
+    space := cdr._find_space(a.relation, a.source);
+    point_function := space.point_function;
+    SELECT
+        string_agg(format(E'\n    field_%s %s;', place, f.proargtypes[place - 1]::regtype), '' ORDER BY place),
+        string_agg('field_' || place, ', ' ORDER BY place),
+        string_agg(space.fields[place].value_sql, ', ' ORDER BY place),
+        format(E'\n    %s;', replace(regexp_replace(f.prosrc, '[$]([0-9]+)', E'field_\\1', 'g'), 'RETURN', 'source :='))
+    INTO declarations, variables, inputs, code
+    FROM pg_proc f, generate_series(1, f.pronargs) AS place
+    WHERE f.oid = point_function GROUP BY f.prosrc;
+END $$;
+
+-- A query for `inputs` over one row, whose source columns have the names `present` and had the
+-- names `earlier` when `inputs` was written. Both lists go on with re and im.
+CREATE OR REPLACE FUNCTION cdr._inputs_query(inputs text, row_sql text, earlier text[], present text[])
+RETURNS text
+LANGUAGE sql IMMUTABLE PARALLEL SAFE
+RETURN format('SELECT %s FROM (SELECT %s) AS new_row', inputs, (
+    SELECT string_agg(format('%s.%I AS %I', row_sql, present_name, earlier_name), ', ')
+    FROM unnest(trim_array(present, 2), trim_array(earlier, 2)) AS names (present_name, earlier_name)));
+
 -- The body of the trigger function. Renaming a column must not break writes, and the names in
 -- this text do not follow it. So they are used only while cdr._table_if_unchanged vouches for them.
+-- Otherwise the present names are looked up for each row.
 CREATE OR REPLACE FUNCTION cdr._trigger_code(a cdr._attachments, function_name text)
 RETURNS text
 LANGUAGE plpgsql STABLE PARALLEL SAFE SET search_path FROM CURRENT AS $$
+DECLARE
+    columns text[] := cdr._source_columns(a) || ARRAY[a.re, a.im]::text[];
+    source record := cdr._source_code(a);
 BEGIN
     RETURN format($code$
 #variable_conflict use_column
 DECLARE
     written_for regclass := cdr._table_if_unchanged(%1$L, %2$L, %3$L);
-    source %4$s;
+    renamed text[];
+    source %4$s;%5$s
     fresh_re vector;
     fresh_im vector;
 BEGIN
     IF written_for IS DISTINCT FROM coalesce(pg_partition_root(TG_RELID), TG_RELID) THEN
-        IF cdr._trigger_columns(TG_RELID, TG_NAME, %2$L) IS DISTINCT FROM %3$L THEN
-            RETURN cdr._sketch_row(NEW, TG_RELID, TG_NAME, TG_ARGV);
-        END IF;
+        renamed := nullif(cdr._trigger_columns(TG_RELID, TG_NAME, %2$L), %3$L);
     END IF;
-    source := %5$s;%6$s
+    IF renamed IS NULL THEN
+        %6$s;
+    ELSE
+        EXECUTE cdr._inputs_query(%7$L, '($1)', %3$L, renamed) INTO %8$s USING NEW;
+    END IF;%9$s%10$s
     IF fresh_re IS NULL AND source IS NOT NULL THEN
-        SELECT * INTO fresh_re, fresh_im FROM cdr._sketch(cdr._tagged_matrix(%7$L, %2$L), source);
+        SELECT * INTO fresh_re, fresh_im FROM cdr._sketch(cdr._tagged_matrix(%11$L, %2$L), source);
     END IF;
-    NEW.%8$I := fresh_re;
-    NEW.%9$I := fresh_im;
+    IF renamed IS NOT NULL THEN
+        RETURN cdr._with_sketch(NEW, renamed, fresh_re, fresh_im);
+    END IF;
+    NEW.%12$I := fresh_re;
+    NEW.%13$I := fresh_im;
     RETURN NEW;
 END $code$,
-        function_name, a.tag, cdr._source_columns(a) || ARRAY[a.re, a.im]::text[], cdr._source_type(a),
-        format('NEW.%I', a.source), cdr._sketching_code(cdr._matrix(a.matrix), cdr._source_type(a)),
-        a.matrix, a.re, a.im);
+        function_name, a.tag, columns, cdr._source_type(a), source.declarations,
+        CASE
+            WHEN a.is_space
+                THEN cdr._inputs_query(source.inputs, 'NEW', columns, columns) || ' INTO ' || source.variables
+            ELSE format('source := NEW.%I', a.source)
+        END,
+        source.inputs, source.variables, source.code,
+        cdr._sketching_code(cdr._matrix(a.matrix), cdr._source_type(a)), a.matrix, a.re, a.im);
 END $$;
 
 -- The body of the predicate of cdr._stale_row_indexes, a function of (source, re, im). A vector

@@ -1,4 +1,4 @@
--- The triggers that keep sketches current. Their arguments are the matrix's name and the tag.
+-- The triggers that keep sketches current.
 -- Nothing here relies on the writer's snapshot, which may be older than the attachment.
 
 -- The present names of the columns that an attachment's trigger `a` lists: source, re and im.
@@ -21,12 +21,15 @@ BEGIN
             (pg_identify_object_as_address('pg_class'::regclass, table_name, 0)).object_names || listing::text,
             '{}')).objid);
     END IF;
-    RETURN nullif(ARRAY(
+    IF definition IS NULL THEN
+        RAISE object_not_in_prerequisite_state USING MESSAGE = format(
+            'trigger "%s" of table %s was dropped or renamed; run cdr.attach again', listing, table_name);
+    END IF;
+    RETURN ARRAY(
         SELECT (parse_ident(listed[1]))[1]
         FROM regexp_matches(
             substring(definition FROM format(' UPDATE OF ((?:(?:%1$s), )+(?:%1$s)) ON ', identifier)),
-            identifier, 'g') AS listed
-    ), '{}');
+            identifier, 'g') AS listed);
 END $$;
 
 -- The table that a generated trigger function serves, if its columns still have these names.
@@ -38,14 +41,17 @@ LANGUAGE plpgsql IMMUTABLE PARALLEL SAFE SET search_path FROM CURRENT AS $$
 DECLARE
     user_of record;
 BEGIN
-    SELECT t.tgrelid, t.tgname INTO user_of
+    SELECT t.oid, t.tgrelid, t.tgname INTO user_of
     FROM pg_proc f
     JOIN pg_depend d ON (d.refclassid, d.refobjid) = ('pg_proc'::regclass, f.oid)
     JOIN pg_trigger t ON (d.classid, d.objid) = ('pg_trigger'::regclass, t.oid)
     WHERE f.proname = function_name AND t.tgparentid = 0 AND cdr._is_trigger_of(t.tgname, tag, 'a')
-        AND pg_function_is_visible(f.oid) IS NOT NULL
     LIMIT 1;
-    RETURN CASE WHEN FOUND AND cdr._trigger_columns(user_of.tgrelid, user_of.tgname, tag) = columns
+    -- An old snapshot may show no such trigger, or one that has been dropped since.
+    IF NOT FOUND OR pg_get_triggerdef(user_of.oid) IS NULL THEN
+        RETURN NULL;
+    END IF;
+    RETURN CASE WHEN cdr._trigger_columns(user_of.tgrelid, user_of.tgname, tag) = columns
         THEN user_of.tgrelid END;
 END $$;
 
@@ -70,32 +76,27 @@ BEGIN
     RETURN m;
 END $$;
 
--- The slow way to sketch a row, which looks everything up. It serves after a column is renamed,
--- and wherever no function could be written for the table.
-CREATE OR REPLACE FUNCTION cdr._sketch_row(
-    new_row anyelement, table_name regclass, trigger_name name, arguments text[])
+-- A row with a sketch in the last two of these columns.
+CREATE OR REPLACE FUNCTION cdr._with_sketch(new_row anyelement, columns text[], re vector, im vector)
 RETURNS anyelement
-LANGUAGE plpgsql VOLATILE PARALLEL UNSAFE SET search_path FROM CURRENT AS $$
-DECLARE
-    columns text[] := cdr._trigger_columns(table_name, trigger_name, arguments[1]);
-    last integer := cardinality(columns);
-    sketch cdr.sketch_pair;
+LANGUAGE plpgsql STABLE PARALLEL SAFE AS $$
 BEGIN
-    -- Without its trigger `a` the table is an orphan, which searches refuse.
-    IF columns IS NULL THEN
-        RETURN new_row;
-    END IF;
-    EXECUTE format('SELECT * FROM cdr._sketch($1, ($2).%I)', columns[1])
-    INTO sketch USING cdr._tagged_matrix(arguments[0], arguments[1]), new_row;
     RETURN jsonb_populate_record(new_row, jsonb_build_object(
-        columns[last - 1], sketch.re::text, columns[last], sketch.im::text));
+        columns[cardinality(columns) - 1], re::text, columns[cardinality(columns)], im::text));
 END $$;
 
+-- A slower trigger function that suits any column, since it looks everything up. Triggers of
+-- format 1 call it, and so do those of a table whose owner may not create functions beside it.
 CREATE OR REPLACE FUNCTION cdr._keep_current()
 RETURNS trigger
-LANGUAGE plpgsql AS $$
+LANGUAGE plpgsql SET search_path FROM CURRENT AS $$
+DECLARE
+    columns text[] := cdr._trigger_columns(TG_RELID, TG_NAME, TG_ARGV[1]);
+    sketch cdr.sketch_pair;
 BEGIN
-    RETURN cdr._sketch_row(NEW, TG_RELID, TG_NAME, TG_ARGV);
+    EXECUTE format('SELECT * FROM cdr._sketch($1, ($2).%I)', columns[1])
+    INTO sketch USING cdr._tagged_matrix(TG_ARGV[0], TG_ARGV[1]), NEW;
+    RETURN cdr._with_sketch(NEW, columns, sketch.re, sketch.im);
 END $$;
 
 -- Triggers fire in the order of their names, and these must see the final vector: ~ sorts after
@@ -110,11 +111,13 @@ DECLARE
     function_name text := cdr._free_function_name(a, 'cdr_sketch_');
     action text := 'cdr._keep_current';
 BEGIN
-    IF cdr._may_create_beside(a.relation) THEN
+    IF a.is_space OR cdr._may_create_beside(a.relation) THEN
         action := cdr._create_beside(
             a.relation, function_name, '', 'RETURNS trigger', cdr._trigger_code(a, function_name));
     END IF;
-    action := format('EXECUTE FUNCTION %s(%L, %L)', action, a.matrix, a.tag);
+    action := format('EXECUTE FUNCTION %s(%s)', action, cdr._literals(
+        ARRAY[a.matrix, a.tag]::text[]
+        || CASE WHEN a.is_space THEN ARRAY[a.source::text, cdr._point_name(a)] END));
 
     -- A client that writes sketches itself says so by their tag. That holds only for rows that
     -- bring a sketch, and not for those that other triggers write.
@@ -187,6 +190,40 @@ BEGIN
     END LOOP;
 END $$;
 
+CREATE OR REPLACE FUNCTION cdr._drop_stale_row_indexes(a cdr._attachments)
+RETURNS void
+LANGUAGE plpgsql VOLATILE PARALLEL UNSAFE SET search_path FROM CURRENT AS $$
+DECLARE
+    index_name text;
+BEGIN
+    FOREACH index_name IN ARRAY ARRAY(
+        SELECT cdr._qualified(s.name) FROM cdr._stale_row_indexes s JOIN pg_class c ON c.oid = s.name
+        WHERE s.relation = ANY (cdr._with_partitions(a.relation)) AND s.column_name = a.re
+            AND NOT c.relispartition
+    ) LOOP
+        EXECUTE 'DROP INDEX ' || index_name;
+    END LOOP;
+END $$;
+
+-- After SET SCHEMA, brings that index's function to the table, so that the old schema can go.
+CREATE OR REPLACE FUNCTION cdr._fetch_stale_function(a cdr._attachments)
+RETURNS void
+LANGUAGE plpgsql VOLATILE PARALLEL UNSAFE SET search_path FROM CURRENT AS $$
+DECLARE
+    statement text;
+BEGIN
+    SELECT format('ALTER FUNCTION %s SET SCHEMA %s', s.predicate_function, c.relnamespace::regnamespace)
+    INTO statement
+    FROM cdr._stale_row_indexes s
+    JOIN pg_class c ON c.oid = s.relation
+    JOIN pg_proc f ON f.oid = s.predicate_function
+    WHERE s.relation = a.relation AND s.column_name = a.re AND f.pronamespace <> c.relnamespace
+        AND pg_has_role(f.proowner, 'USAGE') AND has_schema_privilege(f.pronamespace, 'USAGE');
+    IF FOUND AND cdr._may_create_beside(a.relation) THEN
+        EXECUTE statement;
+    END IF;
+END $$;
+
 -- The schemas that hold the table and its generated functions. They differ after SET SCHEMA.
 CREATE OR REPLACE FUNCTION cdr._generated_schemas(a cdr._attachments)
 RETURNS oid[]
@@ -223,7 +260,7 @@ RETURNS void
 LANGUAGE plpgsql VOLATILE PARALLEL UNSAFE SET search_path FROM CURRENT AS $$
 DECLARE
     state text := cdr._trigger_state(a);
-    in_doubt boolean := state IN ('disabled', 'interrupted')
+    in_doubt boolean := state IN ('disabled', 'interrupted', 'outdated')
         OR state <> 'old' AND cdr._lacks_stale_row_index(a);
     -- A table whose triggers are gone was detached or copied, and may come back as a partition.
     suffix text := coalesce(
@@ -232,7 +269,12 @@ DECLARE
         CASE WHEN state = 'disabled' THEN '_' || a.relation::oid ELSE '' END);
 BEGIN
     PERFORM cdr._prepare_citus(a.relation);
+    -- The index may hold the expression of an earlier fit.
+    IF a.is_space AND in_doubt THEN
+        PERFORM cdr._drop_stale_row_indexes(a);
+    END IF;
     PERFORM cdr._drop_triggers(a);
+    PERFORM cdr._fetch_stale_function(a);
     PERFORM cdr._create_triggers(a, suffix);
     IF in_doubt THEN
         EXECUTE format(

@@ -7,6 +7,11 @@ DECLARE
     source record;
     subject text := format('column "%s" of table %s', column_name, table_name);
 BEGIN
+    PERFORM cdr._check_no_heirs(table_name);
+    IF cdr._has_space(table_name, column_name) THEN
+        PERFORM cdr._check_space_source(table_name, column_name, m);
+        RETURN;
+    END IF;
     SELECT atttypid, atttypmod, attgenerated INTO source
     FROM pg_attribute WHERE attrelid = table_name AND attname = column_name;
     IF NOT FOUND THEN
@@ -21,7 +26,23 @@ BEGIN
     ELSIF source.atttypmod > 0 THEN
         PERFORM cdr._check_length(m, subject, source.atttypmod);
     END IF;
-    PERFORM cdr._check_no_heirs(table_name);
+END $$;
+
+CREATE OR REPLACE FUNCTION cdr._check_space_source(table_name regclass, name text, m cdr._matrices)
+RETURNS void
+LANGUAGE plpgsql STABLE PARALLEL SAFE SET search_path FROM CURRENT AS $$
+DECLARE
+    generated text := (
+        SELECT min(attname) FROM pg_attribute
+        WHERE attrelid = table_name AND attname = ANY (cdr._space_columns(table_name, name))
+            AND attgenerated <> '');
+BEGIN
+    IF generated IS NOT NULL THEN
+        RAISE invalid_parameter_value USING MESSAGE = format(
+            'column "%s" of space "%s" is generated, and triggers cannot read a generated column',
+            generated, name);
+    END IF;
+    PERFORM cdr._space_for_sketches(table_name, name, m.name);
 END $$;
 
 CREATE OR REPLACE FUNCTION cdr._check_no_heirs(table_name regclass)
@@ -94,6 +115,7 @@ BEGIN
 
     SELECT table_name, source, prefix || '_re', prefix || '_im', matrix, filled
     INTO a.relation, a.source, a.re, a.im, a.matrix, a.filled;
+    a.is_space := source IS NOT NULL AND cdr._has_space(table_name, source);
     a.tag := format('cdr_%s_%s', m.key, (
         SELECT coalesce(max(number), 0) + 1 FROM cdr._attachments t WHERE t.relation = table_name));
     EXECUTE format(

@@ -32,6 +32,10 @@ BEGIN
     IF a.source IS NULL THEN
         RAISE object_not_in_prerequisite_state USING MESSAGE = format(
             'table %s keeps no originals to make sketches from', a.relation);
+    ELSIF state = 'outdated' THEN
+        RAISE object_not_in_prerequisite_state USING MESSAGE = format(
+            'space "%s" of table %s has changed since it was sketched; run cdr.attach again',
+            a.source, a.relation);
     ELSIF state = 'disabled' OR current_setting('session_replication_role') = 'replica' AND EXISTS (
         SELECT FROM pg_trigger
         WHERE tgrelid = a.relation AND cdr._is_trigger_of(tgname, a.tag, 'a') AND tgenabled <> 'A'
@@ -50,7 +54,8 @@ RETURN cdr._trigger_state(a) <> 'disabled';
 CREATE OR REPLACE FUNCTION cdr._missing_condition(a cdr._attachments)
 RETURNS text
 LANGUAGE sql STABLE PARALLEL SAFE
-RETURN format('(%I IS NULL AND %s IS NOT NULL)', a.re, cdr._source_expression(a));
+RETURN CASE WHEN a.is_space THEN format('(%I IS NULL)', a.re)
+    ELSE format('(%I IS NULL AND %I IS NOT NULL)', a.re, a.source) END;
 
 -- Ends a fill: from here on, searches rely on the sketches.
 CREATE OR REPLACE FUNCTION cdr._mark_filled(a cdr._attachments)
@@ -103,6 +108,24 @@ BEGIN
         END;
     END IF;
     PERFORM cdr._mark_filled(a);
+END $$;
+
+-- Makes a space's sketches again after a new fit, also those of a move that is under way.
+CREATE OR REPLACE FUNCTION cdr._resketch_space(table_name regclass, name text)
+RETURNS void
+LANGUAGE plpgsql VOLATILE PARALLEL UNSAFE SET search_path FROM CURRENT AS $$
+DECLARE
+    a cdr._attachments;
+BEGIN
+    PERFORM cdr._lock_table(table_name);
+    FOREACH a IN ARRAY ARRAY(
+        SELECT t FROM cdr._attachments t WHERE t.relation = table_name AND t.is_space AND t.source = name
+    ) LOOP
+        CONTINUE WHEN cdr._trigger_state(a) NOT IN ('outdated', 'disabled');
+        PERFORM cdr._check_source(table_name, name, cdr._matrix(a.matrix));
+        PERFORM cdr._rewrite_triggers(a);
+        PERFORM cdr._fill(a);
+    END LOOP;
 END $$;
 
 CREATE OR REPLACE FUNCTION cdr._or_in_stale_partitions(a cdr._attachments, condition text)

@@ -58,6 +58,10 @@ BEGIN
     END IF;
 
     state := cdr._trigger_state(a);
+    IF state = 'outdated' THEN
+        RETURN QUERY VALUES ('the space has changed since it was sketched, so searches read its columns', attach);
+        RETURN;
+    END IF;
     RETURN QUERY SELECT f.problem, f.remedy FROM (VALUES
         (state = 'disabled', 'a sketch trigger is disabled, so searches read the originals', attach),
         (state = 'interrupted',

@@ -37,6 +37,9 @@ DECLARE
     a cdr._attachments;
 BEGIN
     PERFORM cdr._lock_table(table_name);
+    IF cdr._has_space(table_name, column_name) THEN
+        PERFORM cdr._fit_space(table_name, column_name);
+    END IF;
     PERFORM cdr._check_source(table_name, column_name, cdr._matrix(matrix));
     a := cdr._find_attachment(table_name, column_name);
     PERFORM cdr._check_same_matrix(a, column_name, matrix);
@@ -49,6 +52,7 @@ BEGIN
     ELSIF a.source IS NULL THEN
         -- The triggers were lost, so any sketch may be stale: all are redone.
         a.source := column_name;
+        a.is_space := cdr._has_space(table_name, column_name);
         fill := true;
     END IF;
     -- Attaching again mends whatever has happened since. A partition's triggers are its parent's.
@@ -63,7 +67,7 @@ BEGIN
     END IF;
 END $$;
 COMMENT ON FUNCTION cdr.attach IS
-    'Adds <column>_re and <column>_im, fills them, and keeps them current.';
+    'Adds <name>_re and <name>_im for a column or a space, fills them, and keeps them current.';
 
 CREATE OR REPLACE FUNCTION cdr.add_sketch_columns(table_name regclass, column_name text, matrix text)
 RETURNS void
@@ -72,9 +76,10 @@ DECLARE
     a cdr._attachments;
 BEGIN
     PERFORM cdr._lock_table(table_name);
-    IF cdr._has_column(table_name, column_name) THEN
+    IF cdr._has_source(table_name, column_name) THEN
         RAISE duplicate_object USING MESSAGE = format(
-            'table %s has a column "%s"; use cdr.attach to sketch it', table_name, column_name);
+            'table %s has a %s "%s"; use cdr.attach to sketch it', table_name,
+            CASE WHEN cdr._has_space(table_name, column_name) THEN 'space' ELSE 'column' END, column_name);
     END IF;
     a := cdr._find_attachment(table_name, column_name);
     PERFORM cdr._check_same_matrix(a, column_name, matrix);
@@ -96,7 +101,7 @@ BEGIN
     a := cdr._find_attachment(table_name, column_name);
     IF a.relation IS NULL THEN
         PERFORM cdr._attachment(table_name, column_name);
-    ELSIF NOT cdr._has_column(table_name, column_name) AND force IS NOT TRUE THEN
+    ELSIF NOT cdr._has_source(table_name, column_name) AND force IS NOT TRUE THEN
         RAISE object_not_in_prerequisite_state USING MESSAGE = format(
             'table %s keeps no originals for "%s", so its sketches cannot be made again; '
             'pass force => true to drop them', table_name, column_name);
