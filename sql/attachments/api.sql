@@ -126,11 +126,11 @@ DECLARE
     updated bigint := 0;
     reported timestamptz := clock_timestamp();
 BEGIN
-    COMMIT;
     WHILE resume IS NOT NULL LOOP
+        -- Each batch needs a new snapshot, the first one too: the caller's may hide rows.
+        COMMIT;
         SET TRANSACTION ISOLATION LEVEL READ COMMITTED;
         batch := cdr._backfill_batch(table_name, column_name, batch_rows, recheck, resume);
-        COMMIT;
         resume := batch.resume;
         visited := visited + batch.visited;
         updated := updated + batch.updated;
@@ -139,6 +139,7 @@ BEGIN
             reported := clock_timestamp();
         END IF;
     END LOOP;
+    COMMIT;
 END $$;
 COMMENT ON PROCEDURE cdr.backfill IS
     'Fills missing sketches, and with recheck stale ones too, committing each batch.';
