@@ -51,11 +51,14 @@ RETURNS boolean
 LANGUAGE sql STABLE PARALLEL SAFE
 RETURN cdr._trigger_state(a) <> 'disabled';
 
+-- A condition for rows that should have a sketch and have none. Every row has a point in a space.
 CREATE OR REPLACE FUNCTION cdr._missing_condition(a cdr._attachments)
 RETURNS text
-LANGUAGE sql STABLE PARALLEL SAFE
-RETURN CASE WHEN a.is_space THEN format('(%I IS NULL)', a.re)
-    ELSE format('(%I IS NULL AND %I IS NOT NULL)', a.re, a.source) END;
+LANGUAGE plpgsql STABLE PARALLEL SAFE AS $$
+BEGIN
+    RETURN CASE WHEN a.is_space THEN format('(%I IS NULL)', a.re)
+        ELSE format('(%I IS NULL AND %I IS NOT NULL)', a.re, a.source) END;
+END $$;
 
 -- Ends a fill: from here on, searches rely on the sketches.
 CREATE OR REPLACE FUNCTION cdr._mark_filled(a cdr._attachments)
@@ -142,8 +145,11 @@ END $$;
 -- so rounding is allowed for, in proportion to the sketch's size.
 CREATE OR REPLACE FUNCTION cdr._stale_condition(a cdr._attachments)
 RETURNS text
-LANGUAGE sql STABLE PARALLEL SAFE
-RETURN format('cdr._is_stale(%I, %I, cdr.sketch(%L, %s))', a.re, a.im, a.matrix, cdr._source_expression(a));
+LANGUAGE plpgsql STABLE PARALLEL SAFE AS $$
+BEGIN
+    RETURN format(
+        'cdr._is_stale(%I, %I, cdr.sketch(%L, %s))', a.re, a.im, a.matrix, cdr._source_expression(a));
+END $$;
 
 CREATE OR REPLACE FUNCTION cdr._is_stale(re vector, im vector, fresh cdr.sketch_pair)
 RETURNS boolean
