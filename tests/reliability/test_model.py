@@ -82,9 +82,7 @@ class Run:
         self.model = {key: row for key, row in self.model.items() if key not in keys}
 
     def index(self):
-        self.repair()
-        concurrently, source = self.rng.random() < 0.5, self.rng.choice(["sketches", "originals"])
-        self.items.create_index(rebuild=True, concurrently=concurrently, source=str(source))
+        self.items.create_index(rebuild=True, concurrently=self.rng.random() < 0.5)
 
     def drop_index(self):
         self.items.drop_index()
@@ -117,7 +115,8 @@ class Run:
         return self.rng.choice(
             [
                 f"SELECT cdr.move('c', 'embedding', '{matrix.name}')",
-                f"SELECT cdr.detach('c', 'embedding'), cdr.attach('c', 'embedding', '{matrix.name}')",
+                "SELECT cdr.detach('c', 'embedding'),"
+                f" cdr.attach('c', 'embedding', '{matrix.name}')",
                 "ALTER TABLE c RENAME embedding TO v; ALTER TABLE c RENAME v TO embedding",
             ]
         )

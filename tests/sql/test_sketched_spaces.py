@@ -79,7 +79,8 @@ def test_a_fit_that_lapses(conn):
     conn.execute("""
         CREATE TYPE mood AS ENUM ('calm', 'loud');
         CREATE TABLE homes (id int PRIMARY KEY, source mood, renamed int);
-        INSERT INTO homes SELECT i, ('{calm,loud}'::mood[])[1 + i % 2], i FROM generate_series(1, 40) i""")
+        INSERT INTO homes
+        SELECT i, ('{calm,loud}'::mood[])[1 + i % 2], i FROM generate_series(1, 40) i""")
     homes.create_space(conn, {"source": "category", "renamed": "number"})
     conn.execute("SELECT cdr.create_space_matrix('homes', 'alike', 'm', 1)")
     conn.execute("SELECT cdr.attach('homes', 'alike', 'm')")

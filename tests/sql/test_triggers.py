@@ -125,7 +125,8 @@ def test_columns_that_swap_names_under_an_open_session(db, conn, table):
     with psycopg.connect(db.dsn) as other:
         other.execute("""
             ALTER TABLE t RENAME embedding TO "old, ON ""one"" ";
-            ALTER TABLE t RENAME embedding_re TO old_re; ALTER TABLE t RENAME embedding_im TO old_im;
+            ALTER TABLE t RENAME embedding_re TO old_re;
+            ALTER TABLE t RENAME embedding_im TO old_im;
             ALTER TABLE t ADD embedding vector(12); SELECT cdr.attach('t', 'embedding', 'other')""")
     old = 'old, ON "one" '
     for key in 51, 52:
@@ -286,7 +287,9 @@ def test_a_recheck_starts_over_if_the_triggers_are_disabled_again(conn, table):
         ALTER TABLE t ENABLE TRIGGER USER"""
     pauses = [pause]
     conn.execute(pause)
-    table.backfill(batch_rows=5, progress=lambda p: p.done and pauses and conn.execute(pauses.pop()))
+    table.backfill(
+        batch_rows=5, progress=lambda p: p.done and pauses and conn.execute(pauses.pop())
+    )
     assert_in_step(conn, "t", M)
     assert trusted(conn)
 
@@ -309,7 +312,9 @@ def test_an_inheritance_child(db, conn):
 )
 def test_a_partition_that_changed_while_detached(conn, partitioned, parent, partition, first, end):
     detach = f"ALTER TABLE {parent} DETACH PARTITION {partition}"
-    attach = f"ALTER TABLE {parent} ATTACH PARTITION {partition} FOR VALUES FROM ({first}) TO ({end})"
+    attach = (
+        f"ALTER TABLE {parent} ATTACH PARTITION {partition} FOR VALUES FROM ({first}) TO ({end})"
+    )
     conn.execute(f"{detach}; {attach}")
     assert trusted(conn)
 
@@ -340,7 +345,9 @@ def test_a_partition_that_was_attached_by_itself_comes_back(db, conn, partitione
 
 
 def test_without_the_index_of_stale_rows_nothing_is_taken_on_trust(conn, partitioned):
-    index = one(conn, "SELECT name::text FROM cdr._stale_row_indexes WHERE relation = 't'::regclass")
+    index = one(
+        conn, "SELECT name::text FROM cdr._stale_row_indexes WHERE relation = 't'::regclass"
+    )
     conn.execute(f"""DROP INDEX {index}; ALTER TABLE t DETACH PARTITION late;
         UPDATE late SET embedding = embedding + embedding;
         ALTER TABLE t ATTACH PARTITION late FOR VALUES FROM (40) TO (100)""")
@@ -355,7 +362,8 @@ def test_a_dump_keeps_both_trust_and_doubt(db, conn, partitioned, new_database, 
     conn.execute("""
         CREATE TABLE u (gone int, id int PRIMARY KEY, embedding vector(12));
         CREATE TABLE paused (LIKE u); ALTER TABLE u DROP gone;
-        SELECT cdr.attach('u', 'embedding', 'lossless'), cdr.attach('paused', 'embedding', 'lossless');
+        SELECT cdr.attach('u', 'embedding', 'lossless');
+        SELECT cdr.attach('paused', 'embedding', 'lossless');
         ALTER TABLE paused DISABLE TRIGGER USER; ALTER TABLE paused ENABLE TRIGGER USER;
         ALTER TABLE t DETACH PARTITION late; UPDATE late SET embedding = embedding + embedding;
         ALTER TABLE t ATTACH PARTITION late FOR VALUES FROM (40) TO (100)""")
