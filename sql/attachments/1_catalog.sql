@@ -151,6 +151,9 @@ CREATE OR REPLACE FUNCTION cdr._with_partitions(table_name regclass)
 RETURNS oid[]
 LANGUAGE plpgsql STABLE PARALLEL SAFE AS $$
 BEGIN
+    IF pg_partition_root(table_name) IS NULL THEN
+        RETURN ARRAY[table_name::oid];
+    END IF;
     RETURN table_name::oid || ARRAY(SELECT relid::oid FROM pg_partition_tree(table_name) WHERE level > 0);
 END $$;
 

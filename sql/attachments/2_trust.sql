@@ -9,19 +9,21 @@
 --   'disabled'     One is disabled or gone.
 --   'outdated'     They sketch a space's point as it was before its present fit.
 --   'overtaken'    A trigger of the user's fires after them, and so might change the vector.
-CREATE OR REPLACE FUNCTION cdr._trigger_state(a cdr._attachments)
+-- `tables` is cdr._with_partitions, for a caller that has it already.
+CREATE OR REPLACE FUNCTION cdr._trigger_state(a cdr._attachments, tables oid[] DEFAULT NULL)
 RETURNS text
 LANGUAGE plpgsql STABLE PARALLEL SAFE SET plan_cache_mode = force_generic_plan AS $$
 DECLARE
-    tables oid[] := cdr._with_partitions(a.relation);
     seen record;
 BEGIN
+    tables := coalesce(tables, cdr._with_partitions(a.relation));
     SELECT
         count(*) FILTER (WHERE ours AND (tgrelid = a.relation OR tgparentid <> 0)) AS present,
         bool_or(ours AND tgenabled IN ('D', 'R')) AS disabled,
         bool_or(ours AND tgname ^@ '~' AND tgenabled = 'O') AS interrupted,
         bool_or(ours AND tgname ^@ 'zz_' AND tgrelid = a.relation) AS old,
-        bool_or(cdr._may_change_row(tgname, tgtype, tgenabled) AND tgname > '~cdr_') AS overtaken,
+        bool_or(NOT ours AND tgname > '~cdr_' AND cdr._may_change_row(tgname, tgtype, tgenabled))
+            AS overtaken,
         min(cdr._trigger_argument(tgargs, 3)) FILTER (WHERE ours AND tgnargs > 2 AND tgrelid = a.relation)
             AS point_name
     INTO seen
@@ -48,11 +50,10 @@ RETURN kind & 3 = 3 AND kind & 20 <> 0 AND enabled <> 'D'
 -- Children made with INHERITS, unlike partitions, do not get their parent's triggers.
 CREATE OR REPLACE FUNCTION cdr._has_heirs(table_name regclass)
 RETURNS boolean
-LANGUAGE plpgsql STABLE PARALLEL SAFE AS $$
+LANGUAGE plpgsql STABLE PARALLEL SAFE SET plan_cache_mode = force_generic_plan AS $$
 BEGIN
-    RETURN EXISTS (
-        SELECT FROM pg_class JOIN pg_inherits ON inhparent = oid
-        WHERE oid = table_name AND relkind = 'r');
+    RETURN pg_partition_root(table_name) IS NULL
+        AND EXISTS (SELECT FROM pg_inherits WHERE inhparent = table_name);
 END $$;
 
 -- A table has no triggers before it joins as a partition, or while it is detached, and ATTACH
@@ -94,28 +95,28 @@ BEGIN
 END $$;
 
 -- The partitions that hold a row with a missing or stale sketch.
-CREATE OR REPLACE FUNCTION cdr._stale_partitions(a cdr._attachments)
+CREATE OR REPLACE FUNCTION cdr._stale_partitions(a cdr._attachments, tables oid[] DEFAULT NULL)
 RETURNS oid[]
 LANGUAGE plpgsql STABLE PARALLEL SAFE
 SET search_path FROM CURRENT SET plan_cache_mode = force_generic_plan SET enable_seqscan = off
 SET jit = off AS $$
 DECLARE
-    tables oid[] := cdr._with_partitions(a.relation);
+    grown oid;
     used record;
     stale boolean;
     found_in oid[] := '{}';
 BEGIN
+    tables := coalesce(tables, cdr._with_partitions(a.relation));
     -- A B-tree that has never held a row is one page long, so most need not be read.
-    FOR used IN
-        SELECT s.relation, s.function_schema, pg_get_expr(i.indpred, i.indrelid) AS predicate
-        FROM (
-            SELECT * FROM pg_index
-            WHERE indrelid = ANY (tables) AND indpred IS NOT NULL
-                AND pg_relation_size(indexrelid) > current_setting('block_size')::integer
-            OFFSET 0
-        ) i
-        JOIN cdr._stale_row_indexes s ON s.name = i.indexrelid AND s.column_name = a.re
-    LOOP
+    FOREACH grown IN ARRAY ARRAY(
+        SELECT indexrelid FROM pg_index
+        WHERE indrelid = ANY (tables) AND CASE WHEN indpred IS NOT NULL THEN
+            pg_relation_size(indexrelid) > current_setting('block_size')::integer END
+    ) LOOP
+        SELECT s.relation, s.function_schema, pg_get_expr(i.indpred, i.indrelid) AS predicate INTO used
+        FROM cdr._stale_row_indexes s JOIN pg_index i ON i.indexrelid = s.name
+        WHERE s.name = grown AND s.column_name = a.re;
+        CONTINUE WHEN NOT FOUND;
         stale := NOT has_schema_privilege(used.function_schema, 'USAGE');
         IF NOT stale THEN
             -- Through the parent, since a reader needs no privilege on the partition.
@@ -136,18 +137,21 @@ CREATE OR REPLACE FUNCTION cdr._is_trusted(a cdr._attachments)
 RETURNS boolean
 LANGUAGE plpgsql STABLE PARALLEL SAFE AS $$
 DECLARE
+    tables oid[];
     state text;
 BEGIN
     IF a.source IS NULL OR NOT a.filled THEN
         RETURN a.filled;
     END IF;
-    state := cdr._trigger_state(a);
+    tables := cdr._with_partitions(a.relation);
+    state := cdr._trigger_state(a, tables);
     IF state NOT IN ('sound', 'old') THEN
         RETURN false;
     ELSIF pg_partition_root(a.relation) IS NULL THEN
         RETURN NOT cdr._has_heirs(a.relation);
     END IF;
-    RETURN state = 'old' OR NOT cdr._lacks_stale_row_index(a) AND cdr._stale_partitions(a) = '{}';
+    RETURN state = 'old'
+        OR NOT cdr._lacks_stale_row_index(a) AND cdr._stale_partitions(a, tables) = '{}';
 END $$;
 
 -- The attachment for a search to use. Here `filled` is false whenever a sketch may be missing or

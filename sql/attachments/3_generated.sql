@@ -32,21 +32,40 @@ BEGIN ATOMIC
     SELECT string_agg(code, '' ORDER BY continues, length) FROM loops;
 END;
 
+-- Whether a matrix is written into the functions. At about ten bytes of text an entry, a larger
+-- one would take each session long to compile. pgvector's arithmetic ends at 16,000 values, and a
+-- sparse vector is quicker to sketch from its few values.
+CREATE OR REPLACE FUNCTION cdr._is_written_out(m cdr._matrices, source_type regtype)
+RETURNS boolean
+LANGUAGE plpgsql STABLE PARALLEL SAFE SET search_path FROM CURRENT AS $$
+DECLARE
+    most_entries constant integer := 65536;
+    most_vector_dims constant integer := 16000;
+BEGIN
+    RETURN source_type <> 'sparsevec'::regtype AND cardinality(m.slots) <= most_entries
+        AND greatest(m.dims, 2 * m.blocks * m.rows_per_block) <= most_vector_dims;
+END $$;
+
+-- A condition under which `source` can be cast to a vector with the matrix's dimensions.
+CREATE OR REPLACE FUNCTION cdr._well_formed_code(dims integer, source_type regtype)
+RETURNS text
+LANGUAGE sql STABLE PARALLEL SAFE
+RETURN format(CASE source_type
+    WHEN 'real[]'::regtype THEN
+        'array_ndims(source) = 1 AND cardinality(source) = %s'
+        ' AND ''Infinity'' > ALL (source) AND ''-Infinity'' < ALL (source)'
+    ELSE 'vector_dims(source) = %s'
+END, dims);
+
 -- A PL/pgSQL block that sets `fresh_re` and `fresh_im` to the sketch of `source`. It leaves them
 -- NULL for whatever is unusual (NULL, bad input, extreme values), which cdr._sketch then handles.
 CREATE OR REPLACE FUNCTION cdr._sketching_code(m cdr._matrices, source_type regtype)
 RETURNS text
 LANGUAGE plpgsql STABLE PARALLEL SAFE SET search_path FROM CURRENT AS $$
 DECLARE
-    -- At about ten bytes of text an entry, a larger matrix would take each session long to compile.
-    most_entries constant integer := 65536;
-    most_vector_dims constant integer := 16000;
     width integer := m.blocks * m.rows_per_block;
 BEGIN
-    -- A sparse vector is quicker to sketch from its few values.
-    IF source_type = 'sparsevec'::regtype OR cardinality(m.slots) > most_entries
-        OR greatest(m.dims, 2 * width) > most_vector_dims
-    THEN
+    IF NOT cdr._is_written_out(m, source_type) THEN
         RETURN '';
     END IF;
     RETURN format($code$
@@ -67,12 +86,7 @@ BEGIN
         fresh_re := subvector(joined, 1, %5$s);
         fresh_im := subvector(joined, %5$s + 1, %5$s);
     END;$code$,
-        format(CASE source_type
-            WHEN 'real[]'::regtype THEN
-                'array_ndims(source) = 1 AND cardinality(source) = %s'
-                ' AND ''Infinity'' > ALL (source) AND ''-Infinity'' < ALL (source)'
-            ELSE 'vector_dims(source) = %s'
-        END, m.dims),
+        cdr._well_formed_code(m.dims, source_type),
         m.dims, m.blocks, m.rows_per_block, width, cdr._summing_code(m),
         CASE WHEN m.rows_per_block > 1 THEN format(
             E'        FOR i IN 1 .. %s LOOP\n            sums[i] := sums[i] / sqrt(%s::float8);\n'
@@ -169,11 +183,52 @@ END $code$,
         cdr._sketching_code(cdr._matrix(a.matrix), cdr._source_type(a)), a.matrix, a.re, a.im);
 END $$;
 
+-- PL/pgSQL that returns false if `re` and `im` pass a quick test of being the sketch of `source`.
+-- A sketch is linear, s = Gx, so <u, s> = <G'u, x> for any u. Each of three pseudo-random u misses
+-- an error of a thousandth of the sketch's length about once in a hundred, and larger ones less
+-- often in proportion. Whatever fails the test is then checked in full.
+CREATE OR REPLACE FUNCTION cdr._spot_check_code(m cdr._matrices, source_type regtype)
+RETURNS text
+LANGUAGE plpgsql STABLE PARALLEL SAFE SET search_path FROM CURRENT AS $$
+DECLARE
+    u real[];
+    pulled_back real[];
+    tests text[];
+BEGIN
+    IF NOT cdr._is_written_out(m, source_type) THEN
+        RETURN '';
+    END IF;
+    FOR trial IN 1 .. 3 LOOP
+        u := ARRAY(
+            SELECT hashint4extended(place, trial) / 2::float8 ^ 63
+            FROM generate_series(1, 2 * m.blocks * m.rows_per_block) AS place);
+        pulled_back := ARRAY(
+            SELECT sum(sign(slot) * u[abs(slot)]) / sqrt(m.rows_per_block)
+            FROM unnest(m.slots) WITH ORDINALITY AS s (slot, entry)
+            GROUP BY (entry - 1) % m.dims ORDER BY (entry - 1) % m.dims);
+        tests := tests || format(
+            'abs(inner_product(re || im, %L) - inner_product(source::vector, %L)) <= allowed',
+            u::vector, pulled_back::vector);
+    END LOOP;
+    RETURN format($code$
+    IF %s THEN
+        DECLARE
+            allowed float8 := 1e-5 * vector_norm(re || im);
+        BEGIN
+            IF allowed > 1e-25 AND %s THEN
+                RETURN false;
+            END IF;
+        END;
+    END IF;$code$, cdr._well_formed_code(m.dims, source_type), array_to_string(tests, ' AND '));
+END $$;
+
 -- The body of the predicate of cdr._stale_row_indexes, a function of (source, re, im). A vector
 -- that cannot be sketched counts as stale, so that a detached table takes any row.
 CREATE OR REPLACE FUNCTION cdr._stale_code(a cdr._attachments)
 RETURNS text
 LANGUAGE plpgsql STABLE PARALLEL SAFE SET search_path FROM CURRENT AS $$
+DECLARE
+    m cdr._matrices := cdr._matrix(a.matrix);
 BEGIN
     RETURN format($code$
 DECLARE
@@ -182,7 +237,7 @@ DECLARE
 BEGIN
     IF source IS NULL OR re IS NULL THEN
         RETURN (source IS NULL) <> (re IS NULL);
-    END IF;%s
+    END IF;%s%s
     IF fresh_re IS NOT NULL THEN
         RETURN cdr._is_stale(re, im, (fresh_re, fresh_im));
     END IF;
@@ -191,7 +246,9 @@ BEGIN
     EXCEPTION WHEN data_exception OR undefined_object THEN
         RETURN true;
     END;
-END $code$, cdr._sketching_code(cdr._matrix(a.matrix), cdr._source_type(a)), a.matrix, a.tag);
+END $code$,
+        cdr._spot_check_code(m, cdr._source_type(a)), cdr._sketching_code(m, cdr._source_type(a)),
+        a.matrix, a.tag);
 END $$;
 
 -- <prefix><16 hex digits>, which no function beside the table has yet.

@@ -19,6 +19,11 @@ BEGIN
                 'column "%s" of table %s has new triggers. The old ones could miss a write; to '
                 'recheck its rows, run CALL cdr.backfill(%L, %L, recheck => true)',
                 a.source, a.relation, a.relation, a.source);
+            IF NOT cdr._is_trusted(a) AND a.filled THEN
+                RAISE WARNING '%', format(
+                    'searches of column "%s" of table %s now read every row, because its sketches '
+                    'may be stale; `cdr-pg doctor` says why, and what to do', a.source, a.relation);
+            END IF;
         EXCEPTION WHEN insufficient_privilege THEN
             RAISE WARNING '%', format(
                 'column "%1$s" of table %2$s keeps its old triggers (%3$s). Its owner should run '

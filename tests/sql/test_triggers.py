@@ -330,6 +330,29 @@ def test_a_partition_that_changed_while_detached(conn, partitioned, parent, part
     assert (trusted(conn), findings(conn)) == (True, [])
 
 
+@pytest.mark.parametrize("kind", ["vector", "halfvec", "sparsevec", "real[]"])
+def test_every_stale_row_of_a_joining_table_is_noticed(db, conn, rng, kind):
+    db.create_matrix(matrix := Matrix(40, 5, rows_per_block=3, permute=True, name="m"))
+    conn.execute(f"""
+        CREATE TABLE t (id int PRIMARY KEY, embedding {kind}) PARTITION BY RANGE (id);
+        SELECT cdr.attach('t', 'embedding', 'm'); CREATE TABLE p PARTITION OF t DEFAULT""")
+    rows = np.float16(rng.normal(size=(100, 40)))
+    write = f"INSERT INTO p VALUES (%s, %s::vector::{kind}) ON CONFLICT (id) DO UPDATE"
+    write += " SET embedding = excluded.embedding"
+    conn.cursor().executemany(write, [(key, text(row)) for key, row in enumerate(rows)])
+    assert trusted(conn)
+
+    # One value changes a little in every other row, and one row gets too few.
+    before = matrix.sketch(rows)
+    rows[np.arange(0, 80, 2), np.arange(40)] += 0.05
+    assert (np.abs(matrix.sketch(rows) - before).max(axis=1) > 0.01).sum() == 40
+    conn.execute("ALTER TABLE t DETACH PARTITION p")
+    conn.cursor().executemany(write, [*enumerate(map(text, rows)), (99, "[1,2]")])
+    predicate = "SELECT pg_get_expr(indpred, indrelid) FROM pg_index WHERE indpred IS NOT NULL"
+    noticed = column(conn, f"SELECT id FROM p WHERE {one(conn, predicate)} ORDER BY id")
+    assert noticed == [*range(0, 80, 2), 99]
+
+
 def test_a_partition_that_was_attached_by_itself_comes_back(db, conn, partitioned):
     conn.execute("""
         ALTER TABLE t DETACH PARTITION late; SELECT cdr.attach('late', 'embedding', 'lossless');
