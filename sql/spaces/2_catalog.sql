@@ -141,6 +141,12 @@ BEGIN
     RETURN field.declared_dims IS NULL OR field.declared_dims = vector_dims(fit.center);
 END $$;
 
+-- The workers of a Citus cluster have no fits.
+CREATE OR REPLACE FUNCTION cdr._has_fits()
+RETURNS boolean
+LANGUAGE sql STABLE PARALLEL SAFE
+RETURN to_regclass('cdr._space_fits') IS NOT NULL;
+
 -- A space with its fields and their fits, or a row of NULLs.
 CREATE OR REPLACE FUNCTION cdr._find_space(table_name regclass, name text)
 RETURNS cdr._space
@@ -148,7 +154,8 @@ LANGUAGE plpgsql STABLE PARALLEL SAFE SET search_path FROM CURRENT
 SET plan_cache_mode = force_generic_plan AS $$
 DECLARE
     anchor record;
-    stored record;
+    point_name name;
+    point_owner name;
     declarations jsonb;
     declared jsonb;
     fits cdr._field_fit[];
@@ -166,9 +173,11 @@ BEGIN
         space.home := (SELECT indrelid FROM pg_index WHERE indexrelid = pg_partition_root(anchor.anchor));
     END IF;
     space.readable := cdr._may_read_space(space.home, name);
-    SELECT f.fits, f.point_function, f.point_owner INTO stored FROM cdr._space_fits f
-    WHERE (f.relation, f.name, f.definition) = (space.home, space.name, space.definition);
-    fits := stored.fits;
+    IF cdr._has_fits() THEN
+        SELECT f.fits, f.point_function, f.point_owner INTO fits, point_name, point_owner
+        FROM cdr._space_fits f
+        WHERE (f.relation, f.name, f.definition) = (space.home, space.name, space.definition);
+    END IF;
 
     declarations := space.definition::jsonb -> 'fields';
     FOR place IN 1 .. cardinality(anchor.columns) LOOP
@@ -184,11 +193,11 @@ BEGIN
 
     -- The function is sought in every schema, since schemas are renamed and tables move. Any role
     -- can make a function of the same name, so its owner must be one that the table trusts.
-    IF stored.point_function IS NOT NULL THEN
+    IF point_name IS NOT NULL THEN
         SELECT format('%s.%I', p.pronamespace::regnamespace, p.proname) INTO space.point_function
         FROM pg_proc p, pg_class c
-        WHERE p.proname = stored.point_function AND c.oid = space.home
-            AND (pg_get_userbyid(p.proowner) = stored.point_owner
+        WHERE p.proname = point_name AND c.oid = space.home
+            AND (pg_get_userbyid(p.proowner) = point_owner
                 OR pg_has_role(p.proowner, c.relowner, 'USAGE'));
     END IF;
     RETURN space;
@@ -225,19 +234,23 @@ BEGIN
 END $$;
 
 -- A space that exists, and that the caller can use.
-CREATE OR REPLACE FUNCTION cdr._usable_space(table_name regclass, name text)
+CREATE OR REPLACE FUNCTION cdr._usable_space(table_name regclass, name text, needs_fits boolean DEFAULT true)
 RETURNS cdr._space
 LANGUAGE plpgsql STABLE PARALLEL SAFE SET search_path FROM CURRENT AS $$
 DECLARE
     space cdr._space := cdr._find_space(table_name, name);
     field cdr._field;
 BEGIN
-    IF space.name IS NULL THEN
+    IF NOT cdr._has_fits() AND (needs_fits OR space.name IS NULL) THEN
+        RAISE feature_not_supported USING MESSAGE = format(
+            'space "%s" can be queried only on the Citus coordinator; prepare the query in a '
+            'statement of its own there, and pass on its result', name);
+    ELSIF space.name IS NULL THEN
         RAISE undefined_object USING MESSAGE = coalesce(
             (SELECT problem FROM cdr._lost_spaces() lost
              WHERE (lost.table_name, lost.name) = (_usable_space.table_name, _usable_space.name)),
             format('table %s has no space "%s"; see cdr.create_space', table_name, name));
-    ELSIF NOT space.readable THEN
+    ELSIF needs_fits AND NOT space.readable THEN
         RAISE insufficient_privilege USING MESSAGE = format(
             'permission denied for space "%s": it needs SELECT on all its columns of table %s',
             name, space.home);

@@ -121,6 +121,7 @@ END $$;
 
 -- The body of a space's point function, whose arguments are the values of its fields. A field
 -- without a fit is all zeros. With no fit at all the point is NULL, which an index leaves out.
+-- A sketch's trigger copies this body, and relies on its ending with its one RETURN.
 CREATE OR REPLACE FUNCTION cdr._point_body(fields cdr._field[])
 RETURNS text
 LANGUAGE plpgsql STABLE PARALLEL SAFE SET search_path FROM CURRENT SET extra_float_digits = 3 AS $$

@@ -170,7 +170,8 @@ BEGIN
             'cdr.space_values needs a whole row of a table, not a value of type %s', pg_typeof(table_row));
     END IF;
     RETURN cdr._evaluate_on_row(
-        table_row, cdr._row_as_query_sql(cdr._usable_space(table_name, name)), table_name, NULL, NULL::jsonb);
+        table_row, cdr._row_as_query_sql(cdr._usable_space(table_name, name, needs_fits => false)),
+        table_name, NULL, NULL::jsonb);
 END $$;
 COMMENT ON FUNCTION cdr.space_values IS 'A row''s own values as a query, for "more like this row".';
 
@@ -196,12 +197,16 @@ RETURNS cdr.query_probe
 LANGUAGE plpgsql STABLE PARALLEL UNSAFE COST 20000 AS $$
 DECLARE
     space cdr._space := cdr._usable_space(table_name, name);
-    matrix text := cdr.matrix_of(table_name, name);
+    sketches cdr._attachments := cdr._current_attachment(table_name, name);
     prepared record;
 BEGIN
-    PERFORM cdr._space_for_sketches(table_name, name, matrix);
+    PERFORM cdr._space_for_sketches(table_name, name, sketches.matrix);
+    IF NOT sketches.filled THEN
+        RAISE object_not_in_prerequisite_state USING MESSAGE = format(
+            'the sketches of space "%s" are incomplete or out of date; run cdr.attach again', name);
+    END IF;
     prepared := cdr._prepare_query(space, query, cdr._space_weights(space, weights, shares));
-    RETURN cdr.probe(matrix, prepared.point, prepared.coordinate_weights);
+    RETURN cdr.probe(sketches.matrix, prepared.point, prepared.coordinate_weights);
 END $$;
 COMMENT ON FUNCTION cdr.space_probe IS
     'A probe for the sketches of a space, from a query and weights by field name. Call it in FROM.';
