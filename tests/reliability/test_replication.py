@@ -64,6 +64,9 @@ def test_sketches_follow_replicated_rows(sides, attached):
     )
     wait_for(lambda: len(column(copy, "SELECT id FROM t")) == 20)
 
+    theirs = THEIRS
+    if attached in ("publisher", "both, own columns"):
+        publisher.column("t", "embedding").move_to(theirs := Matrix(DIMS, 7, name="next"))
     rows = ROWS.copy()
     rows[0] = ROWS[30] + 0.01
     fill(source, "t", ROWS[20:], first=20)
@@ -74,7 +77,7 @@ def test_sketches_follow_replicated_rows(sides, attached):
     wait_for(lambda: column(copy, "SELECT note FROM t") == ["last"] * 41)
 
     if attached != "subscriber":
-        assert_in_step(source, "t", THEIRS)
+        assert_in_step(source, "t", theirs)
     if attached != "publisher":
         assert_in_step(copy, "t", OURS)
         assert subscriber.doctor(thorough=True) == []
