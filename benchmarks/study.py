@@ -17,9 +17,10 @@ QUERIES_TO_EXPLAIN = 9
 
 
 def judge_units(
-    page: Page, what: str, series: Series, unit: Series, recall: float, units: float
+    page: Page, what: str, results: Mapping[str, Series], recall: float, units: float
 ) -> None:
-    ratio = series.ms / unit.ms
+    series = results[DEFAULT]
+    ratio = series.ms / results[UNIT].ms
     page.judge(
         what,
         f"recall ≥ {recall}, time ≤ {units} U",

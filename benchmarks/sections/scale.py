@@ -20,7 +20,7 @@ def measure(run: Run) -> None:
     for family, recall in RECALLS.items():
         cases = trials.draw_cases(data, family, run.queries)
         results[family] = trials.compare(db.connection, both, cases)
-        judge_units(run.page, f"default: {family}", *results[family].values(), recall, 1.5)
+        judge_units(run.page, f"default: {family}", results[family], recall, 1.5)
     run.page.add_table(
         "Default search",
         f"The table has {len(data.rows):,} rows of {data.dims} values. {CELLS}",

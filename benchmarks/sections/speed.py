@@ -29,8 +29,7 @@ def _judge_defaults(study: Study, units_for_masks: float) -> None:
         "mask": (0.95, units_for_masks),
     }
     for family, target in targets.items():
-        results = study.results[family]
-        judge_units(study.page, f"default: {family}", results[DEFAULT], results[UNIT], *target)
+        judge_units(study.page, f"default: {family}", study.results[family], *target)
 
 
 def _plot(study: Study, tuned: dict[str, dict[str, Series]]) -> None:
@@ -139,7 +138,7 @@ def _filtered(study: Study) -> None:
     both = {DEFAULT: methods.ours(OURS, "filter => 'in_stock'"), UNIT: study.unit}
     results = trials.compare(study.conn, both, cases)
     what = "a filter that keeps half the rows: wide"
-    judge_units(study.page, what, results[DEFAULT], results[UNIT], 0.97, 2.5)
+    judge_units(study.page, what, results, 0.97, 2.5)
 
 
 def _judge_size(study: Study, what: str, build: tables.Build, limit: float) -> None:
@@ -202,7 +201,7 @@ def _sketches(study: Study) -> None:
     both = {DEFAULT: methods.ours(table), UNIT: study.unit}
     results = {f: trials.compare(study.conn, both, study.cases[f]) for f in FAMILIES}
     for family in ("near", "wide", "fields"):
-        judge_units(study.page, f"sketch index: {family}", *results[family].values(), 0.96, 1.8)
+        judge_units(study.page, f"sketch index: {family}", results[family], 0.96, 1.8)
     _judge_size(study, "the sketch index", build, 0.45)
     rows = [[DEFAULT, *(results[family][DEFAULT] for family in FAMILIES)]]
     for estimator in ("distance", "rho"):
