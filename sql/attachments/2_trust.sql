@@ -117,7 +117,9 @@ BEGIN
         FROM cdr._stale_row_indexes s JOIN pg_index i ON i.indexrelid = s.name
         WHERE s.name = grown AND s.column_name = a.re;
         CONTINUE WHEN NOT FOUND;
-        stale := NOT has_schema_privilege(used.function_schema, 'USAGE');
+        -- A role that may not look has to assume the worst.
+        stale := NOT (
+            has_schema_privilege(used.function_schema, 'USAGE') AND has_table_privilege(a.relation, 'SELECT'));
         IF NOT stale THEN
             -- Through the parent, since a reader needs no privilege on the partition.
             EXECUTE format(
