@@ -3,6 +3,7 @@
 import re
 import uuid
 from array import array
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -54,42 +55,52 @@ def read_id(source: Source, place: int, value: Any, id_type: type) -> Any:
         raise BadIdError(source, place, str(error)) from None
 
 
-def survey(source: Source, column: str, id_type: type | None) -> tuple[type, int]:
-    """Read every id once, for the type that fits them all and the number of rows."""
-    hashes, places = array("q"), array("q")
-    integers = uuids = 0
-    first_word: tuple[int, str] | None = None
-    id_type = id_type or (str if source.ids_are_words else None)
+def _ids(source: Source, column: str, id_type: type | None) -> Iterator[tuple[int, Any]]:
     for place, row in source.column(column) if source.column else source.rows():
+        value = row.get(column)
         if id_type is not None:
-            key = read_id(source, place, row.get(column), id_type)
-        elif isinstance(key := _natural(source, place, row.get(column)), int):
-            integers += 1
-        elif source.decimal and _DAMAGED.fullmatch(row[column].strip()):
+            yield place, read_id(source, place, value, id_type)
+            continue
+        key = _natural(source, place, value)
+        if source.decimal and isinstance(key, str) and _DAMAGED.fullmatch(row[column].strip()):
             raise BadIdError(
                 source,
                 place,
                 f"the id {shown(key)} looks like an integer that was reformatted; "
                 "correct it, or pass --id-type text",
             )
-        else:
+        yield place, key
+
+
+def survey(source: Source, column: str, id_type: type | None) -> tuple[type, int]:
+    """Read every id once, for the type that fits them all and the number of rows."""
+    id_type = id_type or (str if source.ids_are_words else None)
+    hashes = array("q")
+    integers = uuids = 0
+    first_word: tuple[int, str] | None = None
+    for place, key in _ids(source, column, id_type):
+        hashes.append(hash(str(key)))
+        if isinstance(key, int):
+            integers += 1
+        elif id_type is None:
             uuids += _UUID.fullmatch(key) is not None
             if not key.isdigit():
                 first_word = first_word or (place, key)
-        hashes.append(hash(str(key)))
-        places.append(place)
 
-    # Hashes keep this to 16 bytes a row. Two of 64 bits are all but never equal by chance.
-    order = np.argsort(hashes, kind="stable")
-    if len(repeats := np.flatnonzero(np.diff(np.asarray(hashes)[order]) == 0)):
-        first, second = (places[n] for n in order[repeats[0] : repeats[0] + 2])
-        raise BadIdError(source, second, f"the id repeats that of {source.unit} {first}")
-    if first_word and 2 * integers > len(places):
+    # Hashes, sorted where they lie, keep this to 8 bytes a row.
+    ordered = np.frombuffer(hashes, np.int64)
+    ordered.sort()
+    if suspects := set(ordered[1:][ordered[1:] == ordered[:-1]].tolist()):
+        seen: dict[str, int] = {}
+        for place, key in _ids(source, column, id_type):
+            if hash(str(key)) in suspects and (first := seen.setdefault(str(key), place)) != place:
+                raise BadIdError(source, place, f"the id repeats that of {source.unit} {first}")
+    if first_word and 2 * integers > len(hashes):
         raise BadIdError(
             source,
             first_word[0],
             f"the id {shown(first_word[1])} is not an integer, as most are; "
             "remove this row, or pass --id-type text",
         )
-    guess = int if integers == len(places) else uuid.UUID if uuids == len(places) else str
-    return id_type or guess, len(places)
+    guess = int if integers == len(hashes) else uuid.UUID if uuids == len(hashes) else str
+    return id_type or guess, len(hashes)
