@@ -52,6 +52,7 @@ def test_row_numbers_of_a_second_file_replace_nothing_unasked(cli):
         ("# made today\n# id size age\n8 5 30\n", ".txt", 8),
         ("Unnamed: 0,size,age\n4,5,30\n", ".csv", 0),
         ("level_0,ownerId,house_id,size,age\n4,1,77,5,30\n", ".csv", 0),
+        ("size,age,sold\n5,30,02.01.2020\n", ".csv", 0),
         ("size,age,created_at\n5,30,1700000000123\n", ".csv", 0),
         ("n,size,age\n1,5,30\n" + "".join(f"{n},1,1\n" for n in range(2, 12)), ".csv", 0),
     ],
@@ -125,9 +126,18 @@ def test_what_stands_beside_the_vector_is_metadata(cli, beside, fields):
     assert (cli.fields(), cli.rows()[0][1]) == (fields, [5, 30])
 
 
-def test_numbers_beside_an_embedding_are_pointed_out(cli):
-    cli.load('id,price,embedding\n1,10,"[1,2]"\n')
-    assert "--columns price,embedding" in cli.notes
+@pytest.mark.parametrize(
+    ("content", "suffix", "note"),
+    [
+        ('id,price,embedding\n1,10,"[1,2]"\n', ".csv", "--columns price,embedding"),
+        ("size,sold\n5,43832\n7,44530\n", ".csv", '"sold" may hold dates'),
+        ("serial\n71\n72\n73\n74\n75\n", ".csv", '"serial" rises by 1'),
+        ('{"size": 5, "price": "9.5"}', ".jsonl", '"price" has its numbers stored as text'),
+    ],
+)
+def test_what_may_not_be_meant_is_pointed_out(cli, content, suffix, note):
+    cli.load(content, suffix=suffix)
+    assert note in cli.notes
 
 
 def test_a_column_that_swamps_the_others_is_pointed_out(cli):

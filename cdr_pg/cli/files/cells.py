@@ -14,6 +14,7 @@ from cdr_pg.sketch.inputs import Floats
 
 # Also what a spreadsheet makes of a number: 1,200.50  $5  (3)  12%  1 000 €
 _NUMBER_LIKE = re.compile(r"[-+−–($€£¥\s]*[.,]?\d[\d.,'’\s]*([eE][-+]?\d+)?[-)%$€£¥\s]*")
+_DOTTED_DATE = re.compile(r"\s*\d{1,4}\.\d{1,2}\.\d{1,4}\s*")
 _VECTOR_START = re.compile(
     r"((array|tensor)\(\[?)?[\[{]\s*([-+.\d]|nan|inf|np\.|tensor\()|\{\}/\d", re.IGNORECASE
 )
@@ -67,7 +68,8 @@ def _is_number(value: Any) -> bool:
 
 def looks_like_number(value: Any, untyped: bool) -> bool:
     if isinstance(value, str):
-        return untyped and len(value) < 100 and _NUMBER_LIKE.fullmatch(value) is not None
+        is_like = untyped and len(value) < 100 and _NUMBER_LIKE.fullmatch(value)
+        return bool(is_like) and not _DOTTED_DATE.fullmatch(value)
     return _is_number(value)
 
 

@@ -44,14 +44,13 @@ def choose(sample: Sample, options: Namespace, stored: Layout | None) -> Columns
     if groups is not None:
         chosen = [name for group in groups.values() for name in group]
     elif options.columns:
-        chosen = [
-            name for name in _spelled_out(sample, options.columns) if name not in labels.values()
-        ]
+        given = _spelled_out(sample, options.columns)
+        chosen = [name for name in given if name not in labels.values()]
     else:
         free = [name for name in sample.names if name not in reserved]
         chosen = guessing.guess(sample, free, options, exported=packed is not None)
     if not chosen and not labels:
-        spaced = len(sample.names) == 1 and sample.source.decimal
+        spaced = len(sample.names) == 1 and file.format in ("csv", "tsv")
         raise InvalidInputError(
             f"{file.name} has no column of numbers; it has {listed(sample.names)}"
             + (". If spaces part its columns, pass --delimiter ' '" if spaced else "")
@@ -66,11 +65,9 @@ def choose(sample: Sample, options: Namespace, stored: Layout | None) -> Columns
     if len(lengths) < len(chosen):
         raise InvalidInputError("--columns must name each column once")
     if groups is None:
-        # Scaling needs fields, so the columns of a narrow file go by their numbers if need be.
-        by_number = (options.scale or options.missing == "keep") and len(
-            chosen
-        ) <= fields.SHORT_DIMS
-        named = sample.source.has_header or (by_number and not stored)
+        # A space needs fields, so the columns of a narrow file go by their numbers if need be.
+        is_new_space = not stored and (options.scale or options.missing == "keep")
+        named = sample.source.has_header or (is_new_space and len(chosen) <= fields.SHORT_DIMS)
         groups = fields.grouped(lengths, named=named, keep_names=packed is not None)
     if not options.columns:
         groups = fields.in_number_order(file, groups, stored)
@@ -85,19 +82,14 @@ def choose(sample: Sample, options: Namespace, stored: Layout | None) -> Columns
         packed,
         [name for name in sample.names if name not in used],
         stored or Layout(sum(sizes.values()), {} if UNNAMED in sizes else sizes, kinds),
-        sparse=any(
-            cells.is_sparse(v) for n in chosen if lengths[n] for _, v in sample.cells(n)[:1]
-        ),
+        sparse=any(cells.is_sparse(sample.cells(name)[0][1]) for name in chosen if lengths[name]),
     )
 
 
 def _plain(sample: Sample, name: str) -> str | None:
     """The column of this name, passing over a field that is called the same."""
-    return (
-        name
-        if name in sample.names
-        else next((n for n in sample.names if n.casefold() == name), None)
-    )
+    alike = [found for found in sample.names if found.casefold() == name]
+    return name if name in alike else next(iter(alike), None)
 
 
 def _is_object(value: Any) -> bool:
@@ -107,7 +99,7 @@ def _is_object(value: Any) -> bool:
 
 
 def _label_kinds(sample: Sample, options: Namespace) -> dict[str, str]:
-    kinds = dict.fromkeys(options.categories, "category") | options.kinds
+    kinds = dict.fromkeys(options.categories, "category") | dict(options.kinds)
     return {
         sample.require(name).removeprefix(fields.FIELD_MARK): kind
         for name, kind in kinds.items()
@@ -133,12 +125,8 @@ def _spelled_out(sample: Sample, names: list[str]) -> list[str]:
 
 def _stored_groups(sample: Sample, stored: Layout) -> Groups | None:
     """The file's columns for each of the table's fields, if it has them all."""
-    groups = {
-        name: [column]
-        if (column := sample.find(name))
-        else sample.numbered(name)
-        if size > 1
-        else []
-        for name, size in stored.fields.items()
-    }
+    groups = {}
+    for name, size in stored.fields.items():
+        run = sample.numbered(name) if size > 1 else []
+        groups[name] = [column] if (column := sample.find(name)) else run
     return groups if all(groups.values()) and (groups or not stored.dims) else None

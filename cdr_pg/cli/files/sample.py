@@ -83,8 +83,8 @@ class Sample:
         found = self.cells(name)
         return bool(found) and 2 * sum(test(value) for _, value in found) >= len(found)
 
-    def holds_numbers(self, name: str) -> bool:
-        untyped = self.source.decimal is not None
+    def holds_numbers(self, name: str, *, as_text: bool = False) -> bool:
+        untyped = as_text or self.source.decimal is not None
         return self._mostly(name, lambda value: cells.looks_like_number(value, untyped))
 
     def holds_vectors(self, name: str, *, chosen: bool = False) -> bool:
