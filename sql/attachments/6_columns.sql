@@ -24,7 +24,7 @@ BEGIN
         RAISE invalid_parameter_value USING
             MESSAGE = subject || ' is generated, and triggers cannot read a generated column';
     ELSIF source.atttypmod > 0 THEN
-        PERFORM cdr._check_length(m, subject, source.atttypmod);
+        PERFORM cdr._check_length(cdr._shape_of(m), subject, source.atttypmod);
     END IF;
 END $$;
 

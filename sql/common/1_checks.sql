@@ -28,24 +28,48 @@ RETURNS text
 LANGUAGE sql STABLE STRICT PARALLEL SAFE
 RETURN (pg_identify_object('pg_class'::regclass, relation, 0)).identity;
 
+-- The quoted columns of the primary key, or else of the narrowest unique index on NOT NULL columns.
+-- A materialised view cannot declare NOT NULL, so any unique index serves there.
 CREATE OR REPLACE FUNCTION cdr._key_columns(relation regclass)
 RETURNS text[]
-LANGUAGE plpgsql STABLE PARALLEL SAFE SET search_path FROM CURRENT AS $$
+LANGUAGE plpgsql STABLE PARALLEL SAFE SET search_path FROM CURRENT
+SET plan_cache_mode = force_generic_plan AS $$
 DECLARE
-    columns text[] := ARRAY(
-        SELECT quote_ident(a.attname)
-        FROM pg_constraint c
-        CROSS JOIN unnest(c.conkey) WITH ORDINALITY AS k (attnum, position)
-        JOIN pg_attribute a ON a.attrelid = relation AND a.attnum = k.attnum
-        WHERE c.conrelid = relation AND c.contype = 'p'
-        ORDER BY k.position);
+    candidate record;
+    number smallint;
+    key_column record;
+    columns text[];
 BEGIN
-    IF columns = '{}' THEN
-        RAISE object_not_in_prerequisite_state USING MESSAGE = format(
-            'table %s has no primary key, which search and backfill need', relation);
-    END IF;
-    RETURN columns;
+    <<candidates>>
+    FOR candidate IN
+        SELECT indkey[:indnkeyatts - 1] AS numbers FROM pg_index
+        WHERE indrelid = relation AND indisunique AND indisvalid AND indpred IS NULL AND indexprs IS NULL
+        ORDER BY indisprimary DESC, indnkeyatts, indkey::smallint[]
+    LOOP
+        columns := '{}';
+        FOREACH number IN ARRAY candidate.numbers::smallint[] LOOP
+            SELECT attname, attnotnull OR (SELECT relkind = 'm' FROM pg_class WHERE oid = relation) AS serves
+            INTO key_column FROM pg_attribute WHERE attrelid = relation AND attnum = number;
+            CONTINUE candidates WHEN NOT key_column.serves;
+            columns := columns || quote_ident(key_column.attname);
+        END LOOP;
+        RETURN columns;
+    END LOOP;
+    RAISE object_not_in_prerequisite_state USING MESSAGE = format(
+        'table %s has no primary key, nor a unique index on NOT NULL columns; search and backfill need one',
+        relation);
 END $$;
+
+CREATE OR REPLACE FUNCTION cdr._schema_of(relation regclass)
+RETURNS regnamespace
+LANGUAGE sql STABLE STRICT PARALLEL SAFE
+RETURN (SELECT relnamespace::regnamespace FROM pg_class WHERE oid = relation);
+
+-- pgvector's schema, quoted, for statements that run on the caller's search_path.
+CREATE OR REPLACE FUNCTION cdr._vector_schema()
+RETURNS text
+LANGUAGE sql STABLE PARALLEL SAFE
+RETURN (pg_identify_object('pg_type'::regclass, 'vector'::regtype, 0)).schema;
 
 -- Whether Citus manages the table's rows.
 CREATE OR REPLACE FUNCTION cdr._is_distributed(relation regclass)

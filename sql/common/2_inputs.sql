@@ -1,15 +1,50 @@
 -- Turning what users pass as vectors and weights into checked arrays.
 -- These functions run inside parallel queries, where EXCEPTION blocks are not allowed.
 
-CREATE OR REPLACE FUNCTION cdr._check_length(m cdr._matrices, what text, length bigint)
+CREATE OR REPLACE FUNCTION cdr._shape_of(m cdr._matrices)
+RETURNS cdr._shape
+LANGUAGE sql IMMUTABLE PARALLEL SAFE
+RETURN ROW('matrix "' || m.name || '"', m.dims, m.field_names, m.field_sizes)::cdr._shape;
+
+CREATE OR REPLACE FUNCTION cdr._check_length(shape cdr._shape, what text, length bigint)
 RETURNS void
 LANGUAGE plpgsql IMMUTABLE PARALLEL SAFE SET search_path FROM CURRENT AS $$
 BEGIN
-    IF length <> m.dims THEN
+    IF length <> shape.dims THEN
         RAISE invalid_parameter_value USING MESSAGE = format(
-            '%s has %s values, but matrix "%s" has %s dimensions', what, length, m.name, m.dims);
+            '%s has %s values, but %s has %s dimensions', what, length, shape.label, shape.dims);
     END IF;
 END $$;
+
+-- The shape, with the fields of a JSON object of names and sizes.
+CREATE OR REPLACE FUNCTION cdr._with_fields(shape cdr._shape, fields json)
+RETURNS cdr._shape
+LANGUAGE plpgsql IMMUTABLE PARALLEL SAFE SET search_path FROM CURRENT AS $$
+DECLARE
+    covered bigint;
+BEGIN
+    IF json_typeof(fields) <> 'object'
+        OR (SELECT count(*) <> count(DISTINCT nullif(key, '')) FROM json_each(fields))
+    THEN
+        RAISE invalid_parameter_value USING MESSAGE = 'fields must map names to sizes';
+    END IF;
+    PERFORM cdr._check_range(
+        format('the size of field "%s"', key),
+        CASE WHEN json_typeof(value) = 'number' THEN value::text::numeric END, 1, 2097152)
+    FROM json_each(fields);
+    SELECT coalesce(array_agg(key), '{}'), coalesce(array_agg(value::numeric), '{}'), sum(value::numeric)
+    INTO shape.field_names, shape.field_sizes, covered FROM json_each_text(fields);
+    IF covered <> shape.dims THEN
+        RAISE invalid_parameter_value USING MESSAGE = format(
+            'the fields cover %s dimensions, but %s has %s', covered, shape.label, shape.dims);
+    END IF;
+    RETURN shape;
+END $$;
+
+CREATE OR REPLACE FUNCTION cdr._fields_json(names text[], sizes integer[])
+RETURNS json
+LANGUAGE sql STABLE PARALLEL SAFE
+RETURN (SELECT json_object_agg(name, size) FROM unnest(names, sizes) AS field (name, size));
 
 -- {index, value, index, value, …}. pgvector exposes a sparsevec's elements only as text.
 -- Indexes stay below 2^24, so real holds them exactly.
@@ -35,8 +70,8 @@ BEGIN
     RETURN dense;
 END $$;
 
--- One finite number for each dimension, from a pgvector type, an array, JSON or their text.
-CREATE OR REPLACE FUNCTION cdr._numbers(m cdr._matrices, input anyelement, what text)
+-- One element for each dimension, from a pgvector type, an array, JSON or their text.
+CREATE OR REPLACE FUNCTION cdr._numbers(shape cdr._shape, input anyelement, what text)
 RETURNS double precision[]
 LANGUAGE plpgsql IMMUTABLE PARALLEL SAFE SET search_path FROM CURRENT AS $$
 DECLARE
@@ -50,23 +85,31 @@ BEGIN
     ELSE
         spelled := btrim(input::text);
         IF spelled ~ '^\{.*\}\s*/\s*\d+$' THEN
-            PERFORM cdr._check_length(m, what, cdr._sparse_dims(spelled::sparsevec));
-            RETURN cdr._dense_of(cdr._pairs(spelled::sparsevec), m.dims);
-        ELSIF spelled !~* '^[[{]([][{},\s0-9.e+-]|nan|inf(inity)?)*$' THEN
+            PERFORM cdr._check_length(shape, what, cdr._sparse_dims(spelled::sparsevec)),
+                cdr._check_range('the width of ' || what, cdr._sparse_dims(spelled::sparsevec), 1, 2097152);
+            RETURN cdr._dense_of(cdr._pairs(spelled::sparsevec), cdr._sparse_dims(spelled::sparsevec));
+        ELSIF spelled !~* '^[[{]([][{},\s0-9.e+-]|"?nan"?|inf(inity)?|null)*$' THEN
             RAISE invalid_parameter_value USING MESSAGE = what || ' must hold real numbers';
         END IF;
         x := translate(spelled, '[]', '{}')::double precision[];
     END IF;
 
-    IF array_ndims(x) > 1 THEN
+    IF array_ndims(x) > 1 OR cardinality(x) = 0 AND shape.dims IS NULL THEN
         RAISE invalid_parameter_value USING MESSAGE = what || ' must be a flat list of numbers';
-    ELSIF cardinality(x) <> m.dims THEN
-        PERFORM cdr._check_length(m, what, cardinality(x));
+    ELSIF cardinality(x) <> shape.dims THEN
+        PERFORM cdr._check_length(shape, what, cardinality(x));
     END IF;
+    RETURN x[:];
+END $$;
+
+CREATE OR REPLACE FUNCTION cdr._check_finite(x double precision[], what text)
+RETURNS void
+LANGUAGE plpgsql IMMUTABLE PARALLEL SAFE AS $$
+BEGIN
     -- NaN sorts above Infinity, and a NULL element makes the test NULL.
     CASE 'Infinity' > ALL (x) AND '-Infinity' < ALL (x)
         WHEN true THEN
-            RETURN x[:];
+            RETURN;
         WHEN false THEN
             RAISE invalid_parameter_value USING MESSAGE = what || ' must not contain NaN or infinity';
         ELSE
@@ -99,81 +142,95 @@ BEGIN
     END IF;
 END $$;
 
--- A vector, rounded to float32 as a stored one is, so that a row is at distance 0 from itself.
-CREATE OR REPLACE FUNCTION cdr._vector(m cdr._matrices, input anyelement, what text)
+-- Checked, and rounded to float32 as a stored vector is, so that a row is at distance 0 from itself.
+CREATE OR REPLACE FUNCTION cdr._rounded(x double precision[], what text)
 RETURNS double precision[]
 LANGUAGE plpgsql IMMUTABLE PARALLEL SAFE SET search_path FROM CURRENT AS $$
-DECLARE
-    x double precision[] := cdr._numbers(m, input, what);
 BEGIN
-    PERFORM cdr._check_magnitude(x, what);
-    IF pg_typeof(input) = ANY ('{vector, halfvec, sparsevec, real[]}'::regtype[]) THEN
-        RETURN x;
+    IF cdr._fits_real(x) IS NOT TRUE OR 1e-20 > ALL (x) THEN
+        PERFORM cdr._check_finite(x, what), cdr._check_magnitude(x, what);
+    END IF;
+    -- Unlike a cast to real, pgvector's cast takes values that underflow.
+    IF cardinality(x) <= 16000 THEN
+        RETURN x::vector::real[];
     END IF;
     RETURN ARRAY(
         SELECT CASE WHEN abs(v) < 1e-45 THEN 0 ELSE v::real END FROM (SELECT unnest(x)) AS s (v));
 END $$;
 
-CREATE OR REPLACE FUNCTION cdr._field_weights(m cdr._matrices, weights jsonb)
+CREATE OR REPLACE FUNCTION cdr._vector(m cdr._matrices, input anyelement, what text)
+RETURNS double precision[]
+LANGUAGE plpgsql IMMUTABLE PARALLEL SAFE AS $$
+BEGIN
+    RETURN cdr._rounded(cdr._numbers(cdr._shape_of(m), input, what), what);
+END $$;
+
+-- `what` is weights or shares, and `unnamed` is the value of a field that is not named.
+CREATE OR REPLACE FUNCTION cdr._by_field(shape cdr._shape, given jsonb, what text, unnamed double precision)
 RETURNS double precision[]
 LANGUAGE plpgsql IMMUTABLE PARALLEL SAFE SET search_path FROM CURRENT AS $$
 DECLARE
     field text;
-    weight jsonb;
+    value jsonb;
+    result double precision[];
 BEGIN
-    FOR field, weight IN SELECT * FROM jsonb_each(weights) LOOP
-        IF jsonb_typeof(weight) <> 'number' THEN
-            RAISE invalid_parameter_value USING MESSAGE = 'weights must hold real numbers';
-        ELSIF field <> ALL (m.field_names) THEN
+    FOR field, value IN SELECT * FROM jsonb_each(given) LOOP
+        IF jsonb_typeof(value) <> 'number' THEN
+            RAISE invalid_parameter_value USING MESSAGE = what || ' must hold real numbers';
+        ELSIF field <> ALL (shape.field_names) THEN
             RAISE invalid_parameter_value USING MESSAGE = format(
-                'matrix "%s" has no field "%s"; its fields are: %s', m.name, field,
-                coalesce(nullif(array_to_string(m.field_names[:20], ', '), ''), 'none'));
+                '%s has no field "%s"; its fields are: %s', shape.label, field,
+                coalesce(nullif(array_to_string(shape.field_names[:20], ', '), ''), 'none'));
         END IF;
     END LOOP;
-    RETURN ARRAY(
-        SELECT unnest(array_fill(coalesce((weights -> f.name)::double precision, 1), ARRAY[f.size]))
-        FROM unnest(m.field_names, m.field_sizes) AS f (name, size));
+    FOR place IN 1 .. cardinality(shape.field_names) LOOP
+        result := result || array_fill(
+            coalesce((given -> shape.field_names[place])::double precision, unnamed),
+            ARRAY[shape.field_sizes[place]]);
+    END LOOP;
+    RETURN coalesce(result, array_fill(unnamed, ARRAY[shape.dims]));
 END $$;
 
--- The largest weight, and the squares of all weights divided by it. `gain` holds the ratios
--- themselves, where pgvector can compute them safely; that is much quicker.
-CREATE OR REPLACE FUNCTION cdr._weights(
-    m cdr._matrices, weights anyelement,
-    OUT peak double precision, OUT squares double precision[], OUT gain vector)
+-- One weight for each dimension, not yet checked.
+CREATE OR REPLACE FUNCTION cdr._each_weight(shape cdr._shape, weights anyelement)
+RETURNS double precision[]
 LANGUAGE plpgsql IMMUTABLE PARALLEL SAFE SET search_path FROM CURRENT AS $$
 DECLARE
-    w double precision[];
     spelled text;
 BEGIN
     IF pg_typeof(weights) = ANY ('{text, varchar, json, jsonb}'::regtype[]) THEN
         spelled := weights::text;
     END IF;
     IF weights IS NULL OR spelled ~ '^\s*\{\s*\}\s*$' THEN
-        w := array_fill(1::double precision, ARRAY[m.dims]);
+        RETURN array_fill(1::double precision, ARRAY[shape.dims]);
     ELSIF spelled ~ '^\s*\{\s*".*"\s*:' THEN
-        w := cdr._field_weights(m, spelled::jsonb);
-    ELSE
-        w := cdr._numbers(m, weights, 'weights');
+        RETURN cdr._by_field(shape, spelled::jsonb, 'weights', 1);
     END IF;
+    RETURN cdr._numbers(shape, weights, 'weights');
+END $$;
 
-    peak := (SELECT max(weight) FROM (SELECT unnest(w)) AS s (weight));
+-- Shares are weights that are not squared, and a field that they do not name has none.
+CREATE OR REPLACE FUNCTION cdr._weights_of_shares(shape cdr._shape, shares jsonb)
+RETURNS double precision[]
+LANGUAGE plpgsql IMMUTABLE PARALLEL SAFE SET search_path FROM CURRENT AS $$
+DECLARE
+    each_share double precision[] := CASE jsonb_typeof(shares)
+        WHEN 'object' THEN cdr._by_field(shape, shares, 'shares', 0)
+        ELSE cdr._numbers(shape, shares, 'shares')
+    END;
+BEGIN
+    PERFORM cdr._check_weights(each_share, 'shares');
+    RETURN ARRAY(SELECT sqrt(unnest(each_share)));
+END $$;
+
+CREATE OR REPLACE FUNCTION cdr._check_weights(w double precision[], what text)
+RETURNS void
+LANGUAGE plpgsql IMMUTABLE PARALLEL SAFE AS $$
+BEGIN
+    PERFORM cdr._check_finite(w, what);
     IF 0 > ANY (w) THEN
-        RAISE invalid_parameter_value USING MESSAGE = 'weights must not be negative';
-    ELSIF peak = 0 THEN
-        RAISE invalid_parameter_value USING MESSAGE = 'weights must not all be zero';
-    ELSIF peak NOT BETWEEN 1e-50 AND 1e50 THEN
-        RAISE invalid_parameter_value USING
-            MESSAGE = 'the largest weight must be from 1e-50 to 1e50; rescale them';
+        RAISE invalid_parameter_value USING MESSAGE = what || ' must not be negative';
+    ELSIF 0 = ALL (w) THEN
+        RAISE invalid_parameter_value USING MESSAGE = what || ' must not all be zero';
     END IF;
-    IF m.dims <= 16000 AND peak BETWEEN 1e-9 AND 1e9
-        AND peak * 1e-9 < ALL (array_remove(w, 0::double precision))
-    THEN
-        gain := w::vector * array_fill(1 / peak, ARRAY[m.dims])::vector;
-        squares := (gain * gain)::real[];
-        RETURN;
-    END IF;
-    -- PostgreSQL raises an error on underflow, so the smallest ratios are set to zero.
-    squares := ARRAY(
-        SELECT CASE WHEN weight < peak * 1e-61 THEN 0 ELSE (weight / peak) * (weight / peak) END
-        FROM (SELECT unnest(w)) AS s (weight));
 END $$;

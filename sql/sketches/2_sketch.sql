@@ -80,7 +80,7 @@ DECLARE
     pairs real[] := cdr._pairs(input);
     slot integer;
 BEGIN
-    PERFORM cdr._check_length(m, 'vector', cdr._sparse_dims(input));
+    PERFORM cdr._check_length(cdr._shape_of(m), 'vector', cdr._sparse_dims(input));
     PERFORM cdr._check_magnitude(
         ARRAY(SELECT pairs[i] FROM generate_series(2, cardinality(pairs), 2) AS i), 'vector');
     FOR start IN 0 .. (m.rows_per_block - 1) * m.dims BY m.dims LOOP

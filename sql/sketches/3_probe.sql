@@ -110,29 +110,21 @@ BEGIN
     RETURN p;
 END $$;
 
-CREATE OR REPLACE FUNCTION cdr._probe_sketch(
-    m cdr._matrices, sketch cdr.sketch_pair, weights anyelement)
+-- Adds a sketched query, and the gains that its weights give the values of a sketch.
+CREATE OR REPLACE FUNCTION cdr._with_sketch(m cdr._matrices, p cdr.query_probe, sketch cdr.sketch_pair)
 RETURNS cdr.query_probe
 LANGUAGE plpgsql STABLE PARALLEL SAFE SET search_path FROM CURRENT AS $$
 DECLARE
     width integer := m.blocks * m.rows_per_block;
-    w record := cdr._weights(m, weights);
-    totals double precision[] := cdr._totals(m, w.squares);
+    totals double precision[] := cdr._totals(m, p.cdr_squares);
     counts integer[] := m.counts;
     means double precision[];
     gain real[];
-    p cdr.query_probe;
 BEGIN
     FOR i IN 1 .. 2 * width LOOP
         means[i] := (totals[i] + totals[-i]) / greatest(counts[i], 1);
     END LOOP;
     gain := cdr._gain(means, 1);
-    p.cdr_scale := w.peak;
-    p.cdr_dims := m.dims;
-    p.cdr_squares := w.squares;
-    IF m.dims <= 16000 THEN
-        p.cdr_exact_gain := coalesce(w.gain, cdr._gain(w.squares, 1)::vector);
-    END IF;
     p.cdr_distance := means;
     p.cdr_re := sketch.re;
     p.cdr_im := sketch.im;
@@ -140,49 +132,56 @@ BEGIN
     p.cdr_im_gain := gain[width + 1:];
     p.cdr_re_aim := p.cdr_re_gain * sketch.re;
     p.cdr_im_aim := p.cdr_im_gain * sketch.im;
-    -- Below 1e-30, float32 squares have lost digits. Where gains were set to zero, the terms
-    -- that they drop can matter sooner; the query's size stands in for the data's.
-    p.cdr_floor := 1e-30;
-    IF w.gain IS NULL AND 1e-20 > ANY (array_remove(w.squares, 0::double precision)) THEN
-        p.cdr_floor := greatest(1e-30, 1e-16 * coalesce(
-            nullif(vector_norm(sketch.re) ^ 2 + vector_norm(sketch.im) ^ 2, 0), 1));
-    END IF;
+    p.cdr_floor := coalesce(p.cdr_floor, cdr._floor_near(vector_norm(sketch.re) ^ 2 + vector_norm(sketch.im) ^ 2));
     RETURN p;
 END $$;
 
+-- Adds the sketch of the probe's own query.
+CREATE OR REPLACE FUNCTION cdr._with_own_sketch(m cdr._matrices, p cdr.query_probe)
+RETURNS cdr.query_probe
+LANGUAGE plpgsql STABLE PARALLEL SAFE AS $$
+BEGIN
+    RETURN cdr._with_sketch(m, p, cdr._finish(m, cdr._totals(m, p.cdr_query), 'query'));
+END $$;
+
+CREATE OR REPLACE FUNCTION cdr._checked_sketch(m cdr._matrices, sketch cdr.sketch_pair)
+RETURNS cdr.sketch_pair
+LANGUAGE plpgsql IMMUTABLE PARALLEL SAFE SET search_path FROM CURRENT AS $$
+BEGIN
+    IF vector_dims(sketch.re) IS DISTINCT FROM m.blocks * m.rows_per_block
+        OR vector_dims(sketch.im) IS DISTINCT FROM vector_dims(sketch.re)
+    THEN
+        RAISE invalid_parameter_value USING MESSAGE = format(
+            'sketch has %s values, but matrix "%s" makes %s',
+            vector_dims(sketch.re), m.name, m.blocks * m.rows_per_block);
+    END IF;
+    RETURN cdr._to_pair(cdr._flat(sketch.re, sketch.im), 'query');
+END $$;
+
+-- The estimators are defined on the sketch of the whole query, so its finite values are kept where
+-- their weight is 0. A gap there counts as 0.
 CREATE OR REPLACE FUNCTION cdr._probe(m cdr._matrices, query anyelement, weights anycompatible)
 RETURNS cdr.query_probe
 LANGUAGE plpgsql STABLE PARALLEL SAFE SET search_path FROM CURRENT AS $$
 DECLARE
+    shape cdr._shape := cdr._shape_of(m);
     x double precision[];
     p cdr.query_probe;
 BEGIN
     IF query IS NULL THEN
         RAISE invalid_parameter_value USING MESSAGE = 'query must not be NULL';
     ELSIF pg_typeof(query) = 'cdr.sketch_pair'::regtype THEN
-        IF vector_dims(query.re) IS DISTINCT FROM m.blocks * m.rows_per_block
-            OR vector_dims(query.im) IS DISTINCT FROM vector_dims(query.re)
-        THEN
-            RAISE invalid_parameter_value USING MESSAGE = format(
-                'sketch has %s values, but matrix "%s" makes %s',
-                vector_dims(query.re), m.name, m.blocks * m.rows_per_block);
-        END IF;
-        RETURN cdr._probe_sketch(m, cdr._to_pair(cdr._flat(query.re, query.im), 'query'), weights);
+        RETURN cdr._with_sketch(
+            m, cdr._weighted_probe(cdr._each_weight(shape, weights)), cdr._checked_sketch(m, query));
     END IF;
-
-    x := cdr._vector(m, query, 'query');
-    p := cdr._probe_sketch(m, cdr._finish(m, cdr._totals(m, x), 'query'), weights);
-    p.cdr_query := x;
-    IF m.dims <= 16000 THEN
-        -- Originals may hold values so small that a product underflows. After adding 1e-22, a
-        -- float32 is either 0 or above 1e-30; both sides get the shift, so it cancels.
-        p.cdr_exact_shift := array_fill(1e-22::real, ARRAY[m.dims]);
-        p.cdr_exact_aim := (x::vector + p.cdr_exact_shift) * p.cdr_exact_gain;
-    ELSE
-        p.cdr_query_norm := (
-            SELECT sum(v * q * q) FROM (SELECT unnest(p.cdr_squares), unnest(x)) AS s (v, q));
+    x := cdr._numbers(shape, query, 'query');
+    p := cdr._weighted_probe(cdr._each_weight(shape, weights));
+    IF cdr._fits_real(x) IS NOT TRUE THEN
+        x := ARRAY(
+            SELECT CASE WHEN square > 0 OR abs(value) < 'Infinity' THEN value ELSE 0 END
+            FROM (SELECT unnest(x), unnest(p.cdr_squares)) AS s (value, square));
     END IF;
-    RETURN p;
+    RETURN cdr._with_own_sketch(m, cdr._with_query(p, x));
 END $$;
 
 CREATE OR REPLACE FUNCTION cdr.probe(

@@ -74,3 +74,39 @@ RETURN p.cdr_scale * sqrt(coalesce(
     cdr._exact_float64(original::vector, p.cdr_query, p.cdr_squares)));
 COMMENT ON FUNCTION cdr.exact_distance(sparsevec, cdr.query_probe) IS
     'The weighted distance from an original sparsevec to the probe''s query.';
+
+-- cdr.exact_distance without the shift that guards against underflow, which takes a third of its
+-- time. The result is the same, or else pgvector raises an error.
+CREATE OR REPLACE FUNCTION cdr._quick_distance(original vector, p cdr.query_probe)
+RETURNS double precision
+LANGUAGE sql IMMUTABLE PARALLEL SAFE
+RETURN p.cdr_scale * sqrt(coalesce(
+    nullif(nullif(greatest(
+        vector_l2_squared_distance(original * p.cdr_exact_gain, p.cdr_exact_aim), p.cdr_floor),
+        p.cdr_floor), 'Infinity'),
+    cdr._exact_float64(original, p.cdr_query, p.cdr_squares)));
+
+-- Each field's term of the squared distance, by name.
+CREATE OR REPLACE FUNCTION cdr._field_terms(
+    original real[], p cdr.query_probe, names text[], sizes integer[])
+RETURNS jsonb
+LANGUAGE plpgsql IMMUTABLE STRICT PARALLEL SAFE COST 1000 SET search_path FROM CURRENT
+SET extra_float_digits = 1 AS $$
+DECLARE
+    scaled vector := CASE WHEN p.cdr_exact_gain IS NOT NULL THEN
+        (original::vector + p.cdr_exact_shift) * p.cdr_exact_gain END;
+    start integer := 1;
+    stop integer;
+    terms jsonb := '{}';
+BEGIN
+    FOR field IN 1 .. cardinality(names) LOOP
+        stop := start + sizes[field] - 1;
+        terms := terms || jsonb_build_object(names[field], p.cdr_scale * p.cdr_scale * coalesce(
+            cdr._trusted(vector_l2_squared_distance(
+                subvector(scaled, start, sizes[field]), subvector(p.cdr_exact_aim, start, sizes[field])),
+                p.cdr_floor),
+            cdr._exact_float64(original[start:stop], p.cdr_query[start:stop], p.cdr_squares[start:stop])));
+        start := stop + 1;
+    END LOOP;
+    RETURN terms;
+END $$;

@@ -54,7 +54,7 @@ def test_scoring_inlines_and_runs_in_parallel(conn, function, other):
     ],
 )
 def test_the_probe_is_built_once(conn, mode, statement):
-    calls = "SELECT sum(calls) FROM pg_stat_xact_user_functions WHERE funcname = '_probe_sketch'"
+    calls = "SELECT sum(calls) FROM pg_stat_xact_user_functions WHERE funcname = '_weighted_probe'"
     with conn.transaction(force_rollback=True):
         conn.execute(f"SET track_functions = 'pl'; SET plan_cache_mode = {mode}")
         conn.execute(f"PREPARE q AS {statement}")
