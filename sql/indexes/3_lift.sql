@@ -1,0 +1,159 @@
+-- The geometry that lets an HNSW graph follow any weights (docs/indexing.md).
+--
+-- A vector is centred and scaled to y, and its coordinates are cut into pools. The graph holds
+--     [y,  g·‖y‖² for each pool]
+-- A query q whose squared weights are ᾱ ≤ 1 throughout each pool aims at
+--     [ᾱ·q,  (1 − ᾱ)/(2g) + g·‖q‖² for each pool]
+-- and the squared distance between the two is
+--     Σ ᾱ·‖y − q‖² + Σ g²·(‖y‖² − ‖q‖²)² + a constant.
+-- Each g is chosen so that the second sum is about a thousandth of an unweighted first.
+--
+-- Indexes store the results of cdr._lift, cdr._fingerprint and cdr._box_corner, so those must never
+-- change. They run for every row, and name pgvector's objects through small SQL functions, which
+-- costs less than setting search_path.
+
+-- For outliers and extreme scales: float64, and a limit on the length that keeps every pool's
+-- square within halfvec's range.
+CREATE OR REPLACE FUNCTION cdr._centered_float64(x vector, center vector, scale double precision)
+RETURNS vector
+LANGUAGE sql IMMUTABLE STRICT PARALLEL SAFE
+RETURN ARRAY(
+    SELECT y * 200 / greatest(200, sqrt(sum(y * y) OVER ()))
+    FROM (SELECT (unnest(x::real[])::double precision - unnest(center::real[])) * scale) AS s (y)
+)::vector;
+
+-- No coordinate of a centre is near 0, so a difference is either 0 or too large to underflow.
+CREATE OR REPLACE FUNCTION cdr._centered(x vector, center vector, gain vector, scale double precision)
+RETURNS vector
+LANGUAGE sql IMMUTABLE PARALLEL SAFE
+RETURN CASE
+    WHEN gain IS NOT NULL AND l2_distance(x, center) * scale < 200 THEN (x - center) * gain
+    ELSE cdr._centered_float64(x, center, scale)
+END;
+
+-- The coordinates that a graph holds. As a copy, they are fetched from TOAST only once.
+CREATE OR REPLACE FUNCTION cdr._slice(point vector, first integer, center vector)
+RETURNS vector
+LANGUAGE sql IMMUTABLE PARALLEL SAFE
+RETURN subvector(point, first, vector_dims(center));
+
+CREATE OR REPLACE FUNCTION cdr._run_square(y vector, start integer, size integer)
+RETURNS double precision
+LANGUAGE sql IMMUTABLE PARALLEL SAFE
+RETURN vector_norm(subvector(y, start, size)) ^ 2;
+
+CREATE OR REPLACE FUNCTION cdr._with_pools(y vector, squares double precision[])
+RETURNS halfvec
+LANGUAGE sql IMMUTABLE PARALLEL SAFE
+RETURN (y || squares::vector)::halfvec;
+
+-- The high cost steers the planner to the index, which holds this value already.
+CREATE OR REPLACE FUNCTION cdr._lift(point vector, graph cdr.graph_layout)
+RETURNS halfvec
+LANGUAGE plpgsql IMMUTABLE STRICT PARALLEL SAFE COST 2000 AS $$
+DECLARE
+    sizes integer[] := graph.pool_sizes;
+    squares double precision[] := graph.pool_gains;
+    start integer := 1;
+BEGIN
+    point := cdr._slice(point, graph.first, graph.center);
+    point := cdr._centered(point, graph.center, graph.gain, graph.scale);
+    FOR pool IN 1 .. cardinality(sizes) LOOP
+        squares[pool] := squares[pool] * cdr._run_square(point, start, sizes[pool]);
+        start := start + sizes[pool];
+    END LOOP;
+    RETURN cdr._with_pools(point, squares);
+END $$;
+
+-- Equal for equal vectors. The cost keeps the planner from computing it where an index has it.
+CREATE OR REPLACE FUNCTION cdr._fingerprint(point vector, first integer, size integer)
+RETURNS bytea
+LANGUAGE sql IMMUTABLE STRICT PARALLEL SAFE COST 1000
+RETURN (SELECT substr(sha256(vector_send(subvector(point, first, size))), 1, 12));
+
+CREATE OR REPLACE FUNCTION cdr._box_corner(point real[], coordinates integer[])
+RETURNS double precision[]
+LANGUAGE plpgsql IMMUTABLE STRICT PARALLEL SAFE COST 200 AS $$
+DECLARE
+    corner double precision[];
+BEGIN
+    FOR side IN 1 .. cardinality(coordinates) LOOP
+        corner[side] := point[coordinates[side]];
+    END LOOP;
+    RETURN corner;
+END $$;
+
+-- Where a query aims in one graph. `gain` holds its weights, relative to `weight_scale`.
+--
+-- Weights α that vary within a pool order the rows with an error of Σ (α − ᾱ)·(y − pull·q)². That is
+-- least for rows near pull·q, and the best pull, from 0 to 1, depends on the data.
+--
+-- `reach` is how far out the query lies, in standard deviations, in the pool where that is farthest.
+-- `resolution` is the weighted distance below which rounding decides the order.
+CREATE OR REPLACE FUNCTION cdr._aim_at(
+    graph cdr.graph_layout, point vector, gain vector, weight_scale double precision,
+    pull double precision,
+    OUT aim vector, OUT reach double precision, OUT resolution double precision)
+LANGUAGE plpgsql IMMUTABLE STRICT PARALLEL SAFE SET search_path FROM CURRENT AS $$
+DECLARE
+    dims integer := vector_dims(graph.center);
+    sizes integer[] := graph.pool_sizes;
+    start integer := 1;
+    q vector := subvector(point, graph.first, dims);
+    alpha vector := subvector(gain, graph.first, dims);
+    ignored vector;
+    means double precision[];
+    peak double precision := 0;
+    guesses real[];
+    g double precision;
+    square double precision;
+    upper real[];
+    levels real[];
+    rounding double precision := 0;
+BEGIN
+    -- Half precision sets the smallest values to zero, so that no product below underflows.
+    weight_scale := weight_scale * vector_norm(alpha);
+    gain := l2_normalize(alpha)::halfvec;
+    alpha := gain * gain;
+    IF 0::real = ANY (gain::real[]) THEN
+        ignored := ARRAY(SELECT (unnest(gain::real[]) = 0)::integer);
+        q := (q - q * ignored) + graph.center * ignored;
+    END IF;
+    q := cdr._centered(q, graph.center, graph.gain, graph.scale)::halfvec;
+
+    FOR pool IN 1 .. cardinality(sizes) LOOP
+        means[pool] := cdr._run_square(gain, start, sizes[pool]) / sizes[pool];
+        peak := greatest(peak, means[pool]);
+        -- Where its weight is 0, the query is taken to be like the rest of its pool.
+        IF ignored IS NOT NULL AND pull > 0 THEN
+            guesses := guesses || array_fill(
+                coalesce(inner_product(subvector(alpha, start, sizes[pool]), subvector(q, start, sizes[pool]))
+                    / nullif(means[pool] * sizes[pool], 0), 0)::real,
+                ARRAY[sizes[pool]]);
+        END IF;
+        start := start + sizes[pool];
+    END LOOP;
+    IF guesses IS NOT NULL THEN
+        q := (q + guesses::vector * ignored)::halfvec;
+    END IF;
+
+    start := 1;
+    FOR pool IN 1 .. cardinality(sizes) LOOP
+        g := graph.pool_gains[pool];
+        square := cdr._run_square(q, start, sizes[pool]);
+        upper[pool] := ((ARRAY[(1 - means[pool] / peak) / (2 * g) + g * square]::halfvec)::real[])[1];
+        -- Rounding has changed ᾱ slightly, and the lower part must use the same ᾱ.
+        levels := levels || array_fill(
+            (1 - 2 * g * (upper[pool] - g * square) - (1 - pull) * means[pool] / peak)::real,
+            ARRAY[sizes[pool]]);
+        reach := greatest(reach, 64 * g * sqrt(square));
+        rounding := rounding + ((1 - means[pool] / peak) * greatest(square, graph.pool_spreads[pool])) ^ 2;
+        start := start + sizes[pool];
+    END LOOP;
+    alpha := levels::vector + alpha * array_fill(((1 - pull) / peak)::real, ARRAY[dims])::vector;
+    aim := (alpha * q) || upper::vector;
+    -- Float32 sums of the constant; half precision in the pools, in y, and its smallest step.
+    resolution := weight_scale / graph.scale * sqrt(peak * (
+        1e-7 * vector_norm(upper::vector) ^ 2 + 1e-4 * sqrt(rounding)
+        + 1e-6 * vector_norm(q) ^ 2 + 4e-15 * dims));
+END $$;

@@ -1,0 +1,303 @@
+-- Choosing an index's layout from a sample of the table.
+
+-- Up to 1,000 vectors. Hashing the row's address makes the choice repeatable. Fewer than ten count
+-- as none: their mean says little, and a layout, which any role can read, would show them.
+CREATE OR REPLACE FUNCTION cdr._sample(target cdr._target, source text)
+RETURNS vector[]
+LANGUAGE plpgsql STABLE PARALLEL UNSAFE SET search_path FROM CURRENT AS $$
+DECLARE
+    sample vector[];
+BEGIN
+    EXECUTE format(
+        'SELECT array_agg(point) FROM (SELECT %s FROM %s WHERE %s ORDER BY hashtid(ctid) LIMIT 1000)'
+        ' AS s (point) WHERE point IS NOT NULL',
+        cdr._point_of(target, source), target.table_sql, target.present)
+    INTO sample;
+    RETURN CASE WHEN cardinality(sample) >= 10 THEN sample ELSE '{}' END;
+END $$;
+
+-- The mean and the standard deviation of a sample, without its outliers.
+CREATE OR REPLACE FUNCTION cdr._moments(
+    sample vector[], OUT center vector, OUT deviation double precision)
+LANGUAGE plpgsql IMMUTABLE STRICT PARALLEL SAFE SET search_path FROM CURRENT AS $$
+BEGIN
+    WITH ranked AS (
+        SELECT z, cume_dist() OVER (ORDER BY vector_norm(z), z) AS rank FROM unnest(sample) AS z
+    ), rough AS (
+        SELECT avg(z) AS middle FROM ranked WHERE rank <= greatest(0.75, (SELECT min(rank) FROM ranked))
+    ), measured AS (
+        SELECT z, vector_norm(z - middle) AS gap FROM ranked, rough
+    ), usual AS (
+        SELECT percentile_disc(0.5) WITHIN GROUP (ORDER BY gap) AS gap
+        FROM (SELECT DISTINCT gap FROM measured) AS distinct_gaps
+    ), kept AS (
+        SELECT z FROM measured, usual WHERE measured.gap <= 10 * usual.gap
+    )
+    SELECT mean, (SELECT sqrt(avg(vector_norm(z - mean) ^ 2 / vector_dims(z))) FROM kept)
+    INTO center, deviation FROM (SELECT avg(z) AS mean FROM kept) AS s;
+END $$;
+
+-- The scale that brings values near 1/64. With no spread to measure, the size of the values stands
+-- in for it, or else 1.
+CREATE OR REPLACE FUNCTION cdr._scale_for(deviation double precision, center vector)
+RETURNS double precision
+LANGUAGE sql IMMUTABLE PARALLEL SAFE
+RETURN 1 / (64 * coalesce(
+    nullif(deviation, 0), nullif(vector_norm(center), 0) / sqrt(vector_dims(center)), 1));
+
+-- The sizes of about `wanted` pools that follow the runs. A narrow vector can afford a pool for each
+-- coordinate, and with it weights of any kind.
+CREATE OR REPLACE FUNCTION cdr._cut_pools(runs integer[], wanted integer)
+RETURNS integer[]
+LANGUAGE plpgsql IMMUTABLE STRICT PARALLEL SAFE AS $$
+DECLARE
+    dims bigint := 0;
+    run integer;
+    pools integer;
+    sizes integer[];
+BEGIN
+    FOREACH run IN ARRAY runs LOOP
+        dims := dims + run;
+    END LOOP;
+    FOREACH run IN ARRAY runs LOOP
+        pools := CASE WHEN dims <= 2 * wanted THEN run ELSE greatest(1, round(1.0 * wanted * run / dims)) END;
+        sizes := sizes || array_fill(run / pools + 1, ARRAY[run % pools])
+            || array_fill(run / pools, ARRAY[pools - run % pools]);
+    END LOOP;
+    RETURN sizes;
+END $$;
+
+-- The runs that weights are likely to be level within: the fields, or else the four quarters.
+CREATE OR REPLACE FUNCTION cdr._runs_of(shape cdr._shape)
+RETURNS integer[]
+LANGUAGE plpgsql IMMUTABLE PARALLEL SAFE AS $$
+BEGIN
+    -- Every pool costs time for every row read, so hundreds of fields are not followed.
+    RETURN CASE
+        WHEN cardinality(shape.field_sizes) BETWEEN 2 AND 256 THEN shape.field_sizes
+        ELSE cdr._cut_pools(ARRAY[shape.dims], 4)
+    END;
+END $$;
+
+-- The pools of the joint graph. Sixteen add 2% to 800 dimensions, and more ranked no better.
+CREATE OR REPLACE FUNCTION cdr._pools_of(target cdr._target, source text)
+RETURNS integer[]
+LANGUAGE plpgsql STABLE PARALLEL SAFE AS $$
+DECLARE
+    m cdr._matrices;
+    blocks integer[];
+    runs integer[];
+    stop integer := 0;
+    size integer;
+BEGIN
+    IF source = 'space' THEN
+        RETURN (target.shape).field_sizes;  -- a space's weights are always level within a field
+    ELSIF source = 'originals' THEN
+        RETURN cdr._cut_pools(cdr._runs_of(target.shape), 16);
+    END IF;
+    m := cdr._matrix(target.matrix);
+    runs := ARRAY[m.blocks * m.rows_per_block];
+    IF NOT m.lossless AND cardinality(m.field_sizes) BETWEEN 2 AND 128 THEN
+        blocks := cdr._block_of_position(m.field_sizes, m.blocks);
+        runs := '{}';
+        FOREACH size IN ARRAY m.field_sizes LOOP
+            runs := runs || (blocks[stop + size] - blocks[stop + 1] + 1) * m.rows_per_block;
+            stop := stop + size;
+        END LOOP;
+    END IF;
+    -- The real parts, and then the imaginary ones.
+    RETURN cdr._cut_pools(runs, 12) || cdr._cut_pools(runs, 12);
+END $$;
+
+-- Fingerprints of the vectors that so many rows share that a walk could not find its way out of
+-- them, commonest first. pgvector keeps ten equal rows in a node, so a hundred fill much of a
+-- node's links.
+CREATE OR REPLACE FUNCTION cdr._repeats_in(sample vector[], rows double precision, most integer)
+RETURNS bytea[]
+LANGUAGE plpgsql IMMUTABLE PARALLEL SAFE SET search_path FROM CURRENT AS $$
+BEGIN
+    RETURN ARRAY(
+        SELECT cdr._fingerprint(z, 1, vector_dims(z)) FROM unnest(sample) AS z
+        GROUP BY 1 HAVING count(*) >= greatest(3, 100 * cardinality(sample) / greatest(rows, 1))
+        ORDER BY count(*) DESC, 1 LIMIT most);
+END $$;
+
+CREATE OR REPLACE FUNCTION cdr._fit_graph(sample vector[], first integer, pool_sizes integer[])
+RETURNS cdr.graph_layout
+LANGUAGE plpgsql IMMUTABLE PARALLEL SAFE SET search_path FROM CURRENT AS $$
+DECLARE
+    dims integer := (SELECT sum(size) FROM unnest(pool_sizes) AS size);
+    graph cdr.graph_layout;
+    fit record;
+    start integer := 1;
+    size integer;
+    spread double precision;
+BEGIN
+    sample := ARRAY(SELECT subvector(z, first, dims) FROM unnest(sample) AS z);
+    -- Repeated vectors would hide the spread of the others.
+    IF (SELECT count(DISTINCT z) >= 10 FROM unnest(sample) AS z) THEN
+        sample := ARRAY(SELECT DISTINCT unnest(sample));
+    END IF;
+    fit := cdr._moments(sample);
+    fit.center := coalesce(fit.center, array_fill(0::real, ARRAY[dims])::vector);
+    graph.first := first;
+    graph.center := ARRAY(SELECT CASE WHEN abs(c) >= 1e-20 THEN c ELSE 1e-20 END FROM unnest(fit.center::real[]) AS c);
+    graph.scale := cdr._scale_for(fit.deviation, fit.center);
+    IF graph.scale BETWEEN 1e-7 AND 1e15 THEN
+        graph.gain := array_fill(graph.scale, ARRAY[dims]);
+    END IF;
+    graph.pool_sizes := pool_sizes;
+    graph.repeats := '{}';
+
+    -- Rows more than ten standard deviations out are left out.
+    sample := ARRAY(
+        SELECT y FROM unnest(sample) AS z, cdr._centered(z, graph.center, graph.gain, graph.scale) AS y
+        WHERE vector_norm(y) <= 10 * sqrt(dims) / 64);
+    FOREACH size IN ARRAY pool_sizes LOOP
+        spread := coalesce(
+            (SELECT avg(cdr._run_square(y, start, size)) FROM unnest(sample) AS y WHERE fit.deviation > 0),
+            size / 4096.0);
+        graph.pool_spreads := graph.pool_spreads || greatest(spread, 1e-12);
+        graph.pool_gains := graph.pool_gains || 1 / greatest(sqrt(size), 64 * sqrt(spread));
+        start := start + size;
+    END LOOP;
+    RETURN graph;
+END $$;
+
+-- Which runs are wide enough for a graph of their own. Three coordinates or fewer suit a box.
+CREATE OR REPLACE FUNCTION cdr._wide_runs(target cdr._target)
+RETURNS boolean[]
+LANGUAGE plpgsql IMMUTABLE PARALLEL SAFE AS $$
+BEGIN
+    RETURN coalesce(
+        target.wide_fields, ARRAY(SELECT size > 3 FROM unnest(cdr._runs_of(target.shape)) AS size));
+END $$;
+
+-- A graph for each wide run. More than eight would slow every write too much.
+CREATE OR REPLACE FUNCTION cdr._fit_field_graphs(target cdr._target, sample vector[], rows double precision)
+RETURNS cdr.graph_layout[]
+LANGUAGE plpgsql IMMUTABLE PARALLEL SAFE SET search_path FROM CURRENT AS $$
+DECLARE
+    runs integer[] := CASE WHEN target.is_space THEN (target.shape).field_sizes ELSE cdr._runs_of(target.shape) END;
+    wide boolean[] := cdr._wide_runs(target);
+    first integer := 1;
+    graph cdr.graph_layout;
+    graphs cdr.graph_layout[] := '{}';
+BEGIN
+    IF cardinality(runs) < 2 OR cardinality(array_positions(wide, true)) > 8 THEN
+        RETURN graphs;
+    END IF;
+    FOR run IN 1 .. cardinality(runs) LOOP
+        IF wide[run] THEN
+            graph := cdr._fit_graph(
+                sample, first, CASE WHEN target.is_space THEN ARRAY[runs[run]] ELSE cdr._cut_pools(ARRAY[runs[run]], 4) END);
+            -- The joint graph has these rows, so leaving them out costs a search nothing.
+            graph.repeats := cdr._repeats_in(
+                ARRAY(SELECT subvector(z, first, runs[run]) FROM unnest(sample) AS z), rows, 100);
+            graphs := graphs || graph;
+        END IF;
+        first := first + runs[run];
+    END LOOP;
+    RETURN graphs;
+END $$;
+
+-- Whether the cube extension is there. It is installed on first need, if the caller may do that.
+CREATE OR REPLACE FUNCTION cdr._install_cube()
+RETURNS boolean
+LANGUAGE plpgsql VOLATILE PARALLEL UNSAFE SET search_path FROM CURRENT AS $$
+BEGIN
+    IF cdr._cube_schema() IS NULL THEN
+        EXECUTE format('CREATE EXTENSION cube SCHEMA %s', cdr._vector_schema());
+        RAISE NOTICE 'installed the extension cube, with which narrow vectors are searched exactly';
+    END IF;
+    RETURN true;
+EXCEPTION WHEN insufficient_privilege OR feature_not_supported OR undefined_file
+    OR read_only_sql_transaction OR unique_violation
+THEN
+    RAISE NOTICE 'without the extension cube, the index of these narrow vectors is not exact (%)', SQLERRM;
+    RETURN false;
+END $$;
+
+CREATE OR REPLACE FUNCTION cdr._cube_schema()
+RETURNS text
+LANGUAGE plpgsql STABLE PARALLEL SAFE AS $$
+BEGIN
+    RETURN (SELECT extnamespace::regnamespace FROM pg_catalog.pg_extension WHERE extname = 'cube');
+END $$;
+
+-- Adds a box over a narrow vector, or over the narrow fields of a wide one.
+CREATE OR REPLACE FUNCTION cdr._with_box(layout cdr.index_layout, target cdr._target)
+RETURNS cdr.index_layout
+LANGUAGE plpgsql VOLATILE PARALLEL UNSAFE SET search_path FROM CURRENT AS $$
+DECLARE
+    -- A wider box holds so much more than the ball inside it that a scan is as quick.
+    widest constant integer := 12;
+    runs integer[] := CASE WHEN target.is_space THEN layout.field_sizes ELSE cdr._runs_of(target.shape) END;
+    beyond integer[] := ARRAY(
+        SELECT unnest(array_fill((wide AND (target.is_space OR layout.dims > widest))::integer, ARRAY[size]))
+        FROM unnest(runs, cdr._wide_runs(target)) AS run (size, wide));
+    box integer[] := coalesce(target.narrow_coordinates, array_positions(beyond, 0));
+BEGIN
+    IF cardinality(box) BETWEEN 1 AND widest THEN
+        IF cdr._install_cube() THEN
+            layout.box := box;
+            layout.beyond_box := beyond;
+        END IF;
+    END IF;
+    RETURN layout;
+END $$;
+
+-- The graphs of fields are included whenever they may be wanted; the build decides.
+CREATE OR REPLACE FUNCTION cdr._fit_layout(target cdr._target, source text, field_graphs boolean)
+RETURNS cdr.index_layout
+LANGUAGE plpgsql VOLATILE PARALLEL UNSAFE SET search_path FROM CURRENT AS $$
+DECLARE
+    sample vector[] := cdr._sample(target, source);
+    rows double precision := cdr._count_rows(target);
+    joint cdr.graph_layout := cdr._fit_graph(sample, 1, cdr._pools_of(target, source));
+    layout cdr.index_layout;
+BEGIN
+    layout.key := gen_random_uuid();
+    layout.source := source;
+    layout.space := CASE WHEN source = 'space' THEN target.name END;
+    layout.point_function := cdr._point_function(target);
+    SELECT dims, field_names, field_sizes INTO layout.dims, layout.field_names, layout.field_sizes
+    FROM (SELECT (target.shape).*) AS shape;
+    layout.field_graphs := field_graphs;
+    layout.sample_rows := cardinality(sample);
+    IF source <> 'sketches' THEN
+        layout := cdr._with_box(layout, target);
+    END IF;
+    IF cdr._box_is_whole(layout) THEN
+        layout.graphs := ARRAY[joint];
+        RETURN layout;
+    END IF;
+    -- Every search reads a few rows of each vector that the joint graph leaves out.
+    joint.repeats := cdr._repeats_in(sample, rows, 8);
+    layout.graphs := ARRAY[joint];
+    IF source <> 'sketches' AND coalesce(field_graphs, cdr._may_need_field_graphs(rows, layout.dims)) THEN
+        layout.graphs := layout.graphs || cdr._fit_field_graphs(target, sample, rows);
+    END IF;
+    RETURN layout;
+END $$;
+
+-- Whether the box serves every set of weights.
+CREATE OR REPLACE FUNCTION cdr._box_is_whole(layout cdr.index_layout)
+RETURNS boolean
+LANGUAGE sql IMMUTABLE PARALLEL SAFE
+RETURN coalesce(vector_norm(layout.beyond_box) = 0, false);
+
+CREATE OR REPLACE FUNCTION cdr._point_function(target cdr._target)
+RETURNS text
+LANGUAGE sql IMMUTABLE PARALLEL SAFE
+RETURN CASE WHEN target.is_space THEN substr(target.point, strpos(target.point, '.cdr_point_') + 1, 26) END;
+
+CREATE OR REPLACE FUNCTION cdr._count_rows(target cdr._target)
+RETURNS bigint
+LANGUAGE plpgsql STABLE PARALLEL UNSAFE AS $$
+DECLARE
+    rows bigint;
+BEGIN
+    EXECUTE format('SELECT count(*) FROM %s WHERE %s', target.table_sql, target.present) INTO rows;
+    RETURN rows;
+END $$;
