@@ -1,4 +1,5 @@
--- The geometry that lets one HNSW index follow any weights (docs/indexing.md).
+-- The layout of format 1, in which every value of a sketch is a pool of its own. It is the one that
+-- a bare ORDER BY can use, through cdr.lift and cdr.lift_query. Its constants are called a frame.
 --
 -- With y = scale · ((re ‖ im) − center), the index holds [y, y²]. A query q with coefficients
 -- α ≤ 1 aims at [α·q, (1 − α)/2 + q²], and the squared distance between the two is
@@ -70,42 +71,6 @@ LANGUAGE sql IMMUTABLE STRICT PARALLEL SAFE
 RETURN (cdr._aim(p, frame)).target;
 COMMENT ON FUNCTION cdr.lift_query IS 'The point to order by distance from, in ORDER BY on the index.';
 
--- Up to 1,000 joined sketches. Hashing the row's address makes the choice repeatable. Fewer than
--- ten count as none: their mean says little, and a frame, which any role can read, would show them.
-CREATE OR REPLACE FUNCTION cdr._sample(a cdr._attachments)
-RETURNS vector[]
-LANGUAGE plpgsql STABLE PARALLEL UNSAFE SET search_path FROM CURRENT AS $$
-DECLARE
-    sample vector[];
-BEGIN
-    EXECUTE format(
-        'SELECT array_agg(re || im) FROM (SELECT %1$I, %2$I FROM %3$s WHERE %1$I IS NOT NULL'
-        ' ORDER BY hashtid(ctid) LIMIT 1000) AS s (re, im)', a.re, a.im, cdr._qualified(a.relation))
-    INTO sample;
-    RETURN CASE WHEN cardinality(sample) >= 10 THEN sample ELSE '{}' END;
-END $$;
-
--- The mean and the standard deviation of a sample, without its outliers.
-CREATE OR REPLACE FUNCTION cdr._moments(
-    sample vector[], OUT center vector, OUT deviation double precision)
-LANGUAGE sql IMMUTABLE STRICT PARALLEL SAFE
-BEGIN ATOMIC
-    WITH ranked AS (
-        SELECT z, cume_dist() OVER (ORDER BY vector_norm(z), z) AS rank FROM unnest(sample) AS z
-    ), rough AS (
-        SELECT avg(z) AS center FROM ranked WHERE rank <= greatest(0.75, (SELECT min(rank) FROM ranked))
-    ), measured AS (
-        SELECT z, vector_norm(z - rough.center) AS gap FROM ranked, rough
-    ), usual AS (
-        SELECT percentile_disc(0.5) WITHIN GROUP (ORDER BY gap) AS gap
-        FROM (SELECT DISTINCT gap FROM measured) AS distinct_gaps
-    ), kept AS (
-        SELECT z FROM measured, usual WHERE measured.gap <= 10 * usual.gap
-    )
-    SELECT mean.center, (SELECT sqrt(avg(vector_norm(z - mean.center) ^ 2 / vector_dims(z))) FROM kept)
-    FROM (SELECT avg(z) AS center FROM kept) AS mean;
-END;
-
 CREATE OR REPLACE FUNCTION cdr._fit_frame(sample vector[], width integer)
 RETURNS cdr.index_frame
 LANGUAGE plpgsql IMMUTABLE STRICT PARALLEL SAFE SET search_path FROM CURRENT AS $$
@@ -117,9 +82,7 @@ BEGIN
     frame.center := ARRAY(
         SELECT CASE WHEN abs(c) >= 1e-30 THEN c ELSE 0 END
         FROM unnest(coalesce(fit.center::real[], array_fill(0::real, ARRAY[2 * width]))) AS c);
-    -- With no spread to measure, the size of the values stands in for it, or else 1.
-    frame.scale := 1 / (64 * coalesce(
-        nullif(fit.deviation, 0), nullif(vector_norm(frame.center), 0) / sqrt(2 * width), 1));
+    frame.scale := cdr._scale_for(fit.deviation, frame.center);
     IF frame.scale BETWEEN 1e-7 AND 1e15 THEN
         frame.gain := array_fill(frame.scale, ARRAY[2 * width]);
     END IF;

@@ -1,111 +1,92 @@
--- The statement behind every search: take candidates in some order, score them, keep the best.
--- The caller's filter is resolved on the caller's search_path, so nothing that leads here sets
--- one. Parameters: $1 is the filter's arguments, $2 the probe, $3 the point the index aims at.
+-- The one statement behind every search: take rows from one or more routes, and sort them by score.
 
-CREATE OR REPLACE FUNCTION cdr._index_distance(lifted halfvec, target halfvec)
-RETURNS double precision
-LANGUAGE sql IMMUTABLE PARALLEL SAFE
-RETURN lifted <-> target;
-
-CREATE OR REPLACE FUNCTION cdr._new_request(
-    a cdr._attachments, lossless boolean, p cdr.query_probe,
-    filter text, filter_args jsonb, include text[])
-RETURNS cdr._request
-LANGUAGE plpgsql STABLE PARALLEL SAFE AS $$
-DECLARE
-    r cdr._request;
-    outputs text[];
-    extra text;
+-- Every row that qualifies, with its score.
+CREATE OR REPLACE FUNCTION cdr._scored_rows(target cdr._target, request cdr._request, condition text)
+RETURNS text
+LANGUAGE plpgsql IMMUTABLE PARALLEL SAFE AS $$
 BEGIN
-    r.relation := cdr._qualified(a.relation);
-    r.keys := cdr._key_columns(a.relation);
-    outputs := r.keys;
-    FOREACH extra IN ARRAY coalesce(include, '{}') LOOP
-        IF quote_ident(extra) <> ALL (outputs) THEN
-            outputs := outputs || quote_ident(extra);
-        END IF;
-    END LOOP;
-    r.outputs := array_to_string(outputs, ', ');
-    r.sketch := format('%I, %I, $2', a.re, a.im);
-    -- A lossless sketch gives the exact distance, and is quicker to read than its original.
-    r.reranked := a.source IS NOT NULL AND p.cdr_query IS NOT NULL AND NOT (lossless AND a.filled);
-    r.estimated := NOT (lossless OR r.reranked);
-    IF r.reranked THEN
-        r.score := format('cdr.exact_distance(%I, $2)', a.source);
-        r.filter := format('%I IS NOT NULL', a.source);
-    ELSE
-        r.score := format('cdr.distance(%s)', r.sketch);
-        r.filter := format('%I IS NOT NULL', a.re);
-    END IF;
-    r.filtered := filter IS NOT NULL;
-    IF r.filtered THEN
-        r.filter := format(E'%s AND (\n%s\n)', r.filter, filter);
-    END IF;
-    r.filter_args := filter_args;
-    r.probe := p;
-    r.distributed := cdr._is_distributed(a.relation);
-    RETURN r;
+    RETURN 'SELECT ' || request.outputs || ', ' || request.score || ' AS cdr_score FROM ' || target.table_sql
+        || ' WHERE ' || request.condition || coalesce(' AND ' || condition, '');
 END $$;
 
--- The innermost query has one level, so Citus sends all of it to each shard. PostgreSQL puts
--- off the score, which is costly, until the sort and the limit have chosen the candidates.
-CREATE OR REPLACE FUNCTION cdr._statement(
-    r cdr._request, ordering text, candidates integer, wanted integer)
+-- The first rows in some order, numbered. The inner query has one level, so Citus sends all of it
+-- to each shard, and PostgreSQL puts off the score until the limit has chosen the rows.
+CREATE OR REPLACE FUNCTION cdr._route_sql(rows text, ordering text, row_limit integer, route integer)
+RETURNS text
+LANGUAGE plpgsql IMMUTABLE PARALLEL SAFE AS $$
+BEGIN
+    RETURN format(
+        'SELECT *, %s AS cdr_route, row_number() OVER () AS cdr_place FROM (%s ORDER BY %s LIMIT %s) AS cdr_first',
+        route, rows, ordering, row_limit);
+END $$;
+
+-- The final results among some rows: the best of each group, after the page before, up to the limit.
+CREATE OR REPLACE FUNCTION cdr._best_sql(target cdr._target, request cdr._request, rows text)
+RETURNS text
+LANGUAGE plpgsql IMMUTABLE PARALLEL SAFE AS $$
+DECLARE
+    keys text := array_to_string(target.keys, ', ');
+BEGIN
+    IF (request.options).group_by IS NOT NULL THEN
+        -- A row without a group is a group of its own.
+        rows := format(
+            'SELECT DISTINCT ON (%1$s) * FROM (%2$s) AS cdr_grouped ORDER BY %1$s, cdr_score, %3$s',
+            format('cdr_group, CASE WHEN cdr_group IS NULL THEN (%s)::text END', keys), rows, keys);
+    END IF;
+    IF (request.options).group_by IS NOT NULL OR request.after IS NOT NULL THEN
+        rows := format('SELECT * FROM (%s) AS cdr_later WHERE %s', rows, coalesce(request.after, 'true'));
+    END IF;
+    RETURN format('%s ORDER BY cdr_score, %s LIMIT %s', rows, keys, coalesce((request.options).wanted, 1000001));
+END $$;
+
+CREATE OR REPLACE FUNCTION cdr._statement(target cdr._target, request cdr._request, routes text)
 RETURNS text
 LANGUAGE plpgsql IMMUTABLE PARALLEL SAFE AS $$
 BEGIN
     RETURN format($query$
-        SELECT
-            array_agg(
-                ROW((%1$s)::text, cdr_score, (SELECT to_jsonb(cdr_row) FROM (SELECT %2$s) AS cdr_row))::cdr._hit
-                ORDER BY cdr_score, %1$s),
-            coalesce(max(cdr_fetched), 0)
-        FROM (
-            SELECT *, count(*) OVER () AS cdr_fetched
-            FROM (
-                SELECT %2$s, %3$s AS cdr_score FROM %4$s WHERE %5$s ORDER BY %6$s LIMIT %7$s
-            ) AS cdr_candidates
-            ORDER BY cdr_score, %1$s LIMIT %8$s
-        ) AS cdr_best$query$,
-        array_to_string(r.keys, ', '), r.outputs, r.score, r.relation, r.filter, ordering,
-        candidates, wanted);
+        SELECT array_agg(
+            ROW((%1$s)::text, cdr_score, %2$s, %3$s, %4$s, cdr_route, cdr_place)::cdr._hit
+            ORDER BY cdr_score, %1$s, cdr_place)
+        FROM (%5$s) AS cdr_rows$query$,
+        array_to_string(target.keys, ', '), request.data,
+        CASE WHEN (request.options).group_by IS NULL THEN 'NULL' ELSE 'cdr_group' END,
+        coalesce(request.after, 'true'), routes);
 END $$;
 
 -- STABLE, so the statement runs read-only.
-CREATE OR REPLACE FUNCTION cdr._execute(r cdr._request, statement text, target halfvec)
-RETURNS cdr._outcome
+CREATE OR REPLACE FUNCTION cdr._execute(statement text, request cdr._request, aims vector[])
+RETURNS cdr._hit[]
 LANGUAGE plpgsql STABLE PARALLEL UNSAFE AS $$
 DECLARE
-    o cdr._outcome;
+    hits cdr._hit[];
 BEGIN
-    EXECUTE statement INTO o.hits, o.fetched USING r.filter_args, r.probe, target;
-    o.hits := coalesce(o.hits, '{}');
-    RETURN o;
+    EXECUTE statement INTO hits USING (request.options).filter_args, request.probe, aims;
+    RETURN coalesce(hits, '{}');
 END $$;
 
+-- The rows of some routes, nearest first, and on request the plan.
 CREATE OR REPLACE FUNCTION cdr._fetch(
-    r cdr._request, ordering text, candidates integer, wanted integer,
-    with_plan boolean, target halfvec DEFAULT NULL)
+    target cdr._target, request cdr._request, routes text, aims vector[] DEFAULT NULL)
 RETURNS cdr._outcome
 LANGUAGE plpgsql VOLATILE PARALLEL UNSAFE AS $$
 DECLARE
-    statement text := cdr._statement(r, ordering, candidates, wanted);
-    o cdr._outcome := cdr._execute(r, statement, target);
+    statement text := cdr._statement(target, request, routes);
+    outcome cdr._outcome;
 BEGIN
-    o.candidates := candidates;
-    IF with_plan THEN
+    outcome.hits := cdr._execute(statement, request, aims);
+    IF (request.options).with_plan THEN
         -- Long constants are left out.
-        o.plan := regexp_replace(
-            cdr._explain('EXPLAIN (COSTS OFF) ' || statement, r.filter_args, r.probe, target),
+        outcome.plan := regexp_replace(
+            cdr._explain('EXPLAIN (COSTS OFF) ' || statement, (request.options).filter_args, request.probe, aims),
             $re$'[[{(][^']{40,}'$re$, $re$'...'$re$, 'g');
     END IF;
-    RETURN o;
+    RETURN outcome;
 END $$;
 
 -- The output of an EXPLAIN. Citus cannot explain a statement that is given a parameter it does
 -- not use, and turns its local execution off while it explains, but not on again.
 CREATE OR REPLACE FUNCTION cdr._explain(
-    statement text, filter_args jsonb, probe cdr.query_probe DEFAULT NULL, target halfvec DEFAULT NULL)
+    statement text, filter_args jsonb, probe cdr.query_probe DEFAULT NULL, aims vector[] DEFAULT NULL)
 RETURNS text
 LANGUAGE plpgsql VOLATILE PARALLEL UNSAFE AS $$
 DECLARE
@@ -115,12 +96,12 @@ DECLARE
     plan text;
 BEGIN
     -- A cursor refuses a string of several statements.
-    IF probe IS NULL THEN
+    IF aims IS NOT NULL THEN
+        OPEN lines FOR EXECUTE statement USING filter_args, probe, aims;
+    ELSIF probe IS NULL THEN
         OPEN lines FOR EXECUTE statement USING filter_args;
-    ELSIF target IS NULL THEN
-        OPEN lines FOR EXECUTE statement USING filter_args, probe;
     ELSE
-        OPEN lines FOR EXECUTE statement USING filter_args, probe, target;
+        OPEN lines FOR EXECUTE statement USING filter_args, probe;
     END IF;
     LOOP
         FETCH lines INTO line;
@@ -148,45 +129,32 @@ BEGIN
     RETURN old;
 END $$;
 
--- An iterative scan goes on past ef_search and past rows that the filter rejects.
+-- Candidates from graphs. An iterative scan goes on past the walk's width and past rows that the
+-- filter rejects. `listed` rows are read of each repeated vector, in the order that results have.
 CREATE OR REPLACE FUNCTION cdr._walk(
-    r cdr._request, i cdr._indexes, target halfvec, candidates integer, wanted integer,
-    with_plan boolean, budget double precision DEFAULT 0)
+    target cdr._target, request cdr._request, routes cdr._routes, effort cdr._effort, listed integer)
 RETURNS cdr._outcome
 LANGUAGE plpgsql VOLATILE PARALLEL UNSAFE AS $$
 DECLARE
     names constant text[] :=
         '{hnsw.ef_search, hnsw.iterative_scan, hnsw.max_scan_tuples, hnsw.scan_mem_multiplier}';
     saved text[] := cdr._swap_settings(names, ARRAY[
-        least(candidates, 1000)::text, 'relaxed_order',
-        least(greatest(20000, 50.0 * candidates, budget), 1e9)::integer::text, '16'], r.distributed);
-    -- Without re-ranking, the index has the order right up to rounding: the candidates widen
-    -- its search, and few of them need to be read.
-    needed integer := CASE
-        WHEN r.reranked OR r.filtered OR candidates > 1000 THEN candidates
-        ELSE least(candidates, 3 * wanted)
-    END;
-    o cdr._outcome := cdr._fetch(
-        r, format('cdr._index_distance(%s, $3)', pg_get_indexdef(i.name, 1, true)),
-        needed, wanted, with_plan, target);
+        least(effort.walk, 1000)::text, 'relaxed_order',
+        least(greatest(20000, 50.0 * effort.walk, target.rows / 10), 1e9)::integer::text, '16'], target.distributed);
+    branches text[];
+    repeat text;
+    outcome cdr._outcome;
 BEGIN
-    saved := cdr._swap_settings(names, saved, r.distributed);
-    o.candidates := candidates;
-    IF o.fetched < needed THEN
-        o.reason := format('the index gave only %s of %s candidates', o.fetched, needed);
-    END IF;
-    RETURN o;
-END $$;
-
--- The planner's guess at how many rows meet a condition; on Citus, in one shard.
-CREATE OR REPLACE FUNCTION cdr._planned_rows(r cdr._request, condition text)
-RETURNS double precision
-LANGUAGE plpgsql VOLATILE PARALLEL UNSAFE AS $$
-DECLARE
-    plan jsonb := cdr._explain(
-        format('EXPLAIN (FORMAT JSON) SELECT 1 FROM %s WHERE %s', r.relation, condition), r.filter_args);
-BEGIN
-    RETURN greatest(1, coalesce(
-        jsonb_path_query_first(plan, 'lax $.**."Remote Plan"[*][*].Plan."Plan Rows"'),
-        plan #> '{0, Plan, Plan Rows}')::double precision);
+    FOR route IN 1 .. cardinality(routes.orderings) LOOP
+        branches := branches || cdr._route_sql(
+            cdr._scored_rows(target, request, routes.conditions[route]), routes.orderings[route], effort.rerank, route);
+    END LOOP;
+    FOREACH repeat IN ARRAY routes.repeats LOOP
+        branches := branches || cdr._route_sql(
+            cdr._scored_rows(target, request, repeat), array_to_string(target.keys, ', '), listed, 0);
+    END LOOP;
+    outcome := cdr._fetch(target, request, array_to_string(branches, ' UNION ALL '), routes.aims);
+    saved := cdr._swap_settings(names, saved, target.distributed);
+    outcome.candidates := greatest(effort.walk, effort.rerank);
+    RETURN outcome;
 END $$;

@@ -1,194 +1,249 @@
--- How many candidates a search takes. Three kinds of weights serve as anchors: level ones, a
--- region (one quarter of the vector) and a mask (a random tenth). Calibration measures what
--- each needs on this data and writes it in the index's comment; a query interpolates.
+-- How hard a search should look, and whether scoring every row would be quicker.
+-- An effort is two numbers: how wide a graph is walked, and how many of its rows are re-ranked.
 
-CREATE OR REPLACE FUNCTION cdr._anchors(index_name regclass, lossless boolean)
-RETURNS integer[]
-LANGUAGE plpgsql STABLE PARALLEL SAFE AS $$
-BEGIN
-    RETURN coalesce(
-        (SELECT regexp_match(description, 'level ([1-9]\d{0,5}), region ([1-9]\d{0,5}), mask ([1-9]\d{0,5})')
-         FROM pg_catalog.pg_description
-         WHERE (objoid, classoid, objsubid) = (index_name, 'pg_catalog.pg_class'::regclass, 0))::integer[],
-        CASE WHEN lossless THEN '{200, 400, 400}' ELSE '{400, 1000, 2000}' END::integer[]);
-END $$;
-
-CREATE OR REPLACE FUNCTION cdr._default_candidates(
-    m cdr._matrices, p cdr.query_probe, anchors integer[], wanted integer)
-RETURNS integer
+-- The mean of the squared weights in each pool, and the mean of their squares.
+CREATE OR REPLACE FUNCTION cdr._pool_means(
+    probe cdr.query_probe, sizes integer[], OUT means double precision[], OUT mean_squares double precision[])
 LANGUAGE plpgsql IMMUTABLE PARALLEL SAFE SET search_path FROM CURRENT AS $$
 DECLARE
-    energy double precision := vector_norm(p.cdr_exact_gain * p.cdr_exact_gain) ^ 2;
-    run integer := (m.dims + 15) / 16;
-    total double precision;
-    seen double precision;
+    gain vector := probe.cdr_exact_gain;
+    squares vector := gain * gain;
+    start integer := 1;
+    sums record;
+BEGIN
+    FOR pool IN 1 .. cardinality(sizes) LOOP
+        IF gain IS NOT NULL THEN
+            means[pool] := cdr._run_square(gain, start, sizes[pool]) / sizes[pool];
+            mean_squares[pool] := cdr._run_square(squares, start, sizes[pool]) / sizes[pool];
+        ELSE
+            SELECT avg(square) AS mean, avg(square * square) AS mean_square INTO sums
+            FROM (SELECT unnest(probe.cdr_squares[start:start + sizes[pool] - 1])) AS s (square);
+            means[pool] := sums.mean;
+            mean_squares[pool] := sums.mean_square;
+        END IF;
+        start := start + sizes[pool];
+    END LOOP;
+END $$;
+
+-- Sorts weights into the kinds that calibration measures, and picks the graphs to walk.
+--
+-- `spread` says how the weights differ between pools, which makes a graph harder to walk. `grain`
+-- says how they differ within pools, which the index cannot see and re-ranking must make up for;
+-- it is NULL if they hardly do. Each pool counts by how much the data varies in it.
+CREATE OR REPLACE FUNCTION cdr._kind_of_weights(
+    target cdr._target, layout cdr.index_layout, probe cdr.query_probe,
+    OUT spread text, OUT grain text, OUT graphs integer[])
+LANGUAGE plpgsql IMMUTABLE PARALLEL SAFE AS $$
+DECLARE
+    sizes integer[];
+    masses double precision[];
+    pools record;
+    -- Running sums over the pools: of coordinates, of mass, and of weighted mass.
+    stops integer[] := '[0:0]={0}';
+    plain double precision[] := '[0:0]={0}';
+    weighted double precision[] := '[0:0]={0}';
+    seen double precision := 0;
+    energy double precision := 0;
+    last integer;
     unevenness double precision;
     blur double precision;
-    factor double precision;
+    before integer;
+    stop integer;
+    share double precision;
 BEGIN
-    IF energy IS NULL THEN
-        energy := (SELECT sum(v * v) FROM (SELECT unnest(p.cdr_squares)) AS s (v));
-    END IF;
-    IF m.lossless THEN
-        -- Sixteen runs stand in for blocks, to tell a scattered mask from a region.
-        SELECT sum(mass), sum(mass * mass / size) INTO total, seen FROM (
-            SELECT (SELECT sum(v) FROM (SELECT unnest(p.cdr_squares[start:start + run - 1])) AS s (v)),
-                least(run, m.dims - start + 1)
-            FROM generate_series(1, m.dims, run) AS start OFFSET 0) AS runs (mass, size);
+    IF layout.source <> 'sketches' THEN
+        sizes := (layout.graphs[1]).pool_sizes;
+        masses := (layout.graphs[1]).pool_spreads;
+    ELSIF target.is_space THEN
+        sizes := (target.shape).field_sizes;
+        masses := array_fill(1, ARRAY[cardinality(sizes)]);
     ELSE
-        SELECT sum(n * mean) / m.rows_per_block, sum(n * mean * mean) / m.rows_per_block
-        INTO total, seen FROM (SELECT unnest(m.counts), unnest(p.cdr_distance)) AS s (n, mean);
+        sizes := cdr._cut_pools(cdr._runs_of(target.shape), 16);
+        masses := sizes;
     END IF;
-    -- Unevenness makes the graph harder to walk: 0 for equal weights, 0.75 for a region.
-    unevenness := 1 - total * total / (m.dims * seen);
-    -- Blur is the share of the weights that a sketch cannot see: about 0.7 for a mask.
+    pools := cdr._pool_means(probe, sizes);
+    last := cardinality(sizes);
+    FOR pool IN 1 .. last LOOP
+        stops[pool] := stops[pool - 1] + sizes[pool];
+        plain[pool] := plain[pool - 1] + masses[pool];
+        weighted[pool] := weighted[pool - 1] + masses[pool] * pools.means[pool];
+        seen := seen + masses[pool] * pools.means[pool] ^ 2;
+        energy := energy + masses[pool] * pools.mean_squares[pool];
+    END LOOP;
+    -- Both are 0 for equal weights. Weights on a run of a quarter of the coordinates have an
+    -- unevenness of 0.75, and weights on a random quarter have a blur of 0.75.
+    unevenness := 1 - weighted[last] ^ 2 / (plain[last] * seen);
     blur := 1 - seen / energy;
-    -- The level anchor is measured on weights that vary; equal ones need a quarter less.
-    factor := least(1, 0.75 + unevenness + blur) * greatest(
-        (anchors[2]::float8 / anchors[1]) ^ least(1.2, greatest(0, (unevenness - 0.4) / 0.33)),
-        (anchors[3]::float8 / anchors[1]) ^ least(1, greatest(0, (blur - 0.3) / 0.4)));
-    RETURN least(2000000, greatest(
-        4 * wanted, ceil(anchors[1] * factor * (greatest(wanted, 10) / 10.0::float8) ^ 0.8)));
-END $$;
+    spread := CASE
+        WHEN unevenness < 0.15 THEN 'level' WHEN unevenness < 0.55 THEN 'uneven'
+        WHEN unevenness < 0.85 THEN 'dominant' ELSE 'focused'
+    END;
+    grain := CASE
+        WHEN blur > 0.95 OR blur > 0.6 AND unevenness > 0.6 THEN 'sparse mask'
+        WHEN blur > 0.6 THEN 'mask'
+        WHEN blur < CASE WHEN unevenness < 0.55 THEN 0.02 ELSE 0.3 END THEN NULL
+        WHEN 0 = ANY (probe.cdr_squares) THEN 'light mask'
+        WHEN blur > 0.15 THEN 'scattered'
+    END;
 
--- Hashes stand in for random numbers, which leaves the session's generator alone.
-CREATE OR REPLACE FUNCTION cdr._trial_weights(family text, dims integer, trial integer)
-RETURNS double precision[]
-LANGUAGE sql IMMUTABLE STRICT PARALLEL SAFE
-RETURN ARRAY(
-    SELECT CASE family
-        WHEN 'level' THEN 0.1 + 1.1 * (hashint4extended(
-            CASE WHEN trial % 2 = 0 THEN j ELSE 4 * j / dims END, trial) & 1023) / 1023.0
-        WHEN 'region' THEN ((j + dims - (hashint4(trial) & 1023)::bigint * dims * 3 / 4096) % dims
-            < (dims + 3) / 4)::integer
-        ELSE (j = trial % dims OR hashint4extended(j, trial) & 1023 < 102)::integer
-    END
-    FROM generate_series(0, dims - 1) AS j);
-
--- For one stored row as the query: the share of its ten neighbours that each number of candidates
--- finds. An exact scan would cost too much on a large table, so the answer that four further
--- steps did not improve stands in for the truth. NULL if the index cannot serve this query.
-CREATE OR REPLACE FUNCTION cdr._trial_recalls(
-    r cdr._request, i cdr._indexes, frame cdr.index_frame, ladder integer[])
-RETURNS double precision[]
-LANGUAGE plpgsql VOLATILE PARALLEL UNSAFE AS $$
-DECLARE
-    aim record := cdr._aim(r.probe, frame);
-    hits cdr._hit[];
-    found double precision[] := '{}';
-    best double precision := 'Infinity';
-    best_step integer := 1;
-BEGIN
-    FOR step IN 1 .. cardinality(ladder) LOOP
-        -- Eleven, because the row finds itself.
-        hits := (cdr._walk(r, i, aim.target, ladder[step], 11, false)).hits;
-        IF cardinality(hits) < 11 OR NOT cdr._index_resolves(aim.resolution, hits) THEN
-            RETURN NULL;
+    graphs := '{1}';
+    FOR graph IN 2 .. CASE WHEN spread = 'level' THEN 1 ELSE coalesce(cardinality(layout.graphs), 1) END LOOP
+        before := array_position(stops, (layout.graphs[graph]).first - 1);
+        stop := array_position(stops, stops[before] + cdr._width((layout.graphs[graph]).center));
+        share := (weighted[stop] - weighted[before]) / weighted[last];
+        -- A field's graph helps once the field has much of the weight, and more than its due.
+        IF share >= 0.4 AND share > 1.25 * (plain[stop] - plain[before]) / plain[last] THEN
+            graphs := graphs || graph;
+            spread := CASE WHEN share >= 0.8 THEN 'one field' ELSE spread END;
         END IF;
-        found := found || ARRAY(SELECT distance FROM unnest(hits) OFFSET 1);
-        IF (hits[11]).distance < best THEN
-            best := (hits[11]).distance;
-            best_step := step;
-        END IF;
-        EXIT WHEN step = best_step + 4;
     END LOOP;
-    RETURN ARRAY(
-        SELECT CASE WHEN step >= best_step THEN 1 ELSE (
-            SELECT count(*) / 10.0 FROM unnest(found[10 * step - 9:10 * step]) AS d WHERE d <= best)
-        END
-        FROM generate_series(1, cardinality(ladder)) AS step);
 END $$;
 
--- The number of candidates at which the trials' mean recall reaches 0.96, between two steps.
-CREATE OR REPLACE FUNCTION cdr._enough(ladder integer[], recalls double precision[])
-RETURNS integer
-LANGUAGE sql IMMUTABLE STRICT PARALLEL SAFE
-RETURN (
-    SELECT coalesce(
-        candidates * (lower_candidates::float8 / candidates) ^ ((recall - 0.96) / (recall - lower_recall)),
-        candidates)
-    FROM (
-        SELECT *, lag(candidates) OVER steps AS lower_candidates, lag(recall) OVER steps AS lower_recall
-        FROM (
-            SELECT ladder[(n - 1) % cardinality(ladder) + 1], avg(recall)
-            FROM unnest(recalls) WITH ORDINALITY AS trial (recall, n) GROUP BY 1
-        ) AS means (candidates, recall)
-        WINDOW steps AS (ORDER BY candidates)
-    ) AS pairs
-    WHERE recall >= 0.96 ORDER BY candidates LIMIT 1);
-
-CREATE OR REPLACE FUNCTION cdr._calibrate(table_name regclass, column_name text, frame text)
-RETURNS text
-LANGUAGE plpgsql VOLATILE PARALLEL UNSAFE SET jit = off AS $$
+-- Without a calibration, only mild weights are trusted to the index, and with room to spare.
+CREATE OR REPLACE FUNCTION cdr._cautious_effort(kind text, source text, recall double precision)
+RETURNS cdr._effort
+LANGUAGE plpgsql IMMUTABLE PARALLEL SAFE AS $$
 DECLARE
-    ladder constant integer[] := '{40, 60, 85, 120, 170, 240, 340, 480, 680, 1000, 2000}';
-    a cdr._attachments := cdr._attachment(table_name, column_name, newest => true);
-    m cdr._matrices := cdr._matrix(a.matrix);
-    i cdr._indexes;
-    constants cdr.index_frame;
-    rows bigint;
-    query record;
-    family text;
-    trials integer;
-    recalls double precision[];
-    outcomes double precision[];
-    anchors integer[];
-    note text;
+    walk integer := CASE
+        WHEN recall > 0.95 THEN NULL
+        WHEN kind IN ('level', 'scattered') THEN 400
+        WHEN kind IN ('uneven', 'one field') THEN 1000
+    END;
 BEGIN
-    SELECT * INTO STRICT i FROM cdr._indexes t
-    WHERE t.relation = table_name AND t.column_name = a.re AND t.frame = _calibrate.frame;
-    constants := cdr._frame_of(i);
-    EXECUTE format('SELECT count(%I) FROM %s', a.re, cdr._qualified(table_name)) INTO rows;
-    -- An index built over freshly updated rows cannot be used by the transaction that built it.
-    IF rows < 2000 OR i.unsettled AND EXISTS (
-        SELECT FROM pg_catalog.pg_index WHERE indexrelid = i.name AND age(xmin) <= 0
-    ) THEN
-        RETURN NULL;
-    END IF;
+    RETURN ROW(walk, CASE WHEN source = 'sketches' THEN walk ELSE walk / 4 END, 0.5)::cdr._effort;
+END $$;
 
-    FOREACH family IN ARRAY '{level, region, mask}'::text[] LOOP
-        outcomes := '{}';
-        trials := 0;
-        FOR query IN EXECUTE format(
-            'SELECT %s AS value FROM %s WHERE %I IS NOT NULL ORDER BY hashtid(ctid) LIMIT %s',
-            CASE WHEN a.source IS NULL THEN format('ROW(%I, %I)::cdr.sketch_pair', a.re, a.im)
-                ELSE quote_ident(a.source) END || '::text',
-            cdr._qualified(table_name), a.re,
-            least(rows / 200, CASE family WHEN 'level' THEN 200 WHEN 'region' THEN 80 ELSE 24 END))
-        LOOP
-            trials := trials + 1;
-            recalls := cdr._trial_recalls(
-                cdr._new_request(a, m.lossless, CASE
-                    WHEN a.source IS NULL THEN cdr._probe(
-                        m, query.value::cdr.sketch_pair, cdr._trial_weights(family, m.dims, trials))
-                    ELSE cdr._probe(m, query.value, cdr._trial_weights(family, m.dims, trials))
-                END, NULL, NULL, NULL),
-                i, constants, ladder);
-            outcomes := outcomes || recalls;
+-- The effort for ten results under weights of these kinds; the last kind decides the pull.
+-- Its walk is NULL if the index cannot serve them.
+CREATE OR REPLACE FUNCTION cdr._effort_for_kinds(
+    target cdr._target, layout cdr.index_layout, kinds text[], recall double precision)
+RETURNS cdr._effort
+LANGUAGE plpgsql STABLE PARALLEL SAFE SET plan_cache_mode = force_generic_plan AS $$
+DECLARE
+    calibrations cdr._calibrations[] := ARRAY(SELECT c FROM cdr._calibrations_of(target.relation, layout.key) AS c);
+    calibration cdr._calibrations;
+    growth double precision := greatest(1, target.rows / (calibrations[1]).planned_rows);
+    kind text;
+    needed cdr._effort;
+    cautious cdr._effort;
+    effort cdr._effort := ROW(0, 0, 0);
+BEGIN
+    FOREACH kind IN ARRAY kinds LOOP
+        needed := NULL;
+        FOREACH calibration IN ARRAY calibrations LOOP
+            IF calibration.kind = kind THEN
+                needed := cdr._calibrated_effort(calibration, recall);
+                EXIT;
+            END IF;
         END LOOP;
-        IF outcomes = '{}' THEN
-            RETURN NULL;
+        -- More rows crowd in between the true neighbours. The root errs on the safe side.
+        needed := ROW(needed.walk * sqrt(growth), needed.rerank * sqrt(growth), needed.pull);
+        -- A calibration on a tenth of the rows says little about today's table.
+        IF calibrations = '{}' OR growth > 10 THEN
+            cautious := cdr._cautious_effort(kind, layout.source, recall);
+            needed := ROW(
+                greatest(needed.walk, cautious.walk) + 0 * cautious.walk, greatest(needed.rerank, cautious.rerank),
+                coalesce(needed.pull, cautious.pull));
         END IF;
-        -- Floors, for where trials flatter. Under a region the walk can stall for several steps,
-        -- which they mistake for the end. A lossless search misses only what the walk misses,
-        -- and stored rows are easy to reach. On the first steps, trials stop too soon.
-        anchors := anchors || greatest(
-            anchors[1], CASE WHEN family = 'region' THEN 300 WHEN m.lossless THEN 170 ELSE 100 END,
-            cdr._enough(ladder, outcomes));
+        IF needed.walk IS NULL THEN
+            RETURN ROW(NULL, NULL, coalesce(needed.pull, 0))::cdr._effort;
+        END IF;
+        effort := ROW(greatest(effort.walk, needed.walk), greatest(effort.rerank, needed.rerank), needed.pull);
     END LOOP;
-    note := format(
-        'cdr_pg candidates: level %s, region %s, mask %s; measured on %s rows',
-        anchors[1], anchors[2], anchors[3], rows);
-    EXECUTE format('COMMENT ON INDEX %s IS %L', cdr._qualified(i.name), note);
-    RETURN note;
+    RETURN effort;
 END $$;
 
-CREATE OR REPLACE FUNCTION cdr.calibrate(table_name regclass, column_name text)
-RETURNS text
+-- The effort to reach `depth` rows where a `share` of all rows qualifies, from that for ten of all.
+-- Re-ranking at least twice the depth leaves a margin that shows whether the effort was enough.
+CREATE OR REPLACE FUNCTION cdr._scaled_effort(effort cdr._effort, depth integer, share double precision)
+RETURNS cdr._effort
+LANGUAGE plpgsql IMMUTABLE PARALLEL SAFE AS $$
+DECLARE
+    factor double precision := (greatest(depth, 10) / 10.0::double precision) ^ 0.8;
+    rerank double precision := least(2000000, greatest(2 * depth, effort.rerank * factor));
+BEGIN
+    -- Past a few times the width, the iterative scan makes up for what a filter rejects.
+    RETURN ROW(
+        least(2000000, greatest(rerank, effort.walk * factor) * least(1 / share, 4) ^ 0.8), rerank, effort.pull
+    )::cdr._effort;
+END $$;
+
+-- Costs are in microseconds, as measured with all data in memory. Only their ratios matter.
+CREATE OR REPLACE FUNCTION cdr._scan_cost(rows double precision, share double precision, dims integer)
+RETURNS double precision
+LANGUAGE sql IMMUTABLE PARALLEL SAFE
+RETURN rows * (0.08 + share * (0.12 + 0.0035 * dims));
+
+CREATE OR REPLACE FUNCTION cdr._walk_cost(effort cdr._effort, graphs integer, share double precision, dims integer)
+RETURNS double precision
+LANGUAGE sql IMMUTABLE PARALLEL SAFE
+RETURN graphs * (
+    300 + greatest(effort.walk, effort.rerank / share) * (5 + 0.008 * least(dims, 4000))
+    + effort.rerank * (8 + 0.014 * dims));
+
+-- Field graphs pay only where a scan is slow: 20 ms is several walks of two graphs.
+CREATE OR REPLACE FUNCTION cdr._may_need_field_graphs(rows double precision, dims integer)
+RETURNS boolean
+LANGUAGE sql IMMUTABLE PARALLEL SAFE
+RETURN cdr._scan_cost(rows, 1, dims) > 20000;
+
+-- The planner's guess at how many rows meet a condition, and whether it would read the whole table
+-- to find them. On Citus, that is for one shard.
+CREATE OR REPLACE FUNCTION cdr._planned_rows(
+    target cdr._target, condition text, filter_args jsonb, OUT rows double precision, OUT scans boolean)
+LANGUAGE plpgsql VOLATILE PARALLEL UNSAFE AS $$
+DECLARE
+    plan jsonb := cdr._explain(
+        format('EXPLAIN (FORMAT JSON) SELECT 1 FROM %s WHERE %s', target.table_sql, condition), filter_args);
+BEGIN
+    rows := greatest(1, coalesce(
+        jsonb_path_query_first(plan, 'lax $.**."Remote Plan"[*][*].Plan."Plan Rows"'),
+        plan #> '{0, Plan, Plan Rows}')::double precision);
+    scans := plan #>> '{0, Plan, Node Type}' IN ('Seq Scan', 'Gather');
+END $$;
+
+CREATE OR REPLACE FUNCTION cdr._with_rows(target cdr._target)
+RETURNS cdr._target
 LANGUAGE plpgsql VOLATILE PARALLEL UNSAFE AS $$
 BEGIN
-    RETURN cdr._calibrate(table_name, column_name,
-        (cdr._required_index(cdr._attachment(table_name, column_name, newest => true))).frame);
+    IF target.rows IS NULL THEN
+        target.rows := (cdr._planned_rows(target, 'true', NULL)).rows;
+    END IF;
+    target.rows := greatest(target.rows, 1);
+    RETURN target;
 END $$;
-COMMENT ON FUNCTION cdr.calibrate IS
-    'Measures how many candidates this data needs. NULL means that there was too little to measure.';
+
+-- The share of the table that passes the filter and row-level security.
+CREATE OR REPLACE FUNCTION cdr._qualifying_share(target cdr._target, request cdr._request)
+RETURNS double precision
+LANGUAGE plpgsql VOLATILE PARALLEL UNSAFE AS $$
+DECLARE
+    sample_rows constant integer := 400;
+    filter text := coalesce(E'(\n' || (request.options).filter || E'\n)', 'true');
+    planned record;
+BEGIN
+    IF (request.options).filter IS NULL AND NOT row_security_active(target.relation) THEN
+        RETURN 1;
+    END IF;
+    planned := cdr._planned_rows(target, filter, (request.options).filter_args);
+    -- The planner takes a condition that it has no statistics for to keep 1% of the rows or fewer.
+    -- Where that would cost a long scan, a look at a few pages is worth its time.
+    IF planned.scans AND planned.rows < 0.02 * target.rows AND target.rows > 25 * sample_rows THEN
+        planned.rows := greatest(planned.rows, target.rows / sample_rows * cdr._count_matches(
+            format('SELECT count(*) FROM %s TABLESAMPLE SYSTEM (%s) REPEATABLE (0) WHERE %s',
+                target.table_sql, 100 * sample_rows / target.rows, filter),
+            (request.options).filter_args));
+    END IF;
+    RETURN least(1, planned.rows / target.rows);
+END $$;
+
+-- STABLE, so the statement runs read-only.
+CREATE OR REPLACE FUNCTION cdr._count_matches(statement text, filter_args jsonb)
+RETURNS bigint
+LANGUAGE plpgsql STABLE PARALLEL UNSAFE AS $$
+DECLARE
+    matches bigint;
+BEGIN
+    EXECUTE statement INTO matches USING filter_args;
+    RETURN matches;
+END $$;

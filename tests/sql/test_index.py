@@ -2,6 +2,7 @@
 
 import datetime
 import uuid
+from functools import partial
 
 import numpy as np
 import pytest
@@ -14,8 +15,9 @@ DIMS = 32
 
 def check(items, rows, queries, rng, path="index"):
     weights = rng.uniform(0.1, 1.2, (len(queries), DIMS))
-    assert items.explain(queries[0], weights[0]).path == path
-    assert mean_recall(items.search, rows, queries, weights) >= 0.9
+    assert items.explain(queries[0], weights[0], candidates=100).path == path
+    for search in (items.search, partial(items.search, candidates=100)):
+        assert mean_recall(search, rows, queries, weights) >= 0.9
 
 
 @pytest.mark.parametrize(("scale", "mean"), [(1e-6, 0), (1e6, 0), (1, 1e4), (1e-15, 0), (1e25, 0)])
@@ -42,7 +44,7 @@ def test_outliers_block_nothing_and_spoil_nothing(db, conn, rng):
 
 @pytest.mark.parametrize(
     ("scale", "mean", "path"),
-    [(0.5, 0, "index"), (1e6, 0, "scan"), (1e-6, 0, "scan"), (0.01, 2, "scan")],
+    [(0.5, 0, "index"), (1e6, 0, "exact"), (1e-6, 0, "exact"), (0.01, 2, "exact")],
 )
 def test_an_index_on_an_empty_table_never_gives_wrong_answers(db, conn, rng, scale, mean, path):
     rows, queries = np.split(np.float32(clustered(rng, 1520, DIMS) * scale + mean), [1500])
@@ -52,7 +54,7 @@ def test_an_index_on_an_empty_table_never_gives_wrong_answers(db, conn, rng, sca
     fill(conn, "t", rows)
     check(items, rows, queries, rng, path)
     drift = "SELECT needs_rebuild FROM cdr.index_drift('t', 'embedding')"
-    assert one(conn, drift) == (path == "scan")
+    assert one(conn, drift) == (path == "exact")
     items.create_index(rebuild=True, concurrently=True)
     check(items, rows, queries, rng)
     assert not one(conn, drift)

@@ -45,7 +45,7 @@ def test_pgvector_in_another_schema_and_an_empty_search_path(new_database):
         conn.execute("REINDEX TABLE public.t")
         items.create_index(rebuild=True)
         items.move_to(cdr_pg.Matrix(16, 4, seed=3, name="next"))
-        assert "Index Scan" in items.explain(W).plan
+        assert "Index Scan" in items.explain(W, candidates=40).plan
         for options in ({}, {"exact": True}, {"max_distance": 1, "confidence": 0.9}):
             assert items.search(W, **options)[0].id == -1
         scan = (
@@ -131,8 +131,10 @@ def test_parameters_do_not_stop_the_index_from_matching(shared_db, items):
     with psycopg.connect(shared_db.dsn) as conn:
         conn.execute("SET plan_cache_mode = force_generic_plan")
         for _ in range(7):
-            params = ["t", "embedding", ROWS[0].tolist(), W.tolist(), 10]
-            conn.execute("SELECT * FROM cdr.search(%s, %s, %s, %s, %s)", params, prepare=True)
+            params = ["t", "embedding", ROWS[0].tolist(), W.tolist(), 40]
+            conn.execute(
+                "SELECT * FROM cdr.search(%s, %s, %s, %s, candidates => %s)", params, prepare=True
+            )
         assert one(conn, scans) == 7
 
 
@@ -142,7 +144,7 @@ def test_a_filtered_query_fills_its_limit(items):
 
 def test_a_distance_threshold_uses_the_index(items):
     radius = np.sort(distances(ROWS, ROWS[0], W))[5] * 1.0001
-    assert items.explain(ROWS[0], W, None, max_distance=radius).path == "index"
+    assert items.explain(ROWS[0], W, None, max_distance=radius, candidates=40).path == "index"
     assert ids(items.search(ROWS[0], W, None, max_distance=radius)) == nearest(ROWS, ROWS[0], W, 6)
 
 

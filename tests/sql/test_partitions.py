@@ -33,7 +33,7 @@ def test_index_search_pruning_and_a_later_partition(db, conn, attached, rng, con
     assert_in_step(conn, "t", M)
     assert len(column(conn, "SELECT 1 FROM pg_indexes WHERE indexdef LIKE '%hnsw%'")) == 4
 
-    found = attached.explain(ROWS[0])
+    found = attached.explain(ROWS[0], candidates=100)
     assert (found.path, found.plan.count("Index Scan using")) == ("index", 3)
     weights = rng.uniform(0.1, 1.2, (20, 32))
     assert mean_recall(attached.search, ROWS, clustered(rng, 20, 32), weights) >= 0.9
@@ -54,7 +54,7 @@ def test_rows_that_change_partition_and_a_move(conn, attached):
     other = Matrix(32, 4, name="other")
     attached.move_to(other)
     assert_in_step(conn, "t", other)
-    assert attached.explain(ROWS[5]).path == "index"
+    assert attached.explain(ROWS[5], candidates=100).path == "index"
 
 
 def test_a_loaded_table_that_joins_as_a_partition(db, conn, attached):

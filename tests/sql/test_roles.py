@@ -41,7 +41,7 @@ def test_a_reader_can_search_and_nothing_more(db, conn, items, new_role):
     with cdr_pg.connect(db.dsn) as other:
         other.connection.execute(f"SET ROLE {role}; SET default_transaction_read_only = on")
         mine = other.collection("t")
-        assert mine.explain(ROWS[0]).path == "index"
+        assert mine.explain(ROWS[0], candidates=40).path == "index"
         assert ids(mine.search(ROWS[0], filter={})) == nearest(ROWS, ROWS[0])
         assert other.doctor() == []
         other.connection.execute("RESET default_transaction_read_only")
@@ -101,7 +101,7 @@ def test_awkward_names_work(db, conn, name):
     items.upsert(range(300), ROWS[:300])
     items.upsert([0], ROWS[:1])
     items.create_index(concurrently=True)
-    assert items.explain(ROWS[0], {name: 2}).path == "index"
+    assert items.explain(ROWS[0], {name: 2}, candidates=40).path == "index"
     assert (db.list_collections(), db.doctor(), items.search_like(5)[0].id) == ([name], [], 5)
     db.drop_collection(name)
 

@@ -46,8 +46,8 @@ def test_uneven_weights_and_longer_lists_take_more_candidates(items, rng):
 
 def test_candidates_that_would_cover_much_of_the_table_give_way_to_an_exact_scan(items):
     found = items.explain(QUERY, W, 1000)
-    assert (found.path, "an eighth of the table" in found.reason) == ("exact", True)
-    assert items.explain(QUERY, W, 1000, candidates=4000).path == "scan"
+    assert (found.path, "quicker to scan" in found.reason) == ("exact", True)
+    assert items.explain(QUERY, W, 1000, candidates=4000).path == "index"
 
 
 def test_an_exact_scan(items):

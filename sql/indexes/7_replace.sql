@@ -1,0 +1,145 @@
+-- Putting a new index in the place of the old, and clearing away what is left over.
+
+-- Gives the target's index its usual name, and brings its function to the table's schema.
+CREATE OR REPLACE FUNCTION cdr._tidy_names(target cdr._target, index cdr._index)
+RETURNS void
+LANGUAGE plpgsql VOLATILE PARALLEL UNSAFE SET search_path FROM CURRENT AS $$
+DECLARE
+    schema regnamespace := cdr._schema_of(target.relation);
+    own_name text[] := parse_ident(index.function);
+    stem text := cdr._free_stem(target, index.function);
+    new_name text := stem || CASE WHEN (index.layout).graphs IS NULL THEN '_frame' ELSE '_layout' END;
+    member record;
+BEGIN
+    IF own_name[2] <> new_name THEN
+        EXECUTE format('ALTER FUNCTION %s() RENAME TO %I', index.function, new_name);
+        FOR member IN
+            SELECT oid, substring(relname FROM '_cdr_(?:idx|box|rep|f\d)$') AS ending
+            FROM pg_class WHERE oid = ANY (index.members)
+        LOOP
+            CONTINUE WHEN member.ending IS NULL OR to_regclass(format('%s.%I', schema, stem || member.ending)) IS NOT NULL;
+            EXECUTE format('ALTER INDEX %s RENAME TO %I', cdr._qualified(member.oid), stem || member.ending);
+        END LOOP;
+    END IF;
+    IF quote_ident(own_name[1]) <> schema::text THEN
+        EXECUTE format('ALTER FUNCTION %I.%I() SET SCHEMA %s', own_name[1], new_name, schema);
+    END IF;
+END $$;
+
+-- After a move has given the new sketches the names of the old.
+CREATE OR REPLACE FUNCTION cdr._name_index(a cdr._attachments)
+RETURNS void
+LANGUAGE plpgsql VOLATILE PARALLEL UNSAFE AS $$
+DECLARE
+    target cdr._target := cdr._target_of(a.relation, a.source);
+BEGIN
+    PERFORM cdr._tidy_names(target, index) FROM unnest((cdr._indexes_of(target))[:1]) AS index;
+END $$;
+
+-- DROP TABLE and DROP INDEX leave an index's function and calibration behind. They are removed here,
+-- by their owner's next call.
+CREATE OR REPLACE FUNCTION cdr._drop_unused_frames(schema regnamespace)
+RETURNS void
+LANGUAGE plpgsql VOLATILE PARALLEL UNSAFE SET search_path FROM CURRENT AS $$
+DECLARE
+    unused cdr._index;
+BEGIN
+    FOREACH unused IN ARRAY ARRAY(
+        SELECT cdr._read_index(f.oid, NULL, 0, false) FROM pg_proc f
+        WHERE f.pronamespace = schema AND f.prorettype IN ('cdr.index_frame'::regtype, 'cdr.index_layout'::regtype)
+            AND f.pronargs = 0 AND pg_has_role(f.proowner, 'USAGE')
+            AND NOT EXISTS (
+                SELECT FROM pg_depend WHERE (refclassid, refobjid) = ('pg_proc'::regclass, f.oid))
+    ) LOOP
+        EXECUTE format('DROP FUNCTION IF EXISTS %s()', unused.function);
+        -- Frames that were fitted to the same rows share their key.
+        DELETE FROM cdr._calibrations
+        WHERE index_key = (unused.layout).key AND cdr._acts_for(owner) AND index_key NOT IN (
+            SELECT ((cdr._read_index(oid, NULL, 0, false)).layout).key FROM pg_proc
+            WHERE (unused.layout).graphs IS NULL AND prorettype = 'cdr.index_frame'::regtype AND pronargs = 0);
+    END LOOP;
+END $$;
+
+-- The PostgreSQL indexes that are not part of the index with this function: those of the target's
+-- other indexes, on its partitions too, and field graphs that the build decided against.
+CREATE OR REPLACE FUNCTION cdr._surplus_members(target cdr._target, kept_function text)
+RETURNS regclass[]
+LANGUAGE plpgsql STABLE PARALLEL SAFE SET search_path FROM CURRENT AS $$
+BEGIN
+    RETURN ARRAY(
+        SELECT member
+        FROM (SELECT target.relation UNION SELECT relid FROM pg_partition_tree(target.relation)) AS tables (relation)
+        CROSS JOIN unnest(cdr._indexes_of(target, tables.relation)) AS index
+        CROSS JOIN unnest(index.members) AS member
+        JOIN pg_class c ON c.oid = member AND NOT c.relispartition
+        WHERE index.function IS DISTINCT FROM kept_function OR cardinality((index.layout).graphs)
+            < substring(pg_get_indexdef(member, 1, false) FROM '\(\)\)\.graphs\[(\d+)\]')::integer);
+END $$;
+
+-- The target and its index that has this function.
+CREATE OR REPLACE FUNCTION cdr._named_index(
+    table_name regclass, name text, function text, OUT target cdr._target, OUT index cdr._index)
+LANGUAGE plpgsql STABLE PARALLEL SAFE AS $$
+BEGIN
+    target := cdr._keyed_target(table_name, name, newest => true);
+    index := (SELECT i FROM unnest(cdr._indexes_of(target)) AS i WHERE i.function = _named_index.function);
+    target := cdr._as_indexed(target, index);
+END $$;
+
+-- Leaves the target with the one index that has this function.
+CREATE OR REPLACE FUNCTION cdr._adopt_index(table_name regclass, name text, function text)
+RETURNS void
+LANGUAGE plpgsql VOLATILE PARALLEL UNSAFE SET search_path FROM CURRENT AS $$
+DECLARE
+    kept record := cdr._named_index(table_name, name, function);
+BEGIN
+    IF (kept.index).complete IS NOT TRUE THEN
+        RAISE object_not_in_prerequisite_state USING
+            MESSAGE = 'the new index was not built, so the old one stays';
+    END IF;
+    PERFORM cdr._drop_members(kept.target, function);
+    PERFORM cdr._tidy_names(kept.target, kept.index);
+END $$;
+
+CREATE OR REPLACE FUNCTION cdr._drop_members(target cdr._target, kept_function text)
+RETURNS void
+LANGUAGE plpgsql VOLATILE PARALLEL UNSAFE SET search_path FROM CURRENT AS $$
+DECLARE
+    member regclass;
+BEGIN
+    FOREACH member IN ARRAY cdr._surplus_members(target, kept_function) LOOP
+        EXECUTE format('DROP INDEX %s', cdr._qualified(member));
+    END LOOP;
+    PERFORM cdr._drop_unused_frames(cdr._schema_of(target.relation));
+END $$;
+
+-- Before a bulk load into an empty table: drops an index whose constants were guessed, if the
+-- caller may, and returns the statement that builds it again.
+CREATE OR REPLACE FUNCTION cdr._set_index_aside(table_name regclass, column_name text)
+RETURNS text
+LANGUAGE plpgsql VOLATILE PARALLEL UNSAFE AS $$
+DECLARE
+    target cdr._target := cdr._target_of(table_name, column_name);
+    indexes cdr._index[] := cdr._indexes_of(target);
+    layout cdr.index_layout := (indexes[1]).layout;
+    options record;
+BEGIN
+    IF cardinality(indexes) <> 1 OR layout.sample_rows > 0
+        OR NOT has_schema_privilege(cdr._schema_of(table_name), 'CREATE')
+        OR NOT (SELECT pg_has_role(relowner, 'USAGE') FROM pg_catalog.pg_class WHERE oid = table_name)
+        OR NOT (cdr._find_attachment(table_name, column_name, newest => true)).filled
+    THEN
+        RETURN NULL;
+    END IF;
+    -- Waiting could deadlock with a writer that is itself waiting for this load.
+    EXECUTE format('LOCK TABLE %s IN ACCESS EXCLUSIVE MODE NOWAIT', target.table_sql);
+    options := cdr._index_options((indexes[1]).members[1]);
+    PERFORM cdr.drop_index(table_name, column_name);
+    RETURN format(
+        'SELECT cdr.create_index(%L, %L, false, %s, %s, %L, %L, %L, %L)',
+        target.table_sql, column_name, options.m, options.ef_construction,
+        cdr._fields_json(layout.field_names, layout.field_sizes),
+        CASE WHEN layout.graphs IS NOT NULL THEN layout.source END, layout.field_graphs, layout.dims);
+EXCEPTION WHEN lock_not_available THEN
+    RETURN NULL;
+END $$;

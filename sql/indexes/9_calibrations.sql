@@ -1,0 +1,87 @@
+-- Where calibrations are kept. sql/calibration measures them, and sql/search reads them.
+
+-- A row belongs to the owner of the indexed table. A trigger enforces that for direct writes too.
+CREATE OR REPLACE FUNCTION cdr._guard_calibration()
+RETURNS trigger
+LANGUAGE plpgsql SET search_path FROM CURRENT AS $$
+DECLARE
+    owner name := coalesce(NEW.owner, OLD.owner);
+BEGIN
+    -- A role that owns a table can already use disk space; a read-only role cannot.
+    IF NOT cdr._acts_for(owner) OR TG_OP = 'INSERT' AND NOT cdr._acts_for(NULL)
+        AND NOT EXISTS (SELECT FROM pg_class WHERE pg_get_userbyid(relowner) = owner)
+    THEN
+        RAISE insufficient_privilege USING MESSAGE = format(
+            'permission denied to change a calibration that belongs to role "%s"', owner);
+    END IF;
+    RETURN coalesce(NEW, OLD);
+END $$;
+
+CREATE OR REPLACE TRIGGER guard BEFORE INSERT OR DELETE ON cdr._calibrations
+    FOR EACH ROW EXECUTE FUNCTION cdr._guard_calibration();
+
+-- Rows from any role but the table's owner are not believed. A role that does not exist comes from
+-- a dump of another cluster, which only the registry's owner can restore.
+CREATE OR REPLACE FUNCTION cdr._calibrations_of(table_name regclass, key text)
+RETURNS SETOF cdr._calibrations
+LANGUAGE sql STABLE PARALLEL SAFE
+BEGIN ATOMIC
+    SELECT c.* FROM cdr._calibrations c, pg_class t
+    WHERE c.index_key = key AND t.oid = table_name
+        AND coalesce(pg_has_role(to_regrole(quote_ident(c.owner)), t.relowner, 'USAGE'), true);
+END;
+
+CREATE OR REPLACE FUNCTION cdr._calibrated_rows(table_name regclass, key text)
+RETURNS bigint
+LANGUAGE sql STABLE PARALLEL SAFE
+RETURN (SELECT max(rows) FROM cdr._calibrations_of(table_name, key));
+
+-- The share of neighbours that a search may miss by default. The harder the weights, the more a
+-- further neighbour costs.
+CREATE OR REPLACE FUNCTION cdr._default_miss(kind text)
+RETURNS double precision
+LANGUAGE sql IMMUTABLE PARALLEL SAFE
+RETURN CASE WHEN kind IN ('level', 'scattered') THEN 0.0125 WHEN kind = 'mask' THEN 0.035 ELSE 0.02 END;
+
+-- The effort at which misses fall to the share allowed, between two that were tried. NULL if none did.
+CREATE OR REPLACE FUNCTION cdr._effort_for(efforts integer[], misses double precision[], allowed double precision)
+RETURNS double precision
+LANGUAGE plpgsql IMMUTABLE STRICT PARALLEL SAFE AS $$
+BEGIN
+    FOR step IN 1 .. cardinality(efforts) LOOP
+        CONTINUE WHEN misses[step] > allowed;
+        IF step = 1 THEN
+            RETURN efforts[1];
+        END IF;
+        RETURN efforts[step] * (efforts[step - 1]::double precision / efforts[step])
+            ^ (ln(allowed / misses[step]) / ln(misses[step - 1] / misses[step]));
+    END LOOP;
+    RETURN NULL;
+END $$;
+
+-- What ten results need at this recall, or by default. The walk is NULL where no effort is enough.
+CREATE OR REPLACE FUNCTION cdr._calibrated_effort(calibration cdr._calibrations, recall double precision)
+RETURNS cdr._effort
+LANGUAGE plpgsql IMMUTABLE PARALLEL SAFE AS $$
+DECLARE
+    allowed double precision := coalesce(1 - recall, cdr._default_miss(calibration.kind));
+    -- The walk's misses are measured with all its rows re-ranked; a part is kept for re-ranking fewer.
+    walk double precision := cdr._effort_for(calibration.efforts, calibration.walk_misses, 0.85 * allowed);
+    rerank double precision := cdr._effort_for(calibration.efforts, calibration.rerank_misses, 0.25 * allowed);
+BEGIN
+    -- pgvector walks at most 1,000 wide, and goes further only as more rows are read.
+    RETURN ROW(
+        ceil(walk), ceil(CASE WHEN walk > 1000 THEN walk ELSE least(rerank, walk) END), calibration.pull)::cdr._effort;
+END $$;
+
+CREATE OR REPLACE FUNCTION cdr._calibration_text(table_name regclass, key text)
+RETURNS text
+LANGUAGE sql STABLE PARALLEL SAFE
+RETURN (
+    SELECT format(
+        'cdr_pg candidates: level %s, region %s, mask %s; measured on %s rows',
+        coalesce(max(walk) FILTER (WHERE kind = 'level'), max(rows)),
+        coalesce(max(walk) FILTER (WHERE kind IN ('dominant', 'one field')), max(rows)),
+        coalesce(max(walk) FILTER (WHERE kind = 'mask'), max(rows)), max(rows))
+    FROM cdr._calibrations_of(table_name, key) AS c, cdr._calibrated_effort(c, NULL)
+    HAVING count(*) > 0);

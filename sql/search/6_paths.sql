@@ -1,0 +1,340 @@
+-- The paths of a search: scoring every row, graphs, a box, or a scan of the sketches.
+-- A path that cannot be relied on returns an outcome without a `path`, and with its reason.
+
+CREATE OR REPLACE FUNCTION cdr._refusal(reason text)
+RETURNS cdr._outcome
+LANGUAGE sql IMMUTABLE PARALLEL SAFE
+RETURN ROW(NULL, NULL, reason, NULL, NULL, NULL)::cdr._outcome;
+
+CREATE OR REPLACE FUNCTION cdr._by_scoring_all(target cdr._target, request cdr._request, reason text)
+RETURNS cdr._outcome
+LANGUAGE plpgsql VOLATILE PARALLEL UNSAFE AS $$
+DECLARE
+    within text := request.score || ' <= ' || quote_literal((request.options).radius) || '::float8';
+    outcome cdr._outcome := cdr._fetch(target, request, format(
+        'SELECT *, 1 AS cdr_route, 0 AS cdr_place FROM (%s) AS cdr_best',
+        cdr._best_sql(target, request, cdr._scored_rows(target, request, within))));
+BEGIN
+    IF cardinality(outcome.hits) > 1000000 THEN
+        RAISE program_limit_exceeded USING MESSAGE =
+            'more than 1000000 rows lie within max_distance; give a limit or a smaller distance';
+    END IF;
+    outcome.path := CASE WHEN request.estimated THEN 'scan' ELSE 'exact' END;
+    outcome.reason := reason;
+    RETURN outcome;
+END $$;
+
+-- Where more rows than wanted lie at distance 0, the answer is the first of them by key. The key's
+-- index finds those quickly, if they are many.
+CREATE OR REPLACE FUNCTION cdr._by_first_matches(target cdr._target, request cdr._request)
+RETURNS cdr._outcome
+LANGUAGE plpgsql VOLATILE PARALLEL UNSAFE AS $$
+DECLARE
+    outcome cdr._outcome := cdr._fetch(target, request, cdr._route_sql(
+        cdr._scored_rows(target, request, request.score || ' <= 0'),
+        array_to_string(target.keys, ', '), (request.options).wanted, 1));
+BEGIN
+    outcome.path := CASE WHEN request.estimated THEN 'scan' ELSE 'exact' END;
+    outcome.reason := 'many rows match the query exactly, so the first of them by key were taken';
+    RETURN outcome;
+END $$;
+
+-- Picks the results from a walk's candidates, which come nearest first, and judges the walk.
+--
+-- `cut` is the distance that the results end at, and is NULL if the candidates ran out before.
+-- `depth` counts the candidates up to there, which ties, groups and earlier pages add to.
+-- `doubt` says why more candidates might change the results: repeats, depth, ties or order.
+CREATE OR REPLACE FUNCTION cdr._pick(
+    candidates cdr._hit[], options cdr._options, routes cdr._routes, rerank integer,
+    OUT hits cdr._hit[], OUT cut double precision, OUT depth integer, OUT fetched integer, OUT doubt text)
+LANGUAGE plpgsql IMMUTABLE PARALLEL SAFE AS $$
+DECLARE
+    candidate cdr._hit;
+    previous_id text;
+    groups jsonb[] := '{}';
+    farthest double precision[] := array_fill('Infinity'::double precision, ARRAY[cardinality(routes.orderings)]);
+    met_repeats boolean := false;
+    margin double precision;
+    late integer := 0;
+BEGIN
+    hits := '{}';
+    depth := 0;
+    fetched := 0;
+    FOREACH candidate IN ARRAY candidates LOOP
+        IF candidate.route > 0 THEN
+            farthest[candidate.route] := candidate.distance;
+            fetched := fetched + (candidate.route = 1)::integer;
+        END IF;
+        IF cut IS NULL AND candidate.distance > options.radius THEN
+            cut := options.radius;
+        END IF;
+        -- Two graphs may give the same row.
+        CONTINUE WHEN candidate.distance > cut OR candidate.id = previous_id;
+        previous_id := candidate.id;
+        depth := depth + (candidate.route > 0)::integer;
+        met_repeats := met_repeats OR candidate.route = 0;
+        CONTINUE WHEN cut IS NOT NULL OR candidate.group_key = ANY (groups);
+        IF candidate.group_key IS NOT NULL THEN
+            groups := groups || candidate.group_key;
+        END IF;
+        IF candidate.is_after THEN
+            hits := hits || candidate;
+            late := late + (candidate.route > 0 AND candidate.place > greatest(0.66 * rerank, 1.3 * depth))::integer;
+            cut := CASE WHEN cardinality(hits) = options.wanted THEN candidate.distance END;
+        END IF;
+    END LOOP;
+
+    FOR route IN 1 .. cardinality(farthest) LOOP
+        margin := least(margin, farthest[route] ^ 2);
+    END LOOP;
+    -- Someone who asks for hardly more candidates than results has left no room to look past the cut.
+    margin := margin - CASE WHEN rerank >= 2 * options.wanted OR options.wanted IS NULL THEN cut ^ 2 ELSE 0 END;
+    doubt := CASE
+        WHEN met_repeats AND (options.after IS NOT NULL OR options.group_by IS NOT NULL OR options.wanted IS NULL)
+            THEN 'repeats'
+        WHEN cut IS NULL THEN 'depth'
+        WHEN met_repeats AND depth < 0.5 * rerank THEN NULL
+        WHEN margin <= routes.resolution ^ 2 THEN 'ties'
+        -- By chance alone, a third of the results would come from the last third of the candidates.
+        WHEN late >= greatest(2, 0.2 * cardinality(hits)) AND options.candidates IS NULL
+            THEN 'order'
+    END;
+END $$;
+
+-- Walks the routes, and again more widely while that may change the results and stays cheap.
+CREATE OR REPLACE FUNCTION cdr._by_routes(
+    target cdr._target, request cdr._request, routes cdr._routes, base cdr._effort, share double precision)
+RETURNS cdr._outcome
+LANGUAGE plpgsql VOLATILE PARALLEL UNSAFE AS $$
+DECLARE
+    options cdr._options := request.options;
+    dims integer := (target.shape).dims;
+    -- The depth that the effort is meant for.
+    depth integer := greatest(coalesce(options.wanted, 10), 10, options.candidates / 2);
+    effort cdr._effort := CASE
+        WHEN options.candidates IS NULL THEN cdr._scaled_effort(base, depth, share)
+        ELSE ROW(options.candidates, options.candidates, 0)::cdr._effort
+    END;
+    -- Walks that fail are followed by a scan, and may add a fifth to its time.
+    budget double precision := 0.2 * cdr._scan_cost(target.rows, share, dims);
+    outcome cdr._outcome;
+    picked record;
+BEGIN
+    LOOP
+        outcome := cdr._walk(target, request, routes, effort, coalesce(options.wanted, 1));
+        budget := budget - cdr._walk_cost(effort, cardinality(routes.orderings), share, dims);
+        picked := cdr._pick(outcome.hits, options, routes, effort.rerank);
+        IF picked.fetched < effort.rerank THEN
+            RETURN cdr._refusal(format('the index gave only %s of %s candidates', picked.fetched, effort.rerank));
+        ELSIF picked.doubt = 'repeats' THEN
+            RETURN cdr._refusal('many rows with one and the same vector are among the results');
+        ELSIF picked.doubt IS NULL AND picked.depth <= 1.5 * depth THEN
+            outcome.hits := picked.hits;
+            outcome.path := 'index';
+            RETURN outcome;
+        ELSIF picked.cut = 0 AND cdr._is_first_page(options) THEN
+            RETURN cdr._by_first_matches(target, request);
+        END IF;
+        depth := least(1000000, CASE WHEN picked.doubt IS NULL THEN 1.25 * picked.depth ELSE 4 * depth END);
+        effort := cdr._scaled_effort(base, depth, share);
+        IF cdr._walk_cost(effort, cardinality(routes.orderings), share, dims) > budget THEN
+            RETURN cdr._refusal(CASE picked.doubt
+                WHEN 'ties' THEN 'the neighbours are closer together than the index can tell apart'
+                WHEN 'order' THEN 'the index does not rank the rows well under these weights'
+                ELSE 'the results reach deeper than the index is quick to go'
+            END);
+        END IF;
+    END LOOP;
+END $$;
+
+CREATE OR REPLACE FUNCTION cdr._is_first_page(options cdr._options)
+RETURNS boolean
+LANGUAGE sql IMMUTABLE PARALLEL SAFE
+RETURN options.after IS NULL AND options.group_by IS NULL AND options.wanted IS NOT NULL
+    AND options.radius IS DISTINCT FROM 0;
+
+-- The exact answer from the box. A short walk finds some rows; every better one is in the box
+-- around the query that just holds those.
+CREATE OR REPLACE FUNCTION cdr._by_box(
+    target cdr._target, index cdr._index, request cdr._request, share double precision)
+RETURNS cdr._outcome
+LANGUAGE plpgsql VOLATILE PARALLEL UNSAFE AS $$
+DECLARE
+    options cdr._options := request.options;
+    -- A row from the box costs about four of a scan, so a box that is given up adds a fifth to it.
+    most integer := least(1000000, greatest(200, target.rows / 20));
+    routes cdr._routes;
+    effort cdr._effort;
+    depth integer := options.wanted;
+    cut double precision;
+    outcome cdr._outcome;
+BEGIN
+    IF options.wanted IS NOT NULL THEN
+        routes := cdr._routes_through(target, index, request.probe, '{1}', 1);
+    END IF;
+    WHILE cut IS NULL AND routes.orderings IS NOT NULL AND depth <= most / 20 LOOP
+        effort := cdr._scaled_effort(ROW(40, 20, 1)::cdr._effort, depth, share);
+        cut := (cdr._pick((cdr._walk(target, request, routes, effort, depth)).hits, options, routes, effort.rerank)).cut;
+        depth := 4 * depth;
+    END LOOP;
+    IF cut = 0 AND cdr._is_first_page(options) THEN
+        RETURN cdr._by_first_matches(target, request);
+    ELSIF coalesce(cut, options.radius) IS NULL THEN
+        RETURN cdr._refusal('the index found too few rows to draw a box around');
+    END IF;
+
+    -- Each row carries the number of rows that the box gave.
+    outcome := cdr._fetch(target, request, cdr._best_sql(target, request, format(
+        'SELECT *, 1 AS cdr_route, count(*) OVER () AS cdr_place FROM (%s LIMIT %s) AS cdr_box',
+        cdr._scored_rows(target, request, cdr._in_box_sql(target, index, request.probe, coalesce(cut, options.radius))),
+        most)));
+    outcome.candidates := (outcome.hits[1]).place;
+    IF outcome.candidates >= most OR outcome.hits = '{}' AND options.after IS NOT NULL THEN
+        RETURN cdr._refusal('the box around the query holds too much of the table');
+    END IF;
+    outcome.hits := ARRAY(SELECT hit FROM unnest(outcome.hits) AS hit WHERE (hit.distance > options.radius) IS NOT TRUE);
+    outcome.path := 'exact';
+    outcome.reason := format('the answer is exact: every nearer row lies in a box, which index %s lists', index.members[1]);
+    RETURN outcome;
+END $$;
+
+-- Refuses a walk that would hardly be quicker than a scan. Candidates that a user names are taken
+-- at their word, unless a filter keeps too few rows.
+CREATE OR REPLACE FUNCTION cdr._reason_to_scan(
+    target cdr._target, options cdr._options, base cdr._effort, graphs integer, share double precision)
+RETURNS text
+LANGUAGE plpgsql IMMUTABLE PARALLEL SAFE AS $$
+DECLARE
+    effort cdr._effort := CASE
+        WHEN options.candidates IS NULL THEN cdr._scaled_effort(base, coalesce(options.wanted, 10), share)
+        ELSE ROW(options.candidates, options.candidates, 0)::cdr._effort
+    END;
+BEGIN
+    IF (options.candidates IS NULL OR share < 0.1)
+        AND cdr._walk_cost(effort, graphs, share, (target.shape).dims)
+            > 0.7 * cdr._scan_cost(target.rows, share, (target.shape).dims)
+    THEN
+        RETURN format(
+            'about %s of %s rows qualify, which are quicker to scan than to search for %s candidates',
+            round(share * target.rows), round(target.rows), effort.walk);
+    END IF;
+    RETURN NULL;
+END $$;
+
+CREATE OR REPLACE FUNCTION cdr._by_index(target cdr._target, index cdr._index, request cdr._request)
+RETURNS cdr._outcome
+LANGUAGE plpgsql VOLATILE PARALLEL UNSAFE AS $$
+DECLARE
+    options cdr._options := request.options;
+    least_effort constant cdr._effort := ROW(20, 20, 0);
+    share double precision := cdr._qualifying_share(target, request);
+    reason text := cdr._reason_to_scan(target, options, least_effort, 1, share);
+    kind record;
+    effort cdr._effort;
+    routes cdr._routes;
+    outcome cdr._outcome;
+BEGIN
+    IF reason IS NOT NULL THEN
+        RETURN cdr._refusal(reason);
+    ELSIF (index.layout).box IS NOT NULL AND options.candidates IS NULL
+        AND cdr._box_serves(target, index.layout, request.probe)
+    THEN
+        RETURN cdr._by_box(target, index, request, share);
+    ELSIF options.recall = 1 THEN
+        RETURN cdr._refusal('a recall of 1 was asked for');
+    END IF;
+
+    kind := cdr._kind_of_weights(target, index.layout, request.probe);
+    effort := cdr._effort_for_kinds(target, index.layout, array_remove(ARRAY[kind.spread, kind.grain], NULL), options.recall);
+    IF options.candidates IS NOT NULL THEN
+        effort := ROW(options.candidates, options.candidates, effort.pull);
+    ELSIF effort.walk IS NULL THEN
+        RETURN cdr._refusal(format(
+            'no calibration shows that the index reaches the recall for these weights (%s)',
+            concat_ws(', ', kind.spread, kind.grain)));
+    END IF;
+    reason := cdr._reason_to_scan(target, options, effort, cardinality(kind.graphs), share);
+    IF reason IS NOT NULL THEN
+        RETURN cdr._refusal(reason);
+    END IF;
+
+    routes := cdr._routes_through(target, index, request.probe, kind.graphs, effort.pull);
+    IF routes.orderings IS NULL THEN
+        RETURN cdr._refusal('the query lies far outside the data that the index was built on');
+    END IF;
+    outcome := cdr._by_routes(target, request, routes, effort, share);
+    IF outcome.path = 'index' AND options.with_plan THEN
+        outcome.reason := format(
+            'index %s fits these weights (%s); graphs walked: %s',
+            index.members[1], concat_ws(', ', kind.spread, kind.grain), cardinality(kind.graphs));
+    END IF;
+    RETURN outcome;
+END $$;
+
+CREATE OR REPLACE FUNCTION cdr._by_plain_index(target cdr._target, request cdr._request)
+RETURNS cdr._outcome
+LANGUAGE plpgsql VOLATILE PARALLEL UNSAFE AS $$
+DECLARE
+    -- Nothing is calibrated, so this is five times pgvector's default width, all of it re-ranked.
+    effort constant cdr._effort := ROW(200, 200, 0);
+    plain record := cdr._plain_route(target, request);
+    share double precision;
+    reason text;
+    outcome cdr._outcome;
+BEGIN
+    IF (plain.routes).orderings IS NULL THEN
+        RETURN cdr._refusal(plain.reason);
+    END IF;
+    target := cdr._with_rows(target);
+    share := cdr._qualifying_share(target, request);
+    reason := cdr._reason_to_scan(target, request.options, effort, 1, share);
+    IF reason IS NOT NULL THEN
+        RETURN cdr._refusal(reason);
+    END IF;
+    outcome := cdr._by_routes(target, request, plain.routes, effort, share);
+    outcome.reason := coalesce(outcome.reason, plain.reason);
+    RETURN outcome;
+END $$;
+
+-- Candidates from all the sketches, re-ranked by their originals.
+CREATE OR REPLACE FUNCTION cdr._by_sketch_scan(target cdr._target, request cdr._request, reason text)
+RETURNS cdr._outcome
+LANGUAGE plpgsql VOLATILE PARALLEL UNSAFE AS $$
+DECLARE
+    outcome cdr._outcome;
+BEGIN
+    request.probe := cdr._with_own_sketch(cdr._matrix(target.matrix), request.probe);
+    outcome := cdr._fetch(target, request, cdr._best_sql(target, request, cdr._route_sql(
+        cdr._scored_rows(target, request, NULL), format('cdr.distance(%I, %I, $2)', target.re, target.im),
+        (request.options).candidates, 1)));
+    outcome.hits := ARRAY(
+        SELECT hit FROM unnest(outcome.hits) AS hit WHERE (hit.distance > (request.options).radius) IS NOT TRUE);
+    outcome.path := 'scan';
+    outcome.reason := reason;
+    outcome.candidates := (request.options).candidates;
+    RETURN outcome;
+END $$;
+
+-- Only the rows whose error bars reach into the radius are scored.
+CREATE OR REPLACE FUNCTION cdr._by_error_bars(target cdr._target, request cdr._request)
+RETURNS cdr._outcome
+LANGUAGE plpgsql VOLATILE PARALLEL UNSAFE AS $$
+DECLARE
+    m cdr._matrices := cdr._matrix(target.matrix);
+    outcome cdr._outcome;
+BEGIN
+    IF NOT request.sketched THEN
+        request.probe := cdr._with_own_sketch(m, request.probe);
+    END IF;
+    request.probe := cdr._with_rho(m, request.probe);
+    request.condition := format(
+        '%s AND cdr.within(%I, %I, $2, %L, %L)',
+        request.condition, target.re, target.im, (request.options).radius, (request.options).confidence);
+    -- Without originals, what the error bars let through is the answer.
+    IF request.estimated THEN
+        request.options.radius := NULL;
+    END IF;
+    outcome := cdr._by_scoring_all(target, request, 'rows were screened by their error bars');
+    outcome.path := 'scan';
+    RETURN outcome;
+END $$;
