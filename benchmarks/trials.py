@@ -54,7 +54,8 @@ class Series:
 
     @property
     def recall(self) -> float:
-        return float(np.mean(self.recalls))
+        # Rounding keeps a mean of exactly 0.95 from coming out just below it.
+        return round(float(np.mean(self.recalls)), 9)
 
     @property
     def under_half(self) -> float:
@@ -99,14 +100,16 @@ def _warm_up(conn: Connection, method: Method, cases: Sequence[Case]) -> None:
 def compare(
     conn: Connection, methods: Mapping[str, Method], cases: Sequence[Case]
 ) -> dict[str, Series]:
+    """Each method starts at another case, so that none finds rows left in the processor's cache."""
     results = {name: Series() for name in methods}
     for method in methods.values():
         _warm_up(conn, method, cases)
     for start in range(0, len(cases), QUERIES_IN_A_TURN):
-        for name, method in methods.items():
-            series = results[name]
+        for number, (name, method) in enumerate(methods.items()):
+            series, first = results[name], number * len(cases) // len(methods)
+            rotated = [*cases[first:], *cases[:first]]
             with method.configured(conn):
-                for case in cases[start : start + QUERIES_IN_A_TURN]:
+                for case in rotated[start : start + QUERIES_IN_A_TURN]:
                     if series.is_out_of_time:
                         break
                     found, seconds = harness.timed(method.search, conn, case.query, case.weights)
@@ -121,12 +124,12 @@ def measure(conn: Connection, method: Method, cases: Sequence[Case]) -> Series:
 
 def tune(
     conn: Connection,
-    method_for: Callable[[int], Method],
-    ladder: Iterable[int],
+    method_for: Callable[[Any], Method],
+    ladder: Iterable[float],
     cases: Sequence[Case],
     recall: float,
-) -> int:
-    """The fewest candidates on the ladder that reach a recall, or else the most, by bisection."""
+) -> float:
+    """The lowest setting on the ladder that reaches a recall, or else the highest."""
     rungs = list(ladder)
     while len(rungs) > 1:
         middle = (len(rungs) - 1) // 2
