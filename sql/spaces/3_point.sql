@@ -38,8 +38,8 @@ RETURN ARRAY(
     FROM (SELECT unnest(x::real[]), unnest(center::real[])) AS s (value, mean)
 )::vector;
 
--- `gain` is 1 / scale, repeated, or NULL where float32 is unsafe. After `nudge` is added, a value is
--- either 0 or so far from it that the product cannot underflow.
+-- `gain` is 1 / scale, repeated, or NULL where float32 is unsafe. Once `nudge` has been added and taken
+-- away, a value is either 0 or so far from it that the product cannot underflow.
 CREATE OR REPLACE FUNCTION cdr._embedding_run(
     x vector, normalised boolean, center vector, scale double precision, gain vector, nudge vector,
     missing vector)
@@ -49,7 +49,7 @@ RETURN CASE
     WHEN x IS NULL OR vector_dims(x) <> vector_dims(center) OR normalised AND vector_norm(x) = 0
         THEN missing
     WHEN gain IS NOT NULL AND l2_distance(x, center) < 1e15 * scale
-        THEN ((x - center + nudge) * gain) || '[0]'::vector
+        THEN ((x - center + nudge - nudge) * gain) || '[0]'::vector
     ELSE cdr._embedding_run_float64(x, center, scale) || '[0]'::vector
 END;
 

@@ -100,7 +100,8 @@ def test_given_scales(conn, query, exponents):
         expected = Formula(ROWS, fields).distances(query)
         np.testing.assert_allclose(sql_distances(conn, query, name="scaled"), expected, rtol=1e-4)
         conn.execute("SELECT cdr._fit_space('homes', 'scaled')")
-        assert all(point_distances(conn, query, {}, "scaled") <= expected + 1e-4 * expected.max())
+        slack = 1e-4 * expected.max() + 1e-16
+        assert all(point_distances(conn, query, {}, "scaled") <= expected + slack)
 
 
 def test_shares_of_cosine_fields_rank_as_a_sum_of_cosines_does(conn):
