@@ -6,9 +6,19 @@ from typing import Any, Literal, TypeAlias
 
 from numpy.typing import NDArray
 
+from cdr_pg.errors import ConflictError
+
+_Parts: TypeAlias = dict[str, float] | Callable[["Hit"], dict[str, float]]
+
+
+class _Details:
+    """Room in a hit for what is not among its fields, and so is never compared or printed."""
+
+    __slots__ = ("_details",)
+
 
 @dataclass(frozen=True, slots=True)
-class Hit:
+class Hit(_Details):
     """One search result. `estimated` is true when the distance comes from sketches alone."""
 
     id: Any
@@ -16,10 +26,53 @@ class Hit:
     metadata: dict[str, Any]
     estimated: bool
 
+    @property
+    def columns(self) -> dict[str, Any]:
+        """The JSON values of the columns that the search's `include` named."""
+        return self._columns_and_parts()[0]
+
+    @property
+    def parts(self) -> dict[str, float]:
+        """Each field's term of the squared distance. Empty without fields or originals.
+
+        For a column that was not searched with `parts=True`, the first use asks the database.
+        """
+        columns, parts = self._columns_and_parts()
+        if callable(parts):
+            parts = parts(self)
+            object.__setattr__(self, "_details", (columns, parts))
+        return parts
+
+    def _columns_and_parts(self) -> tuple[dict[str, Any], _Parts]:
+        return getattr(self, "_details", ({}, {}))
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        """A copy or a pickle keeps what is known, and no connection."""
+        columns, parts = self._columns_and_parts()
+        known = _not_fetched if callable(parts) else parts
+        return detailed_hit, (self.id, self.distance, self.metadata, self.estimated, columns, known)
+
+
+def detailed_hit(
+    id: Any,
+    distance: float,
+    metadata: dict[str, Any],
+    estimated: bool,
+    columns: dict[str, Any],
+    parts: _Parts,
+) -> Hit:
+    hit = Hit(id, distance, metadata, estimated)
+    object.__setattr__(hit, "_details", (columns, parts))
+    return hit
+
+
+def _not_fetched(hit: Hit) -> dict[str, float]:
+    raise ConflictError("this hit was copied before its parts were read; search with parts=True")
+
 
 @dataclass(frozen=True, slots=True, eq=False)
 class Record:
-    """One stored row. `vector` is None where only sketches are kept."""
+    """One stored row. `vector` or `sketch` is None where the collection does not keep it."""
 
     id: Any
     vector: NDArray[Any] | None
@@ -60,7 +113,10 @@ class Finding:
 
 @dataclass(frozen=True, slots=True)
 class Measurement:
-    """Recall against the exact answer, and its cost. `size` counts sketches and index, in bytes."""
+    """Recall against the exact answer, and its cost. `size` counts sketches and index, in bytes.
+
+    `share_under_half` is the share of queries that found fewer than half of their neighbours.
+    """
 
     compression: float
     candidates: int | None
@@ -68,3 +124,4 @@ class Measurement:
     recall_error: float
     milliseconds: float
     size: int
+    share_under_half: float = 0.0
