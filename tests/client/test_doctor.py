@@ -5,6 +5,11 @@ import pytest
 from tests.support import assert_in_step, clustered
 
 QUIETLY = "SET session_replication_role = replica; {}; RESET session_replication_role"
+# The last step hides that the triggers were ever disabled.
+UNSEEN = (
+    "ALTER TABLE {{t}} DISABLE TRIGGER USER; {};"
+    " SELECT cdr._enable_always(a, '') FROM cdr._attachments a"
+)
 
 
 @pytest.fixture
@@ -20,12 +25,12 @@ def items(db, rng):
     ("damage", "problem"),
     [
         (
-            QUIETLY.format("UPDATE {t} SET embedding = embedding + embedding WHERE id < 3"),
+            UNSEEN.format("UPDATE {t} SET embedding = embedding + embedding WHERE id < 3"),
             "3 of the",
         ),
-        (QUIETLY.format("UPDATE {t} SET embedding = NULL WHERE id = 3"), "stale"),
+        (UNSEEN.format("UPDATE {t} SET embedding = NULL WHERE id = 3"), "stale"),
         (
-            QUIETLY.format("UPDATE {t} SET embedding_re = NULL, embedding_im = NULL"),
+            UNSEEN.format("UPDATE {t} SET embedding_re = NULL, embedding_im = NULL"),
             "400 rows have no",
         ),
         ("ALTER TABLE {t} DISABLE TRIGGER USER", "trigger is disabled"),
