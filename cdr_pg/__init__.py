@@ -14,11 +14,17 @@ from cdr_pg.sketch.sizing import Diagnostics, Sizing, diagnose, size_for_ratio, 
 from cdr_pg.store.collections.collection import Collection
 from cdr_pg.store.database import Database, connect
 from cdr_pg.store.results import Explanation, Finding, Hit, Measurement, Progress, Record
-from cdr_pg.store.search.column import SketchedColumn
-from cdr_pg.store.upkeep.tuning import Tuning, evaluate, tune
+from cdr_pg.store.search.column import Column
+from cdr_pg.store.search.searchable import Searchable
+from cdr_pg.store.upkeep.evaluation import evaluate
+from cdr_pg.store.upkeep.tuning import Tuning, tune
+
+# The name from when only a column with sketches could be searched.
+SketchedColumn = Searchable
 
 __all__ = [
     "Collection",
+    "Column",
     "ConflictError",
     "Database",
     "Diagnostics",
@@ -33,6 +39,7 @@ __all__ = [
     "Progress",
     "Record",
     "SchemaError",
+    "Searchable",
     "ServerError",
     "Sizing",
     "SketchedColumn",

@@ -12,7 +12,7 @@ class InvalidInputError(Error, ValueError):
 
 
 class NotFoundError(Error, LookupError):
-    """A matrix, collection, column or row does not exist."""
+    """A matrix, collection, column, space or row does not exist."""
 
 
 class ConflictError(Error):

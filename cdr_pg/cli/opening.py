@@ -2,10 +2,10 @@
 
 from argparse import Namespace
 
+from cdr_pg import SketchedColumn
 from cdr_pg.errors import NotFoundError
 from cdr_pg.store.connection.target import as_folder
 from cdr_pg.store.database import Database, connect
-from cdr_pg.store.search.column import SketchedColumn
 
 
 def existing_database(options: Namespace) -> Database:

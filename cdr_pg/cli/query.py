@@ -8,13 +8,14 @@ from typing import Any
 
 import numpy as np
 
+from cdr_pg import SketchedColumn, evaluate
 from cdr_pg.cli import opening, output
 from cdr_pg.errors import InvalidInputError
 from cdr_pg.sketch.matrix import Matrix
 from cdr_pg.sketch.weights import WeightsLike
 from cdr_pg.store.collections import values
 from cdr_pg.store.results import Measurement
-from cdr_pg.store.search.column import SearchOptions, SketchedColumn
+from cdr_pg.store.search.options import SearchOptions
 from cdr_pg.store.upkeep import tuning
 
 
@@ -107,7 +108,7 @@ def tune(options: Namespace) -> None:
         weights = [_weights(text, column.matrix) for text in options.weights or []]
         weights = weights or _typical_weights(column.matrix)
         if options.evaluate:
-            found = tuning.evaluate(column, weights, limit=options.limit)
+            found = evaluate(column, weights, limit=options.limit)
             output.show([asdict(found)], columns, options.format)
             return
         result = tuning.tune(

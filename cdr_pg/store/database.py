@@ -5,7 +5,8 @@ from typing import Any, Self
 
 import psycopg
 
-from cdr_pg.errors import ConflictError
+from cdr_pg.errors import ConflictError, InvalidInputError
+from cdr_pg.sketch.coordinates import Coordinates
 from cdr_pg.sketch.matrix import Matrix
 from cdr_pg.store.collections import collection
 from cdr_pg.store.collections.collection import Collection
@@ -13,7 +14,9 @@ from cdr_pg.store.connection.opening import Target, is_folder, open_session
 from cdr_pg.store.connection.session import Session, check_name, quote
 from cdr_pg.store.results import Finding
 from cdr_pg.store.schema import installation, registry
-from cdr_pg.store.search.column import SketchedColumn
+from cdr_pg.store.search.column import Column
+from cdr_pg.store.search.searchable import Searchable
+from cdr_pg.store.search.table import describe
 from cdr_pg.store.upkeep import doctor
 
 
@@ -74,6 +77,7 @@ class Database:
         fields: Mapping[str, int] | None = None,
         keep_originals: bool = True,
         *,
+        sketches: bool = True,
         id_type: type = int,
         sparse: bool = False,
         seed: int = 0,
@@ -83,21 +87,27 @@ class Database:
     ) -> Collection:
         """Create a table and a matrix, both called `name`.
 
+        With `sketches=False` there is no matrix, and only the originals are stored.
         `id_type` is int, str or uuid.UUID. `sparse` stores the originals as sparsevec, and
         `distributed` spreads the rows over a Citus cluster. With `exist_ok`, a collection of the
         same definition is opened instead.
         """
         check_name("collection", name)
-        matrix = Matrix(
-            dims, seed=seed, compression=compression, fields=fields, permute=permute, name=name
-        )
+        if sketches:
+            coordinates: Coordinates = Matrix(
+                dims, seed=seed, compression=compression, fields=fields, permute=permute, name=name
+            )
+        elif keep_originals:
+            coordinates = Coordinates(dims, fields, f'collection "{name}"')
+        else:
+            raise InvalidInputError("a collection must keep its originals, its sketches or both")
         with self._session.transaction():
             self._session.rows("SELECT pg_advisory_xact_lock(cdr._lock_id($1))", name)
             if name not in self.list_collections():
                 collection.create_table(
                     self._session,
                     name,
-                    matrix,
+                    coordinates,
                     id_type=id_type,
                     keep_originals=keep_originals,
                     sparse=sparse,
@@ -107,9 +117,13 @@ class Database:
         if not exist_ok:
             raise ConflictError(f'collection "{name}" already exists')
         found = Collection(self._session, name)
-        stored = found.matrix, found.keeps_originals, found.id_type
-        is_sparse = found._table.source_type == "sparsevec"
-        if stored != (matrix, keep_originals, id_type) or is_sparse != (sparse and keep_originals):
+        if sketches:
+            same_shape = found.sketched and found.matrix == coordinates
+        else:
+            stored = found.sketched, found.dims, list(found.fields.items())
+            same_shape = stored == (False, dims, list(coordinates.fields.items()))
+        storage = found.keeps_originals, found.id_type, found._table.source_type == "sparsevec"
+        if not same_shape or storage != (keep_originals, id_type, sparse and keep_originals):
             raise ConflictError(f'collection "{name}" already exists with another definition')
         return found
 
@@ -131,7 +145,7 @@ class Database:
             session.rows(
                 "SELECT cdr.drop_matrix(name) FROM cdr.matrices WHERE name IN ($1, $2)"
                 " AND cdr._acts_for(owner) AND name NOT IN (SELECT matrix FROM cdr._attachments)",
-                *(name, table.matrix),
+                *(table.matrix and name, table.matrix),
             )
 
     def create_matrix(self, matrix: Matrix) -> None:
@@ -146,8 +160,8 @@ class Database:
 
     def attach(
         self, table: str, column: str, matrix: str, *, schema: str | None = None, fill: bool = True
-    ) -> SketchedColumn:
-        """Add sketches to an existing table. On a live one, pass `fill=False` and `backfill`."""
+    ) -> Searchable:
+        """Add sketches to a column or space. On a live table, use `fill=False` and `backfill`."""
         self._session.write(
             "SELECT cdr.attach($1::regclass, $2, $3, $4)",
             _table(schema, table),
@@ -161,8 +175,20 @@ class Database:
         """Drop a column's sketches and index. The originals stay."""
         self._session.write("SELECT cdr.detach($1::regclass, $2)", _table(schema, table), column)
 
-    def column(self, table: str, column: str, *, schema: str | None = None) -> SketchedColumn:
-        return SketchedColumn(self._session, _table(schema, table), column)
+    def column(
+        self,
+        table: str,
+        column: str,
+        *,
+        schema: str | None = None,
+        fields: Mapping[str, int] | None = None,
+    ) -> Searchable:
+        """Any vector column, attached or not.
+
+        `fields` names runs of its values, where no index or matrix does.
+        """
+        found = describe(self._session, _table(schema, table), check_name("column", column))
+        return Column(self._session, found, column, fields)
 
     def doctor(self, *, thorough: bool = False) -> list[Finding]:
         """What is wrong, if anything. Sketches are sampled for staleness, unless `thorough`."""

@@ -11,7 +11,7 @@ from tests.support import clustered, column, mean_recall
 def loaded(db, name, rows, compression=4):
     items = db.create_collection(name, rows.shape[1], compression)
     items.upsert(range(len(rows)), rows)
-    items.create_index()
+    items.create_index(source="sketches")
     return items
 
 
@@ -49,3 +49,34 @@ def test_evaluate_agrees_with_numpy(db, rng):
     assert cdr_pg.evaluate(items, w, 60, candidates=30).recall == pytest.approx(expected, abs=0.1)
     with pytest.raises(cdr_pg.ConflictError, match="no originals"):
         cdr_pg.evaluate(db.create_collection("lean", 4, keep_originals=False))
+
+
+def test_evaluate_counts_the_queries_that_find_little(db, rng):
+    rows, queries = np.split(np.float32(rng.normal(size=(1540, 16))), [1500])
+    items = loaded(db, "t", rows, 2)
+    recalls = np.array(
+        [
+            mean_recall(partial(items.search, candidates=30), rows, [q], [np.ones(16)])
+            for q in queries
+        ]
+    )
+    found = cdr_pg.evaluate(items, queries=queries, candidates=30)
+    assert 0 < found.share_under_half == np.mean(recalls < 0.5) < 1
+
+
+def test_near_copies_do_not_flatter_evaluate(db, rng):
+    originals, queries = np.split(np.float32(rng.normal(size=(230, 32))), [200])
+    rows = np.repeat(originals, 12, axis=0) + 0.01 * rng.normal(size=(2400, 32))
+    items = loaded(db, "t", rng.permutation(np.float32(rows)))
+    for_new_queries = cdr_pg.evaluate(items, queries=queries, candidates=30).recall
+    assert for_new_queries < 0.5
+    assert cdr_pg.evaluate(items, queries=30, candidates=30).recall < for_new_queries + 0.3
+
+
+def test_a_column_without_sketches_is_evaluated_and_tuned(db, rng):
+    items = db.create_collection("t", 16, sketches=False)
+    items.upsert(range(400), clustered(rng, 400, 16))
+    found = cdr_pg.evaluate(items, rng.random(16), 10, recall=0.99)
+    assert (found.recall, found.share_under_half, found.size) == (1, 0, 0)
+    tuning = cdr_pg.tune(items, target=0.5, queries=10, compressions=(2,), max_candidates=80)
+    assert tuning.recommended.compression == 2

@@ -7,9 +7,11 @@ from itertools import islice, zip_longest
 from typing import Any, TypeAlias
 
 from cdr_pg.errors import InvalidInputError
-from cdr_pg.sketch import inputs
+from cdr_pg.sketch import frames, inputs, labels
+from cdr_pg.sketch.coordinates import Coordinates
 from cdr_pg.sketch.inputs import Rows, VectorsLike
 from cdr_pg.sketch.matrix import Matrix
+from cdr_pg.sketch.vectors import as_batch
 from cdr_pg.store.collections import values
 from cdr_pg.store.connection import wire
 from cdr_pg.store.search.table import Table
@@ -39,8 +41,12 @@ def _chunks(items: Any, size: int, what: str) -> Iterator[Any]:
     return iter(lambda: list(islice(iterator, size)), [])
 
 
-def split(ids: Any, vectors: Any, metadata: Any, size: int) -> Iterator[Batch]:
+def split(ids: Any, vectors: Any, metadata: Any, coordinates: Coordinates) -> Iterator[Batch]:
     """Arrays are sliced and other iterables are consumed, one batch at a time."""
+    frames.check_same_order(ids=ids, vectors=vectors, metadata=metadata)
+    if not isinstance(vectors, Iterator):
+        vectors = labels.arrange(vectors, "vector", coordinates)
+    size = batch_rows(coordinates.dims)
     parts = [_chunks(ids, size, "ids"), _chunks(vectors, size, "vectors")]
     if metadata is not None:
         parts.append(_chunks(metadata, size, "metadata"))
@@ -57,19 +63,20 @@ class Encoder:
     """Turns batches into rows of an id and binary values, in the order of `columns`."""
 
     table: Table
-    matrix: Matrix
+    coordinates: Coordinates
+    matrix: Matrix | None
     id_type: str
     with_metadata: bool
 
     @property
     def columns(self) -> list[str]:
-        wanted = ["metadata" if self.with_metadata else None, self.table.source]
-        return ["id", *filter(None, wanted), self.table.re, self.table.im]
+        metadata = "metadata" if self.with_metadata else None
+        return ["id", *filter(None, [metadata, self.table.source, self.table.re, self.table.im])]
 
     def rows(self, batch: Batch) -> dict[Any, tuple[Any, ...]]:
         """By id, so that the last of a repeated id wins."""
         ids = [values.checked_id(value, self.id_type) for value in batch[0]]
-        vectors, single = inputs.as_rows(batch[1], "vector", self.matrix.dims, self.matrix._label)
+        vectors, single = as_batch(batch[1], "vector", self.coordinates)
         if single:
             raise InvalidInputError("vectors must be a list of vectors, with one for each id")
         columns: list[list[Any]] = [ids]
@@ -83,12 +90,7 @@ class Encoder:
             )
         elif batch[2] is not None:
             raise InvalidInputError("a batch has metadata, so the first batch must have it too")
-        sketches = self._sketch(ids, vectors)
-        if self.table.source_type is not None:
-            columns.append(wire.encode_vectors(vectors, self.table.source_type))
-            if self.table.source_type == "halfvec":
-                sketches = self._sketch(ids, inputs.dense(vectors).astype("float16"))
-        columns += wire.encode_sketches(sketches)
+        columns += self._naming_the_row(ids, vectors)
         return dict(zip(ids, zip(*columns, strict=True), strict=True))
 
     def stream(self, first: Batch, rest: Iterator[Batch]) -> Iterator[dict[Any, tuple[Any, ...]]]:
@@ -105,13 +107,24 @@ class Encoder:
                 ready = pending.result()
         yield ready
 
-    def _sketch(self, ids: list[Any], vectors: Rows) -> Any:
+    def _vector_columns(self, vectors: Rows) -> list[list[bytes]]:
+        source_type, matrix = self.table.source_type, self.matrix
+        if matrix is None:
+            inputs.check_finite(vectors.data if inputs.is_sparse(vectors) else vectors, "vector")
+        sketches = None if matrix is None else matrix.sketch(vectors)
+        columns = [wire.encode_vectors(vectors, source_type)] if source_type else []
+        if matrix is not None and source_type == "halfvec":
+            sketches = matrix.sketch(inputs.dense(vectors).astype("float16"))
+        return columns if sketches is None else columns + wire.encode_sketches(sketches)
+
+    def _naming_the_row(self, ids: list[Any], vectors: Rows) -> list[list[bytes]]:
+        """`_vector_columns`, with the id of the first bad row in its error."""
         try:
-            return self.matrix.sketch(vectors)
+            return self._vector_columns(vectors)
         except InvalidInputError:
             for position, row_id in enumerate(ids):
                 try:
-                    self.matrix.sketch(vectors[position : position + 1])
+                    self._vector_columns(vectors[position : position + 1])
                 except InvalidInputError as error:
                     raise InvalidInputError(f"{error} (id {row_id!r})") from None
             raise

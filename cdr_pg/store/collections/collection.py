@@ -1,31 +1,43 @@
-"""A collection: an ordinary table with an id, JSON metadata and an attached column."""
+"""A collection: an ordinary table with an id, JSON metadata and a vector column."""
 
 import json
 from collections.abc import Iterable, Iterator, Mapping
+from dataclasses import replace
+from functools import partial
 from typing import Any
 
 from psycopg.types.json import Jsonb
 
-from cdr_pg.errors import InvalidInputError, NotFoundError
+from cdr_pg.errors import ConflictError, InvalidInputError, NotFoundError
+from cdr_pg.sketch.coordinates import Coordinates
 from cdr_pg.sketch.inputs import VectorsLike
 from cdr_pg.sketch.matrix import Matrix
 from cdr_pg.store.collections import batches, values
 from cdr_pg.store.collections.batches import Batch, Encoder, Metadata
 from cdr_pg.store.collections.writer import Writer, id_order
 from cdr_pg.store.connection import wire
-from cdr_pg.store.connection.session import Session, quote
-from cdr_pg.store.results import Record
+from cdr_pg.store.connection.session import Session, literal, quote
+from cdr_pg.store.results import OnProgress, Record
 from cdr_pg.store.schema import registry
 from cdr_pg.store.search import conditions
-from cdr_pg.store.search.column import SketchedColumn
+from cdr_pg.store.search.column import Column
+from cdr_pg.store.search.options import Arguments
+from cdr_pg.store.search.table import Table, describe, is_sketched
+from cdr_pg.store.upkeep import indexing
 
 COLUMN = "embedding"
 _MAX_VECTOR_DIMS = 16_000
 
-# A collection is recognised by its shape, so there is no list that could go out of date.
+# A collection is recognised by its shape, so there is no list that could go out of date. Without
+# sketches, the constraint on its metadata tells it from a user's table of the same shape.
 _LIST = """
-SELECT c.relname FROM cdr.attachments a JOIN pg_class c ON c.oid = a.table_name
-WHERE a.column_name = 'embedding' AND NOT a.is_move_target AND pg_table_is_visible(c.oid)
+SELECT c.relname FROM pg_class c
+WHERE c.oid IN (
+        SELECT table_name FROM cdr.attachments WHERE column_name = 'embedding'
+        UNION ALL
+        SELECT conrelid FROM pg_constraint JOIN pg_attribute ON attrelid = conrelid
+        WHERE conname = 'metadata_nesting' AND coninhcount = 0 AND attname = 'embedding')
+    AND pg_table_is_visible(c.oid)
     AND EXISTS (
         SELECT FROM pg_constraint
         JOIN pg_attribute ON attrelid = conrelid AND conkey = ARRAY[attnum]
@@ -36,6 +48,14 @@ WHERE a.column_name = 'embedding' AND NOT a.is_move_target AND pg_table_is_visib
         WHERE attrelid = c.oid AND attname = 'metadata' AND atttypid = 'jsonb'::regtype)
 ORDER BY 1
 """
+_INDEXED = """
+SELECT true FROM cdr.indexes WHERE table_name = $1::regclass AND column_name = 'embedding' AND valid
+"""
+# What no matrix records for a collection without sketches is kept in its column's comment.
+_COMMENT = """
+SELECT col_description(attrelid, attnum) FROM pg_attribute
+WHERE attrelid = $1::regclass AND attname = 'embedding'
+"""
 
 
 def list_names(session: Session) -> list[str]:
@@ -45,13 +65,14 @@ def list_names(session: Session) -> list[str]:
 def create_table(
     session: Session,
     name: str,
-    matrix: Matrix,
+    coordinates: Coordinates,
     *,
     id_type: type,
     keep_originals: bool,
     sparse: bool,
     distributed: bool = False,
 ) -> None:
+    """The table has sketches if `coordinates` is a matrix."""
     if id_type not in values.ID_TYPES:
         raise InvalidInputError(f"id_type must be int, str or uuid.UUID, not {id_type!r}")
     table = quote(name)
@@ -61,30 +82,61 @@ def create_table(
         f" CHECK (NOT metadata @? 'strict $.**{{{values.MAX_NESTING + 1} to last}}')",
     ]
     with session.transaction():
-        session.rows(registry.create_matrix_statement(matrix))
         if keep_originals:
             pgvector = session.value(
                 "SELECT extnamespace::regnamespace::text FROM pg_extension WHERE extname = 'vector'"
             )
-            kind = f"{pgvector}.{'sparsevec' if sparse else 'vector'}({matrix.dims})"
-            wide = matrix.dims > _MAX_VECTOR_DIMS and not sparse
+            kind = f"{pgvector}.{'sparsevec' if sparse else 'vector'}({coordinates.dims})"
+            wide = coordinates.dims > _MAX_VECTOR_DIMS and not sparse
             columns.append(f"{COLUMN} {'real[]' if wide else kind}")
         session.rows(f"CREATE TABLE {table} ({', '.join(columns)})")
-        function = "attach" if keep_originals else "add_sketch_columns"
-        session.rows(f"SELECT cdr.{function}($1::regclass, $2, $3)", table, COLUMN, matrix.name)
+        if isinstance(coordinates, Matrix):
+            session.rows(registry.create_matrix_statement(coordinates))
+            function = "attach" if keep_originals else "add_sketch_columns"
+            session.rows(
+                f"SELECT cdr.{function}($1::regclass, $2, $3)", table, COLUMN, coordinates.name
+            )
+        else:
+            record = json.dumps({"cdr_dims": coordinates.dims, "cdr_fields": coordinates.fields})
+            session.rows(f"COMMENT ON COLUMN {table}.{COLUMN} IS {literal(record)}")
         if distributed:
             session.rows("SELECT cdr.distribute($1::regclass, 'id')", table)
 
 
-class Collection(SketchedColumn):
+def _recorded(session: Session, table: str) -> dict[str, Any]:
+    try:
+        record = json.loads(session.value(_COMMENT, table) or "{}")
+    except ValueError:
+        return {}
+    return record if isinstance(record, dict) else {}
+
+
+class Collection(Column):
     """Get one from `Database.create_collection` or `Database.collection`."""
 
     def __init__(self, session: Session, name: str) -> None:
         if name not in list_names(session):
             raise NotFoundError(f'collection "{name}" does not exist')
-        super().__init__(session, quote(name), COLUMN)
+        table, record = describe(session, quote(name), COLUMN), _recorded(session, quote(name))
+        self._recorded_dims = record.get("cdr_dims")
+        super().__init__(session, table, COLUMN, None if table.fields else record.get("cdr_fields"))
         self.name = name
-        self._id_type = (self._table.key_types or {})["id"]
+        self._id_type = table.key_types["id"]
+
+    def _adopt(self, table: Table) -> None:
+        if not table.has_fixed_width and self._recorded_dims:
+            table = replace(table, dims=self._recorded_dims, has_fixed_width=True)
+        super()._adopt(table)
+
+    @property
+    def _shape(self) -> Coordinates:
+        if self._coordinates is None:
+            raise ConflictError(f'the vectors of collection "{self.name}" have no declared width')
+        return self._coordinates
+
+    @property
+    def _filters_metadata_first(self) -> bool:
+        return True
 
     @property
     def id_type(self) -> type:
@@ -108,13 +160,12 @@ class Collection(SketchedColumn):
         self, source: Iterable[tuple[Iterable[Any], VectorsLike, Iterable[Metadata] | None]]
     ) -> int:
         """`upsert` for a stream of (ids, vectors, metadata), as one transaction."""
-        size = batches.batch_rows(self.matrix.dims)
         count = 0
 
         def counted() -> Iterator[Batch]:
             nonlocal count
             for parts in source:
-                for batch in batches.split(*parts, size):
+                for batch in batches.split(*parts, self._shape):
                     count += len(batch[0])
                     yield batch
 
@@ -125,14 +176,21 @@ class Collection(SketchedColumn):
         with self._session.transaction():
             # Under this lock the column cannot move to another matrix, as it may have before.
             self._session.rows(f"SELECT FROM {self._table.name} WHERE false")
-            tag = self._session.value(
-                "SELECT (cdr._current_attachment($1::regclass, $2)).tag", self._table.name, COLUMN
+            if self._current_tag() != self._table.tag:
+                self._reload()
+            encoder = Encoder(
+                self._table, self._shape, self._matrix, self._id_type, first[2] is not None
             )
-            if tag != self._table.tag:
-                self._reload(self._table.name)
-            encoder = Encoder(self._table, self.matrix, self._id_type, first[2] is not None)
             Writer(self._session, encoder).write(encoder.stream(first, stream))
         return count
+
+    def _current_tag(self) -> Any:
+        arguments = self._table.name, COLUMN
+        if not is_sketched(self._session, *arguments):
+            return None
+        return self._session.value(
+            "SELECT (cdr._current_attachment($1::regclass, $2)).tag", *arguments
+        )
 
     def get(self, ids: Iterable[Any]) -> list[Record]:
         """The rows that exist, in the order of `ids`."""
@@ -201,16 +259,32 @@ class Collection(SketchedColumn):
         return f"id IN (SELECT id FROM {table} WHERE {chosen} ORDER BY {order} FOR UPDATE)"
 
     def _count_changes(self, statement: str, *params: Any) -> int:
-        with self._session.cursor() as cursor:
-            return cursor.execute(statement.encode(), params, prepare=False).rowcount
+        return len(self._session.rows(f"{statement} RETURNING 1", *params))
 
     def __iter__(self) -> Iterator[Record]:
         """Every row in id order, fetched a page at a time."""
-        page = f"ORDER BY id LIMIT {batches.batch_rows(self.matrix.dims)}"
+        page = f"ORDER BY id LIMIT {batches.batch_rows(self._shape.dims)}"
         records = self._records(page)
         while records:
             yield from records
             records = self._records(f"WHERE id > $1 {page}", records[-1].id)
+
+    def _build_index(
+        self, settings: Arguments, concurrently: bool, progress: OnProgress | None
+    ) -> None:
+        """Unless told otherwise, a new index is on the originals if they are kept and fit."""
+        build = partial(super()._build_index, concurrently=concurrently, progress=progress)
+        if "source" in settings or self._session.read(_INDEXED, self._table.name):
+            build(settings)
+            return
+        if self.keeps_originals:
+            try:
+                build(settings | {"source": ("text", "originals")})
+                return
+            except InvalidInputError as error:
+                if error.sqlstate != indexing.TOO_WIDE or not self.sketched:
+                    raise
+        build(settings | {"source": ("text", "sketches")})
 
     def _checked(self, ids: Iterable[Any]) -> list[Any]:
         if isinstance(ids, str | bytes) or not isinstance(ids, Iterable):
@@ -221,10 +295,9 @@ class Collection(SketchedColumn):
         table, kind = self._table, self._table.source_type or ""
         vectors = [
             table.as_bytes(table.source, kind) if table.source else "NULL::bytea",
-            table.as_bytes(table.re, "vector"),
-            table.as_bytes(table.im, "vector"),
+            *(table.as_bytes(c, "vector") if c else "NULL::bytea" for c in (table.re, table.im)),
         ]
-        rows = self._session.rows(
+        rows = self._session.read(
             f"SELECT id, metadata::text, {', '.join(vectors)} FROM {table.name} {clause}",
             *params,
             binary=True,

@@ -39,14 +39,19 @@ class Writer:
 
     def write(self, batches: Iterator[EncodedBatch]) -> None:
         head = list(islice(batches, 2))
-        self._session.rows("SELECT cdr._claim_sketches($1::regclass, $2)", self._table, self._tag)
+        self._claim(self._tag)
         if len(head) == 1 and len(head[0]) <= _FEW_ROWS:
             self._insert(head[0])
         elif self._lock_if_empty():
             self._load(chain(head, batches))
         else:
             self._merge(chain(head, batches))
-        self._session.rows("SELECT cdr._claim_sketches($1::regclass, '')", self._table)
+        self._claim("")
+
+    def _claim(self, tag: str | None) -> None:
+        """Tell the triggers which sketches arrive ready-made. An empty tag ends the claim."""
+        if self._tag is not None:
+            self._session.rows("SELECT cdr._claim_sketches($1::regclass, $2)", self._table, tag)
 
     def _insert(self, batch: EncodedBatch) -> None:
         places = ", ".join(f"${n}" for n in range(1, len(self._column_list) + 1))

@@ -1,262 +1,145 @@
-"""Search and upkeep for an attached column of any table."""
+"""A vector column of any table, with or without sketches."""
 
 import json
-from collections.abc import Mapping, Sequence
-from typing import Any, TypedDict, Unpack
+from collections.abc import Mapping
+from typing import Any
 
-from cdr_pg.errors import InvalidInputError, NotFoundError
-from cdr_pg.sketch import inputs, layout
+import numpy as np
+
+from cdr_pg.errors import ConflictError, InvalidInputError
+from cdr_pg.sketch import frames, inputs, vectors
+from cdr_pg.sketch.coordinates import Coordinates
 from cdr_pg.sketch.inputs import VectorsLike
-from cdr_pg.sketch.matrix import Matrix
-from cdr_pg.sketch.weights import WeightsLike, expand_weights, weight_sets
-from cdr_pg.store.collections import values
+from cdr_pg.sketch.weights import WeightsLike, expand_weights
 from cdr_pg.store.connection import wire
-from cdr_pg.store.connection.session import Session, quote
-from cdr_pg.store.results import Explanation, Hit, OnProgress, Progress
-from cdr_pg.store.schema import registry
-from cdr_pg.store.search import conditions
-from cdr_pg.store.search.table import describe
-from cdr_pg.store.upkeep.indexing import watching_build
-
-MAX_LIMIT = 1_000_000
-_CALL = (
-    "cdr.{function}($1::regclass, $2::text, {query}, $3::float8[], $4::integer, $5::text,"
-    " $6::jsonb, $7::float8, $8::integer, $9::boolean, $10::float8, $11::text[])"
-)
-# One JSON document is quicker to read than one for each row.
-_HITS = "SELECT json_agg(json_build_array(s.distance, s.estimated, s.data))::text FROM "
-_SEARCH = _HITS + _CALL.format(function="search", query="$12::real[]") + " AS s"
-_EXPLAIN = "SELECT * FROM " + _CALL.format(function="explain", query="$12::real[]")
+from cdr_pg.store.connection.session import Session
+from cdr_pg.store.results import OnProgress
+from cdr_pg.store.search.options import Arguments, StoredQuery
+from cdr_pg.store.search.searchable import Searchable, fields_json
+from cdr_pg.store.search.table import Table
 
 
-class SearchOptions(TypedDict, total=False):
-    """The keyword arguments that every form of search takes; docs/python.md describes them."""
+class Column(Searchable):
+    """Get one from `Database.column` or `Database.attach`."""
 
-    filter: Mapping[str, Any] | None
-    where: str | None
-    where_args: Mapping[str, Any] | None
-    max_distance: float | None
-    candidates: int | None
-    exact: bool
-    confidence: float | None
-
-
-class SketchedColumn:
-    """A vector column with sketches. Get one from `Database.attach` or `Database.column`."""
-
-    def __init__(self, session: Session, table: str, column: str) -> None:
-        self._session = session
-        self._column = column
-        self._reload(table)
-
-    def _reload(self, table: str) -> None:
-        self._table = describe(self._session, table, self._column)
-        self._matrix = registry.read_matrix(self._session, self._table.matrix)
-
-    @property
-    def matrix(self) -> Matrix:
-        return self._matrix
-
-    @property
-    def keeps_originals(self) -> bool:
-        return self._table.source is not None
-
-    def __len__(self) -> int:
-        return int(self._session.value(f"SELECT count(*) FROM {self._table.name}"))
-
-    def __bool__(self) -> bool:
-        return True
-
-    def __repr__(self) -> str:
-        return f"<{type(self).__name__} {self._table.name}.{self._column}>"
-
-    def search(
-        self,
-        query: VectorsLike,
-        weights: WeightsLike = None,
-        limit: int | None = 10,
-        **options: Unpack[SearchOptions],
-    ) -> list[Hit]:
-        """The rows nearest to `query` under `weights`, nearest first, in one round trip.
-
-        `limit=None` returns every row within `max_distance`.
-        """
-        params = self._params(weights, limit, options)
-        return self._hits(self._session.rows(_SEARCH, *params, self._query(query)))
-
-    def search_many(
-        self,
-        queries: VectorsLike,
-        weights: WeightsLike = None,
-        limit: int | None = 10,
-        **options: Unpack[SearchOptions],
-    ) -> list[list[Hit]]:
-        """`search` for a batch, with one set of weights for all or a list with one for each."""
-        if isinstance(queries, Sequence) and not queries:
-            return []
-        rows, _ = inputs.as_rows(queries, "query", self.matrix.dims, self.matrix._label)
-        count, sets = rows.shape[0], weight_sets(weights)
-        if len(sets) not in (1, count):
-            raise InvalidInputError(f"there are {count} queries, but {len(sets)} sets of weights")
-        shared = [self._params(w, limit, options) for w in sets]
-        calls = [[*shared[i % len(sets)], self._query(rows[i : i + 1])] for i in range(count)]
-        return [self._hits(found) for found in self._session.pipeline(_SEARCH, calls)]
-
-    def search_like(
-        self,
-        id: Any,
-        weights: WeightsLike = None,
-        limit: int | None = 10,
-        **options: Unpack[SearchOptions],
-    ) -> list[Hit]:
-        """`search` with a stored row as the query. That row is among the results."""
-        table = self._table
-        keys = table.key_types or {}
-        parts = id if len(keys) > 1 and isinstance(id, tuple) else (id,)
-        if len(parts) != len(keys):
-            raise InvalidInputError(f"the primary key of {table.name} has {len(keys)} columns")
-        parts = tuple(
-            values.checked_id(part, kind) if kind in values.SUPPORTED_ID_TYPES else part
-            for part, kind in zip(parts, keys.values(), strict=True)
-        )
-        match = " AND ".join(f"{quote(name)} = ${n}" for n, name in enumerate(keys, start=1))
-        stored = table.source or f"ROW({table.re}, {table.im})"
-        spelled = self._session.value(
-            f"SELECT {stored}::text FROM {table.name} WHERE {match} AND {table.source or table.re}"
-            " IS NOT NULL",
-            *parts,
-        )
-        if spelled is None:
-            raise NotFoundError(f"{table.name} has no vector with id {id!r}")
-        query = "$12::text" if table.source else "$12::cdr.sketch_pair"
-        statement = _HITS + _CALL.format(function="search", query=query) + " AS s"
-        params = self._params(weights, limit, options)
-        return self._hits(self._session.rows(statement, *params, spelled))
-
-    def explain(
-        self,
-        query: VectorsLike,
-        weights: WeightsLike = None,
-        limit: int | None = 10,
-        **options: Unpack[SearchOptions],
-    ) -> Explanation:
-        """Run a search, and say which path it took and why."""
-        params = self._params(weights, limit, options)
-        return Explanation(*self._session.rows(_EXPLAIN, *params, self._query(query))[0])
-
-    def _query(self, query: VectorsLike) -> bytes:
-        return wire.real_array(inputs.as_query(query, self.matrix.dims, self.matrix._label))
-
-    def _params(self, weights: WeightsLike, limit: int | None, options: SearchOptions) -> list[Any]:
-        if unknown := options.keys() - SearchOptions.__optional_keys__:
-            raise TypeError(f"search got an unexpected keyword argument {min(unknown)!r}")
-        if limit is not None:
-            limit = layout.whole_number("the limit", limit, 1, MAX_LIMIT)
-        if (candidates := options.get("candidates")) is not None:
-            candidates = layout.whole_number("candidates", candidates, limit or 1, 2 * MAX_LIMIT)
-        condition, arguments = conditions.render(
-            self._table,
-            options.get("filter"),
-            options.get("where"),
-            options.get("where_args"),
-            metadata_first=True,
-        )
-        return [
-            self._table.name,
-            self._column,
-            None if weights is None else wire.double_array(expand_weights(self.matrix, weights)),
-            limit,
-            condition,
-            arguments,
-            options.get("max_distance"),
-            candidates,
-            bool(options.get("exact")),
-            options.get("confidence"),
-            "{metadata}" if self._table.has_metadata else None,
-        ]
-
-    def _hits(self, rows: list[tuple[Any, ...]]) -> list[Hit]:
-        return [
-            Hit(self._table.key(data), float(distance), data.get("metadata") or {}, estimated)
-            for distance, estimated, data in json.loads(rows[0][0] or "[]")
-        ]
-
-    def create_index(
-        self,
-        *,
-        concurrently: bool = False,
-        rebuild: bool = False,
-        m: int = 16,
-        ef_construction: int = 64,
-        progress: OnProgress | None = None,
+    def __init__(
+        self, session: Session, table: Table, name: str, fields: Mapping[str, int] | None = None
     ) -> None:
-        """Build the HNSW index that serves all weights. An existing one stays, unless `rebuild`.
-
-        `progress` is called from another thread.
-        """
-        arguments = "$1::regclass, $2, $3, $4::integer, $5::integer"
-        params = self._table.name, self._column, rebuild, m, ef_construction
-        if concurrently:
-            self._session.require_autocommit("a concurrent build")
-        with watching_build(self._session, self._table.name, progress):
-            if not concurrently:
-                self._session.write(f"SELECT cdr.create_index({arguments})", *params)
-                return
-            for (step,) in self._session.rows(f"SELECT cdr.index_statements({arguments})", *params):
-                self._session.rows(step)
-
-    def drop_index(self) -> None:
-        self._call("drop_index")
-
-    def calibrate(self) -> None:
-        """Measure again how many candidates the index needs, after the table has grown."""
-        self._call("calibrate")
-
-    def backfill(
-        self, *, batch_rows: int = 1000, recheck: bool = False, progress: OnProgress | None = None
-    ) -> int:
-        """Make missing sketches, and with `recheck` stale ones too; returns how many.
-
-        Each batch commits, so writers are barely delayed and an interrupted run loses nothing.
-        """
-        self._session.require_autocommit("a backfill")
-        total = len(self) if progress else None
-        resume: list[str] | None = []
-        visited = updated = 0
-        while resume is not None:
-            [(resume, read, written)] = self._session.rows(
-                "SELECT * FROM cdr._backfill_batch($1::regclass, $2, $3::integer, $4, $5::text[])",
-                *(self._table.name, self._column, batch_rows, recheck, resume),
+        self._own_fields: dict[str, int] = json.loads(fields_json(fields)) if fields else {}
+        if fields and table.fields and list(fields.items()) != list(table.fields.items()):
+            raise ConflictError(
+                f'column "{name}" already has the fields {table.fields}, from its index or matrix'
             )
-            visited, updated = visited + read, updated + written
-            if progress:
-                progress(Progress("sketching", visited, max(total or 0, visited)))
-        return updated
+        super().__init__(session, table, name)
 
-    def move_to(self, matrix: Matrix, *, progress: OnProgress | None = None) -> None:
-        """Switch to another matrix while the table stays in use. Call it again to resume."""
-        self._session.require_autocommit("a move")
-        with self._session.transaction():
-            self._session.rows(registry.create_matrix_statement(matrix))
-            self._call("start_move", matrix.name)
-        self.backfill(progress=progress)
-        options = self._session.rows(
-            "SELECT (cdr._index_options(index_name)).* FROM cdr.indexes"
-            " WHERE table_name = $1::regclass AND column_name = $2 AND valid",
-            *(self._table.name, self._column),
-        )
-        for m, ef_construction in options[:1]:
-            self.create_index(
-                concurrently=True, m=m, ef_construction=ef_construction, progress=progress
-            )
-        self._call("finish_move")
-        self._reload(self._table.name)
+    def _adopt(self, table: Table) -> None:
+        super()._adopt(table)
+        fields = table.fields or self._own_fields
+        dims = table.dims if table.has_fixed_width else sum(fields.values())
+        self._coordinates: Coordinates | None = None
+        if self._matrix and self._matrix.fields == fields:
+            self._coordinates = self._matrix
+        elif dims:
+            self._coordinates = Coordinates(dims, fields or None, self._label)
 
-    def _call(self, function: str, *more: Any) -> None:
-        places = "".join(f", ${n}" for n in range(3, 3 + len(more)))
-        self._session.write(
-            f"SELECT cdr.{function}($1::regclass, $2{places})",
-            self._table.name,
-            self._column,
-            *more,
-        )
+    @property
+    def _label(self) -> str:
+        return f'column "{self._name}"'
+
+    @property
+    def fields(self) -> dict[str, int]:
+        return dict(self._table.fields or self._own_fields)
+
+    def field_values(self, id: Any) -> dict[str, Any]:
+        table = self._table
+        if table.source is None or table.source_type is None:
+            raise ConflictError(f"{table.name} keeps only sketches, so its values are not known")
+        data = self._of_row(table.as_bytes(table.source, table.source_type), id, binary=True)
+        vector, fields = wire.decode_vector(data, table.source_type), self.fields
+        if not fields:
+            return {}
+        inputs.check_length(f"row {id!r}", len(vector), sum(fields.values()), self._label)
+        return dict(zip(fields, np.split(vector, np.cumsum([*fields.values()])[:-1]), strict=True))
+
+    def _question(self, query: VectorsLike, weights: WeightsLike, shares: WeightsLike) -> Arguments:
+        coordinates = self._coordinates_for(query)
+        full = None
+        if weights is not None or shares is not None:
+            full = expand_weights(coordinates, weights, shares)
+        if isinstance(query, StoredQuery):
+            spelled: tuple[str, Any] = query.type_name, query.text
+        else:
+            spelled = "real[]", wire.real_array(vectors.as_query(query, coordinates, full))
+        return {
+            "query": spelled,
+            "weights": ("float8[]", None if full is None else wire.double_array(full)),
+        }
+
+    def _coordinates_for(self, query: VectorsLike) -> Coordinates:
+        """Where the rows may differ in width, the query's own width counts."""
+        known = self._coordinates
+        if known and (self._table.has_fixed_width or isinstance(query, Mapping)):
+            return known
+        width = _width(query)
+        if known and (width == known.dims or _is_labelled(query)):
+            return known
+        return Coordinates(width, None, "the query")
+
+    def _split(self, queries: VectorsLike) -> list[VectorsLike]:
+        if self._coordinates and (self._table.has_fixed_width or _is_labelled(queries)):
+            rows, _ = vectors.as_batch(queries, "query", self._coordinates, gaps=True)
+        elif inputs.is_sparse(queries):
+            rows = queries.tocsr()
+        else:
+            listed = list(inputs.unwrap(queries))
+            return [queries] if any(map(_is_number, listed)) else listed
+        return [rows[n : n + 1] for n in range(rows.shape[0])]
+
+    def _stored_query(self, id: Any) -> StoredQuery:
+        table = self._table
+        if table.source:
+            return StoredQuery(self._of_row(f"{table.source}::text", id))
+        pair = f"CASE WHEN {table.re} IS NOT NULL THEN ROW({table.re}, {table.im})::text END"
+        return StoredQuery(self._of_row(pair, id), "cdr.sketch_pair")
+
+    def _parts_arguments(self, asked_for: bool) -> Arguments:
+        if not (asked_for and self._table.source and (self._table.fields or self._own_fields)):
+            return {}
+        return {"parts": ("boolean", True)} | self._own_fields_argument()
+
+    def _own_fields_argument(self) -> Arguments:
+        """The fields that only this object knows."""
+        if self._table.fields or not self._own_fields:
+            return {}
+        return {"fields": ("json", json.dumps(self._own_fields, ensure_ascii=False))}
+
+    @property
+    def _filters_metadata_first(self) -> bool:
+        return self.sketched
+
+    def _build_index(
+        self, settings: Arguments, concurrently: bool, progress: OnProgress | None
+    ) -> None:
+        super()._build_index(self._own_fields_argument() | settings, concurrently, progress)
+
+
+def _is_labelled(values: VectorsLike) -> bool:
+    return frames.as_table(values) is not None
+
+
+def _is_number(value: object) -> bool:
+    return np.isscalar(value) or inputs.is_missing(value)
+
+
+def _width(query: VectorsLike) -> int:
+    if isinstance(query, StoredQuery):
+        # A sparsevec ends in its width, and the other types list every value.
+        _, is_sparse, ending = query.text.rpartition("/")
+        return int(ending) if is_sparse else query.text.count(",") + 1
+    if inputs.is_sparse(query):
+        return int(query.shape[-1])
+    if isinstance(query, Mapping):
+        raise InvalidInputError("a query by field name needs a column with fields")
+    if not (width := inputs.as_array(inputs.unwrap(query), "query", gaps=True).size):
+        raise InvalidInputError("query must be a flat list of numbers")
+    return width

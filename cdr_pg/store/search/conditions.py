@@ -46,7 +46,7 @@ def render(
         conditions.append(f"(\n{where}\n)")
         members.append(values.json_object(where_args or {}, "where_args")[1:-1])
     if filter is not None and not _is_empty(tree := filters.parse(filter)):
-        renderer = _Renderer(table, metadata_first and table.has_metadata)
+        renderer = Renderer(table, metadata_first and table.has_metadata)
         conditions.append(renderer.condition(tree))
         members += renderer.members
     if not conditions:
@@ -61,7 +61,7 @@ def _is_empty(node: Condition) -> bool:
     return isinstance(node, AllOf) and all(map(_is_empty, node.conditions))
 
 
-class _Renderer:
+class Renderer:
     """A condition may be NULL where it is not met, so a negation is written IS NOT TRUE."""
 
     def __init__(self, table: Table, metadata_first: bool) -> None:

@@ -1,22 +1,22 @@
-"""What the catalogs say about one attached column."""
+"""What the catalogs say about a table, and about the column or space that is searched in it."""
 
 import uuid
 from dataclasses import dataclass
 from typing import Any
 
-from cdr_pg.store.connection.session import Session
+from cdr_pg.errors import InvalidInputError
+from cdr_pg.store.collections import values
+from cdr_pg.store.connection.session import Session, quote
 
 _DESCRIBE = """
-SELECT cdr._qualified(a.relation), a.matrix, a.tag,
-    quote_ident(a.source), quote_ident(a.re), quote_ident(a.im),
-    (SELECT typname FROM pg_attribute JOIN pg_type t ON t.oid = atttypid
-     WHERE attrelid = a.relation AND attname = a.source),
-    (SELECT coalesce(
-        json_object_agg(attname, typname ORDER BY array_position(conkey, attnum)), '{}')
-     FROM pg_constraint JOIN pg_attribute ON attrelid = conrelid AND attnum = ANY (conkey)
-     JOIN pg_type t ON t.oid = atttypid
-     WHERE conrelid = a.relation AND contype = 'p'),
+SELECT cdr._qualified($1::regclass), kind = 'space', dims, fields, column_type, key_columns,
+    EXISTS (SELECT FROM pg_attribute
+            WHERE attrelid = $1::regclass AND attname::text = $2 AND atttypmod > 0),
     (SELECT extnamespace::regnamespace::text FROM pg_extension WHERE extname = 'vector')
+FROM cdr._describe($1::regclass, $2)
+"""
+_SKETCHES = """
+SELECT a.matrix, a.tag, quote_ident(a.re), quote_ident(a.im)
 FROM cdr._attachment($1::regclass, $2) AS a
 """
 # A domain counts as the type that it rests on.
@@ -48,15 +48,22 @@ class Table:
     """`name`, `source`, `re`, `im` and `vector_schema` are quoted, ready for a statement."""
 
     name: str
-    matrix: str
-    tag: str
-    source: str | None
-    re: str
-    im: str
-    source_type: str | None
+    columns: dict[str, ColumnType]
     key_types: dict[str, str]
     vector_schema: str
-    columns: dict[str, ColumnType]
+    # The column or space. Its width is fixed by its type or its matrix, or else may vary by row.
+    is_space: bool
+    dims: int | None
+    has_fixed_width: bool
+    fields: dict[str, int]
+    # The original vectors, which a space and a column of sketches alone do not have.
+    source: str | None
+    source_type: str | None
+    # The sketches, if there are any.
+    matrix: str | None
+    tag: str | None
+    re: str | None
+    im: str | None
 
     @property
     def has_metadata(self) -> bool:
@@ -67,21 +74,56 @@ class Table:
         return [name for name, kind in self.columns.items() if kind.name not in _VECTOR_TYPES]
 
     def key(self, data: dict[str, Any]) -> Any:
-        """A row's primary key from its JSON form; a tuple if it has several columns."""
-        parts = tuple(
+        """A row's id from its JSON form; a tuple if the key has several columns."""
+        parts = [
             uuid.UUID(data[name]) if type_name == "uuid" else data[name]
             for name, type_name in self.key_types.items()
-        )
-        return parts[0] if len(parts) == 1 else parts
+        ]
+        return parts[0] if len(parts) == 1 else tuple(parts)
+
+    def key_values(self, id: Any) -> dict[str, Any]:
+        """The reverse of `key`: each key column's value."""
+        keys = self.key_types
+        parts = id if len(keys) > 1 and isinstance(id, tuple) else (id,)
+        if len(parts) != len(keys):
+            raise InvalidInputError(f"the key of {self.name} has {len(keys)} columns")
+        return {
+            name: values.checked_id(part, kind) if kind in values.SUPPORTED_ID_TYPES else part
+            for (name, kind), part in zip(keys.items(), parts, strict=True)
+        }
 
     def as_bytes(self, column: str, type_name: str) -> str:
         """An expression for a vector's binary form, which no adapter of the user's will touch."""
-        send = "array_send" if type_name == "_float4" else f"{self.vector_schema}.{type_name}_send"
-        return f"{send}({column})"
+        if type_name == "_float4":
+            return f"array_send(array_replace({column}, NULL, 'NaN'))"
+        return f"{self.vector_schema}.{type_name}_send({column})"
 
 
-def describe(session: Session, table: str, column: str) -> Table:
-    [described] = session.write(_DESCRIBE, table, column)
-    columns = {name: ColumnType(*kind) for name, *kind in session.rows(_COLUMNS, table)}
-    parts: list[Any] = [*described, columns]
-    return Table(*parts)
+def is_sketched(session: Session, table: str, name: str) -> bool:
+    found = "SELECT (cdr._find_attachment($1::regclass, $2)).relation IS NOT NULL"
+    return bool(session.value(found, table, name))
+
+
+def describe(session: Session, table: str, name: str) -> Table:
+    with session.transaction():
+        [described] = session.rows(_DESCRIBE, table, name)
+        columns = {column: ColumnType(*kind) for column, *kind in session.rows(_COLUMNS, table)}
+        sketches = session.rows(_SKETCHES, table, name) if is_sketched(session, table, name) else []
+    qualified, is_space, dims, fields, source_type, keys, is_declared, vector_schema = described
+    matrix, tag, re, im = sketches[0] if sketches else [None] * 4
+    return Table(
+        name=qualified,
+        columns=columns,
+        key_types={key: columns[key].name for key in keys or []},
+        vector_schema=vector_schema,
+        is_space=is_space,
+        dims=dims,
+        has_fixed_width=is_declared or matrix is not None,
+        fields=fields or {},
+        source=quote(name) if source_type else None,
+        source_type=source_type,
+        matrix=matrix,
+        tag=tag,
+        re=re,
+        im=im,
+    )

@@ -10,7 +10,10 @@ from cdr_pg.errors import ServerError
 from cdr_pg.store.connection.session import Session
 from cdr_pg.store.connection.target import open_connection
 from cdr_pg.store.results import OnProgress, Progress
+from cdr_pg.store.search.options import Arguments, call
 
+# The SQLSTATE with which `cdr.create_index` refuses vectors that no index holds.
+TOO_WIDE = "54000"
 _POLL_SECONDS = 0.2
 _PROGRESS = """
 SELECT phase, tuples_done FROM pg_stat_progress_create_index
@@ -18,8 +21,23 @@ WHERE datname = current_database() AND relid = ANY (%s::oid[])
 """
 
 
+def build(
+    session: Session, arguments: Arguments, concurrently: bool, progress: OnProgress | None
+) -> None:
+    """`arguments` are those of `cdr.create_index`."""
+    if concurrently:
+        session.require_autocommit("a concurrent build")
+    function, params = call("index_statements" if concurrently else "create_index", arguments)
+    with _watching_build(session, arguments["table_name"][1], progress):
+        if not concurrently:
+            session.write(f"SELECT {function}", *params)
+            return
+        for (step,) in session.rows(f"SELECT {function}", *params):
+            session.rows(step)
+
+
 @contextmanager
-def watching_build(session: Session, table: str, report: OnProgress | None) -> Iterator[None]:
+def _watching_build(session: Session, table: str, report: OnProgress | None) -> Iterator[None]:
     """The building connection is busy, so a second one reads the progress view."""
     if report is None:
         yield
@@ -30,8 +48,8 @@ def watching_build(session: Session, table: str, report: OnProgress | None) -> I
         " OR oid IN (SELECT relid FROM pg_partition_tree($1::regclass))",
         table,
     )
-    info = session.connection.info
-    dsn, password = info.dsn, info.password or None
+    with session.hold() as connection:
+        dsn, password = connection.info.dsn, connection.info.password or None
     finished = threading.Event()
 
     def poll() -> None:

@@ -1,30 +1,28 @@
-"""Measuring recall, and choosing a compression and a number of candidates for a target."""
+"""Choosing a compression and a number of candidates for an index on sketches."""
 
 import math
 import os
-import time
 import uuid
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
-from itertools import cycle, islice, tee
+from itertools import islice, tee
 from typing import Any
 
-import numpy as np
-
 from cdr_pg.errors import ConflictError, Error, InvalidInputError
-from cdr_pg.sketch import inputs, layout
-from cdr_pg.sketch.inputs import VectorsLike
+from cdr_pg.sketch import layout
 from cdr_pg.sketch.matrix import Matrix
-from cdr_pg.sketch.weights import WeightsLike, expand_weights, weight_sets
+from cdr_pg.sketch.weights import WeightsLike
 from cdr_pg.store.collections import collection
 from cdr_pg.store.collections.batches import batch_rows
 from cdr_pg.store.collections.collection import Collection
 from cdr_pg.store.connection import wire
 from cdr_pg.store.connection.session import quote
 from cdr_pg.store.results import Measurement, OnProgress, Progress
-from cdr_pg.store.search.column import SketchedColumn
+from cdr_pg.store.search.searchable import Searchable
+from cdr_pg.store.upkeep import indexing
+from cdr_pg.store.upkeep.evaluation import Trial, make_trials, measure
 
-_MAX_INDEX_WIDTH = 1000
+# The most values that a pgvector column holds.
 _MAX_WIDTH = 16_000
 
 
@@ -76,40 +74,8 @@ class Tuning:
         figure.savefig(os.fspath(path), dpi=110)
 
 
-@dataclass(frozen=True)
-class _Trial:
-    query: Any
-    weights: WeightsLike
-    # Recall is judged by distance, so that a tie for the last place is no miss.
-    worst_distance: float
-    neighbours: int
-
-
-def evaluate(
-    column: SketchedColumn,
-    weights: WeightsLike = None,
-    queries: VectorsLike | int = 100,
-    *,
-    limit: int = 10,
-    candidates: int | None = None,
-) -> Measurement:
-    """The recall of `column.search` against an exact scan.
-
-    `weights` is one set or a list that is cycled through. `queries` is a batch of vectors, or the
-    number of stored rows to use; a stored row's match with itself is left out.
-    """
-    if isinstance(queries, int):
-        with column._session.transaction():
-            stored = list(_sample(column, layout.whole_number("queries", queries, 1, 100_000)))
-        trials = _trials(column, stored, weights, limit + 1)
-        return _measure(column, trials, limit + 1, candidates, free_hits=1)
-    rows, _ = inputs.as_rows(queries, "query", column.matrix.dims, column.matrix._label)
-    trials = _trials(column, [rows[i : i + 1] for i in range(rows.shape[0])], weights, limit)
-    return _measure(column, trials, limit, candidates)
-
-
 def tune(
-    column: SketchedColumn,
+    column: Searchable,
     weights: WeightsLike = None,
     target: float = 0.95,
     *,
@@ -130,22 +96,26 @@ def tune(
     layout.whole_number("queries", queries, 2, 100_000)
     layout.whole_number("sample_rows", sample_rows, 100, 10**8)
     layout.whole_number("max_candidates", max_candidates, 2 * limit, 1_000_000)
+    if column._table.is_space or not (dims := column.dims):
+        raise ConflictError("tune needs a vector column of one known width; use evaluate instead")
     total = len(column)
     ladder = [2 * limit << step for step in range(20) if 2 * limit << step <= max_candidates]
-    matrices = _matrices(column.matrix, compressions)
+    matrices = _matrices(column, dims, compressions)
     measurements = []
-    trials: list[_Trial] = []
+    trials: list[Trial] = []
     for done, (compression, matrix) in enumerate(matrices.items()):
         if progress:
             progress(Progress(f"trying compression {compression:g}", done, len(matrices)))
         with column._session.transaction(roll_back=True):
-            sample = _sample(column, queries + sample_rows)
-            held_out = list(islice(sample, min(queries, total // 5)))
+            sample = _sample(column, dims, queries + sample_rows)
+            held_out: list[tuple[Any, list[str]]] = [
+                (query, []) for query in islice(sample, min(queries, total // 5))
+            ]
             scratch = _scratch_copy(column, matrix, sample)
-            trials = trials or _trials(scratch, held_out, weights, limit)
+            trials = trials or make_trials(scratch, held_out, weights, None, limit)
             growth = max(1, (total - len(held_out)) / len(scratch))
             for candidates in ladder:
-                found = _measure(scratch, trials, limit, candidates)
+                found = measure(scratch, trials, limit, candidates)
                 measurements.append(
                     replace(
                         found,
@@ -161,107 +131,71 @@ def tune(
                 if matrix.lossless:
                     # A scan of lossless sketches is exact, whatever the index can do.
                     scratch.drop_index()
-                    found = _measure(scratch, trials, limit, None)
+                    found = measure(scratch, trials, limit, None)
                     size = measurements[-1].size
                     measurements.append(replace(found, size=size))
     good = [m for m in measurements if m.recall - m.recall_error >= target]
     return Tuning(target, measurements, min(good, key=lambda m: m.size, default=None))
 
 
-def _matrices(current: Matrix, compressions: Sequence[float]) -> dict[float, Matrix]:
+def _matrices(column: Searchable, dims: int, compressions: Sequence[float]) -> dict[float, Matrix]:
     """The compressions that can be stored and that reduce, each width once."""
     by_width: dict[int, tuple[float, Matrix]] = {}
     for compression in sorted(compressions, reverse=True):
         matrix = Matrix(
-            current.dims,
-            seed=current.seed,
+            dims,
+            seed=column.matrix.seed if column.sketched else 0,
             compression=compression,
-            fields=current.fields or None,
-            permute=current.permute and compression != 1,
+            fields=column.fields or None,
+            permute=column.sketched and column.matrix.permute and compression != 1,
             name=f"cdr_tune_{uuid.uuid4().hex}",
         )
         if matrix.width <= _MAX_WIDTH and (matrix.lossless or 2 * matrix.width < matrix.dims):
             by_width.setdefault(matrix.width, (compression, matrix))
     if not by_width:
-        raise InvalidInputError(f"none of these compressions suits {current.dims} dimensions")
+        raise InvalidInputError(f"none of these compressions suits {dims} dimensions")
     return dict(by_width.values())
 
 
-def _scratch_copy(column: SketchedColumn, matrix: Matrix, vectors: Iterator[Any]) -> Collection:
+def _scratch_copy(column: Searchable, matrix: Matrix, vectors: Iterator[Any]) -> Collection:
     session, name = column._session, str(matrix.name)
     sparse = column._table.source_type == "sparsevec"
     collection.create_table(session, name, matrix, id_type=int, keep_originals=True, sparse=sparse)
     scratch = Collection(session, name)
     for_ids, for_vectors = tee(vectors)
     scratch.upsert((number for number, _ in enumerate(for_ids)), for_vectors)
-    if matrix.width <= _MAX_INDEX_WIDTH:
-        for (step,) in session.rows(
-            "SELECT cdr.index_statements($1::regclass, $2, concurrent => false)",
+    try:
+        steps = session.write(
+            "SELECT cdr.index_statements("
+            "$1::regclass, $2, concurrent => false, source => 'sketches')",
             *(scratch._table.name, collection.COLUMN),
-        ):
-            # Calibration would only repeat what is about to be measured.
-            if step.startswith("CREATE"):
-                session.rows(step)
+        )
+    except InvalidInputError as error:
+        if error.sqlstate != indexing.TOO_WIDE:
+            raise
+        # Sketches that are too wide for an index are measured by a scan.
+        steps = []
+    for (step,) in steps:
+        # Calibration would only repeat what is about to be measured.
+        if step.startswith("CREATE"):
+            session.rows(step)
     return scratch
 
 
-def _sample(column: SketchedColumn, count: int) -> Iterator[Any]:
+def _sample(column: Searchable, dims: int, count: int) -> Iterator[Any]:
     """The same stored vectors on every call, a page at a time, in the caller's transaction."""
     table = column._table
     if table.source is None or table.source_type is None:
         raise ConflictError(f"{table.name} keeps no originals, so there is no exact answer")
-    keys = ", ".join(map(quote, table.key_types or {})) or "ctid"
+    keys = ", ".join(map(quote, table.key_types)) or "ctid"
     cursor = f"cdr_{uuid.uuid4().hex}"
     column._session.rows(
         f"DECLARE {cursor} BINARY CURSOR FOR SELECT {table.as_bytes('v', table.source_type)}"
         f" FROM (SELECT {table.source} FROM {table.name} WHERE {table.source} IS NOT NULL"
         f" ORDER BY hashtext(ROW({keys})::text) LIMIT {count}) AS sample (v)"
     )
-    page = f"FETCH {batch_rows(column.matrix.dims)} FROM {cursor}"
+    page = f"FETCH {batch_rows(dims)} FROM {cursor}"
     while rows := column._session.rows(page, binary=True):
-        yield from (wire.decode_vector(data, table.source_type) for (data,) in rows)
+        vectors = (wire.decode_vector(data, table.source_type) for (data,) in rows)
+        yield from (vector for vector in vectors if len(vector) == dims)
     column._session.rows(f"CLOSE {cursor}")
-
-
-def _trials(
-    column: SketchedColumn, queries: list[Any], weights: WeightsLike, limit: int
-) -> list[_Trial]:
-    sets = [expand_weights(column.matrix, w) for w in weight_sets(weights)]
-    trials = []
-    for query, w in zip(queries, cycle(sets)):
-        if len(truth := column.search(query, w, limit, exact=True)) > 1 or (truth and limit == 1):
-            trials.append(_Trial(query, w, truth[-1].distance * (1 + 1e-5), len(truth)))
-    if not trials:
-        raise ConflictError("the table has too few rows to measure recall")
-    return trials
-
-
-def _measure(
-    column: SketchedColumn,
-    trials: list[_Trial],
-    limit: int,
-    candidates: int | None,
-    free_hits: int = 0,
-) -> Measurement:
-    recalls, seconds = [], []
-    for trial in trials:
-        start = time.perf_counter()
-        hits = column.search(trial.query, trial.weights, limit, candidates=candidates)
-        seconds.append(time.perf_counter() - start)
-        right = sum(hit.distance <= trial.worst_distance for hit in hits)
-        recalls.append(max(0, right - free_hits) / (trial.neighbours - free_hits))
-    matrix = column.matrix
-    index_size = column._session.value(
-        "SELECT sum(pg_relation_size(i)) FROM cdr.indexes, LATERAL ("
-        " SELECT index_name UNION SELECT relid FROM pg_partition_tree(index_name)) AS parts (i)"
-        " WHERE table_name = $1::regclass AND column_name = $2",
-        *(column._table.name, column._column),
-    )
-    return Measurement(
-        compression=1 if matrix.lossless else matrix.dims / (2 * matrix.width),
-        candidates=candidates,
-        recall=float(np.mean(recalls)),
-        recall_error=float(np.std(recalls) / math.sqrt(len(recalls))),
-        milliseconds=1000 * float(np.median(seconds)),
-        size=int(index_size or 0) + len(column) * 2 * (8 + 4 * matrix.width),
-    )

@@ -1,0 +1,108 @@
+"""The options of a search, and the arguments of `cdr.search` that they become."""
+
+import json
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any, TypeAlias, TypedDict
+
+from cdr_pg.errors import InvalidInputError
+from cdr_pg.sketch import layout
+from cdr_pg.sketch.weights import WeightsLike
+from cdr_pg.store.results import Hit
+from cdr_pg.store.search import conditions
+from cdr_pg.store.search.table import Table
+
+MAX_LIMIT = 1_000_000
+
+# A function's arguments by name, each as its SQL type and its value.
+Arguments: TypeAlias = dict[str, tuple[str, Any]]
+
+
+class SearchOptions(TypedDict, total=False):
+    """The keyword arguments that every form of search takes; docs/python.md describes them."""
+
+    shares: WeightsLike
+    filter: Mapping[str, Any] | None
+    where: str | None
+    where_args: Mapping[str, Any] | None
+    max_distance: float | None
+    after: Hit | None
+    group_by: str | None
+    recall: float | None
+    candidates: int | None
+    exact: bool
+    confidence: float | None
+    include: Sequence[str] | None
+    parts: bool
+
+
+@dataclass(frozen=True)
+class StoredQuery:
+    """A row of the table as a query, in the server's own spelling."""
+
+    text: str
+    type_name: str = "text"
+
+
+def call(function: str, arguments: Arguments) -> tuple[str, list[Any]]:
+    """A call of a function in `cdr`, and its parameters."""
+    named = [f"{name} => ${n}::{kind}" for n, (name, (kind, _)) in enumerate(arguments.items(), 1)]
+    return f"cdr.{function}({', '.join(named)})", [value for _, value in arguments.values()]
+
+
+def given(**arguments: tuple[str, Any]) -> Arguments:
+    """Those that are not None. The rest are left to the function's defaults."""
+    return {name: typed for name, typed in arguments.items() if typed[1] is not None}
+
+
+def as_arguments(
+    table: Table, limit: int | None, options: SearchOptions, *, metadata_first: bool
+) -> Arguments:
+    """All that a column and a space have in common: not the query, weights or shares."""
+    if unknown := options.keys() - SearchOptions.__optional_keys__:
+        raise TypeError(f"search got an unexpected keyword argument {min(unknown)!r}")
+    if limit is not None:
+        limit = layout.whole_number("the limit", limit, 1, MAX_LIMIT)
+    if (candidates := options.get("candidates")) is not None:
+        candidates = layout.whole_number("candidates", candidates, limit or 1, 2 * MAX_LIMIT)
+    condition, condition_values = conditions.render(
+        table,
+        options.get("filter"),
+        options.get("where"),
+        options.get("where_args"),
+        metadata_first=metadata_first,
+    )
+    if not isinstance(group_by := options.get("group_by"), str | None):
+        raise InvalidInputError(f"group_by takes one column or metadata key, not {group_by!r}")
+    include = ["metadata"] * table.has_metadata + included(options)
+    for name in include:
+        if name not in table.columns:
+            raise InvalidInputError(f'{table.name} has no column "{name}" to include')
+    return {"max_results": ("integer", limit)} | given(
+        filter=("text", condition),
+        filter_args=("jsonb", condition_values),
+        max_distance=("float8", options.get("max_distance")),
+        after=("jsonb", _after(table, options.get("after"))),
+        group_by=("text", group_by),
+        recall=("float8", options.get("recall")),
+        candidates=("integer", candidates),
+        exact=("boolean", bool(options.get("exact")) or None),
+        confidence=("float8", options.get("confidence")),
+        include=("text[]", include or None),
+    )
+
+
+def included(options: SearchOptions) -> list[str]:
+    if (names := options.get("include")) is None:
+        return []
+    if not isinstance(names, list | tuple) or not all(isinstance(name, str) for name in names):
+        raise InvalidInputError(f"include takes a list of column names, not {names!r}")
+    return list(names)
+
+
+def _after(table: Table, hit: Hit | None) -> str | None:
+    if hit is None:
+        return None
+    if not isinstance(hit, Hit):
+        raise InvalidInputError(f"after takes the last Hit of the page before, not {hit!r}")
+    return json.dumps({"distance": hit.distance, "data": table.key_values(hit.id)}, default=str)
