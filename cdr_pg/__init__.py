@@ -16,6 +16,7 @@ from cdr_pg.store.database import Database, connect
 from cdr_pg.store.results import Explanation, Finding, Hit, Measurement, Progress, Record
 from cdr_pg.store.search.column import Column
 from cdr_pg.store.search.searchable import Searchable
+from cdr_pg.store.search.space import Space
 from cdr_pg.store.upkeep.evaluation import evaluate
 from cdr_pg.store.upkeep.tuning import Tuning, tune
 
@@ -43,6 +44,7 @@ __all__ = [
     "ServerError",
     "Sizing",
     "SketchedColumn",
+    "Space",
     "Tuning",
     "__version__",
     "connect",

@@ -8,14 +8,16 @@ import psycopg
 from cdr_pg.errors import ConflictError, InvalidInputError
 from cdr_pg.sketch.coordinates import Coordinates
 from cdr_pg.sketch.matrix import Matrix
-from cdr_pg.store.collections import collection
+from cdr_pg.store.collections import collection, values
 from cdr_pg.store.collections.collection import Collection
 from cdr_pg.store.connection.opening import Target, is_folder, open_session
 from cdr_pg.store.connection.session import Session, check_name, quote
 from cdr_pg.store.results import Finding
 from cdr_pg.store.schema import installation, registry
+from cdr_pg.store.search import space
 from cdr_pg.store.search.column import Column
 from cdr_pg.store.search.searchable import Searchable
+from cdr_pg.store.search.space import Space
 from cdr_pg.store.search.table import describe
 from cdr_pg.store.upkeep import doctor
 
@@ -183,12 +185,48 @@ class Database:
         schema: str | None = None,
         fields: Mapping[str, int] | None = None,
     ) -> Searchable:
-        """Any vector column, attached or not.
+        """Any vector column, attached or not. A space's name gives that space.
 
         `fields` names runs of its values, where no index or matrix does.
         """
         found = describe(self._session, _table(schema, table), check_name("column", column))
-        return Column(self._session, found, column, fields)
+        if not found.is_space:
+            return Column(self._session, found, column, fields)
+        if fields is not None:
+            raise InvalidInputError(f'"{column}" is a space, which names its own fields')
+        return Space(self._session, found, column)
+
+    def create_space(
+        self,
+        table: str,
+        name: str,
+        fields: Mapping[str, str | Mapping[str, Any]],
+        *,
+        schema: str | None = None,
+    ) -> Space:
+        """Name some columns of a table, and say how each is compared.
+
+        Each field has a kind, or a dict with `kind` and optionally `scale` and `column`. Repeating
+        the same definition opens the space.
+        """
+        self._session.write(
+            "SELECT cdr.create_space($1::regclass, $2, $3::json)",
+            *(_table(schema, table), check_name("space", name)),
+            values.json_object(fields, "fields").decode(),
+        )
+        return self.space(table, name, schema=schema)
+
+    def space(self, table: str, name: str, *, schema: str | None = None) -> Space:
+        found = describe(self._session, _table(schema, table), check_name("space", name))
+        return Space(self._session, found, name)
+
+    def list_spaces(self) -> list[Space]:
+        """The spaces of all tables that you may read, by table and name."""
+        return space.list_all(self._session)
+
+    def drop_space(self, table: str, name: str, *, schema: str | None = None) -> None:
+        """Drop a space, with its index and sketches. Its columns stay."""
+        self._session.write("SELECT cdr.drop_space($1::regclass, $2)", _table(schema, table), name)
 
     def doctor(self, *, thorough: bool = False) -> list[Finding]:
         """What is wrong, if anything. Sketches are sampled for staleness, unless `thorough`."""
