@@ -9,26 +9,11 @@ from dataclasses import asdict
 from psycopg.conninfo import conninfo_to_dict, make_conninfo
 
 from cdr_pg.cli import opening, output
-from cdr_pg.errors import NotFoundError
+from cdr_pg.errors import InvalidInputError
 from cdr_pg.store.connection.target import as_folder
 from cdr_pg.store.database import connect
 from cdr_pg.store.schema import scripts
-
-_INFO = """
-SELECT a.table_name::text, a.column_name, a.has_originals, m.dims, m.fields,
-    CASE WHEN m.lossless THEN 1
-        ELSE round(m.dims / (2.0 * m.blocks * m.rows_per_block), 2) END::float8,
-    (SELECT min(index_name::text) FROM cdr.indexes i
-     WHERE (i.table_name, i.column_name) = (a.table_name, a.column_name) AND valid),
-    (SELECT round(sum(pg_total_relation_size(part)) / 1e6, 1)::float8 FROM (
-        SELECT a.table_name UNION SELECT relid FROM pg_partition_tree(a.table_name)
-    ) AS parts (part))
-FROM cdr.attachments a JOIN cdr.matrices m ON m.name = a.matrix
-JOIN pg_class c ON c.oid = a.table_name
-WHERE NOT a.is_move_target AND c.relname = coalesce($1::name, c.relname)
-    AND has_schema_privilege(c.relnamespace, 'USAGE') AND has_table_privilege(c.oid, 'SELECT')
-ORDER BY 1, 2
-"""
+from cdr_pg.store.search.space import Space
 
 
 def install(options: Namespace) -> None:
@@ -52,26 +37,28 @@ def sql(options: Namespace) -> None:
 def index(options: Namespace) -> None:
     """Build the index that serves all weights."""
     with opening.existing_database(options) as db, output.progress_bar() as progress:
-        column = opening.column(db, options)
+        target = opening.target(db, options)
         if options.drop:
-            column.drop_index()
+            target.drop_index()
         else:
-            column.create_index(
-                concurrently=options.concurrently, rebuild=options.rebuild, progress=progress
+            target.create_index(
+                concurrently=options.concurrently,
+                rebuild=options.rebuild,
+                progress=progress,
+                source=options.source,
+                field_graphs=options.field_graphs,
+                dims=options.dims,
             )
     output.note(f"{options.name} has {'no' if options.drop else 'an'} index.")
 
 
-def info(options: Namespace) -> None:
-    """List collections and attached columns."""
-    columns = ["table", "column", "originals", "dims", "fields", "compression", "index", "size_mb"]
+def refit(options: Namespace) -> None:
+    """Measure the scales of a space again, and rebuild its index."""
     with opening.existing_database(options) as db:
-        rows = [dict(zip(columns, r, strict=True)) for r in db._session.rows(_INFO, options.name)]
-        for row in rows:
-            row["rows"] = db._session.value(f"SELECT count(*) FROM {row['table']}")
-    if options.name is not None and not rows:
-        raise NotFoundError(f'there is no collection or attached table "{options.name}"')
-    output.show(rows, [*columns[:2], "rows", *columns[2:]], options.format)
+        if not isinstance(space := opening.target(db, options), Space):
+            raise InvalidInputError(f"{options.name} has no scales; `load --scale` gives it some")
+        space.refit()
+    output.note(f"The scales of {options.name} fit its rows.")
 
 
 def doctor(options: Namespace) -> int:

@@ -25,10 +25,19 @@ def show(rows: Sequence[Mapping[str, Any]], columns: Sequence[str], output_forma
         writer.writerow(columns)
         writer.writerows([_for_csv(row[c]) for c in columns] for row in rows)
     else:
-        lines = [list(columns), *([_for_people(row[c]) for c in columns] for row in rows)]
-        widths = [max(map(len, column)) for column in zip(*lines, strict=True)]
-        for line in lines:
-            print("  ".join(map(str.ljust, line, widths)).rstrip())
+        table([columns, *([row[c] for c in columns] for row in rows)])
+
+
+def table(lines: Sequence[Sequence[Any]]) -> None:
+    """Columns that line up. The first line is their names."""
+    spelled = [list(map(for_people, line)) for line in lines]
+    widths = [max(map(len, column)) for column in zip(*spelled, strict=True)]
+    for line in spelled:
+        print("  ".join(map(str.ljust, line, widths)).rstrip())
+
+
+def rows(count: int) -> str:
+    return "1 row" if count == 1 else f"{count} rows"
 
 
 def _for_csv(value: Any) -> Any:
@@ -37,10 +46,10 @@ def _for_csv(value: Any) -> Any:
     return protect(value) if isinstance(value, str) else value
 
 
-def _for_people(value: Any) -> str:
+def for_people(value: Any) -> str:
     if isinstance(value, float):
-        return f"{value:.6g}"
-    text = json.dumps(value, ensure_ascii=False) if isinstance(value, dict) else str(value)
+        return f"{value:.0f}" if 1e6 <= abs(value) < 1e15 else f"{value:.6g}"
+    text = json.dumps(value, ensure_ascii=False) if isinstance(value, dict | list) else str(value)
     # Stored text must not be able to move the cursor or recolour the terminal.
     return "" if value is None else text if text.isprintable() else repr(text)
 

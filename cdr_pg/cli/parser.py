@@ -4,16 +4,75 @@ import argparse
 import os
 from collections.abc import Callable
 from pathlib import Path
+from typing import Any
 
 from cdr_pg._version import __version__
-from cdr_pg.cli import admin, demo, exporting, loading, query
+from cdr_pg.cli import admin, demo, exporting, listing, loading, measuring, searching
 from cdr_pg.cli.files import formats
 
 _WEIGHTS = "1,0.5,2 gives one weight for each dimension; price=2,rooms=0.5 names fields"
+_FILTER = "such as city=Oslo or 'price<=20', or JSON with operators; may be repeated"
+
+AddArgument = Callable[..., object]
 
 
 def _names(text: str) -> list[str]:
     return [name.strip() for name in text.split(",")]
+
+
+def _sizes(text: str) -> dict[str, int]:
+    pairs = [part.rpartition("=") for part in _names(text)]
+    sizes = {name: int(size) for name, _, size in pairs if name and size.isdecimal()}
+    if len(sizes) < len(pairs):
+        raise argparse.ArgumentTypeError("name each field once, like title=256,body=256")
+    return sizes
+
+
+_REPEATED: dict[str, Any] = {"action": "append", "default": []}
+_LIST: dict[str, Any] = {"action": "extend", "default": [], "type": _names}
+_SWITCH: dict[str, Any] = {"action": argparse.BooleanOptionalAction}
+
+
+def _load_options(add: AddArgument) -> None:
+    add("file", metavar="FILE", type=Path, help="a file, a Parquet folder, or - for standard input")
+    add("--missing", choices=["skip"], help="what to do with rows that miss a value")
+    add("--columns", metavar="A,B", help="the columns to compare; e0..e9 is a range", **_LIST)
+    add("--metadata", metavar="A,B", help="columns to keep, but not compare", **_LIST)
+    add("--id", dest="id_column", metavar="COLUMN", help='the key column (default: "id")')
+    add("--id-type", choices=["integer", "text", "uuid"], help="default: what the ids look like")
+    add("--first-id", type=int, metavar="N", help="number the rows of a file without ids from N")
+    add("--compression", type=float, help="default: 1 (lossless) up to 128 dimensions, else 4")
+    add("--sketches-only", action="store_true", help="do not keep the original vectors")
+    add("--format", dest="file_format", choices=formats.READERS, help="default: by FILE's ending")
+    add("--sheet", help="the sheet of a workbook (default: the first)")
+    add("--encoding", help="such as cp1252 (default: UTF-8 or UTF-16)")
+    add("--delimiter", help="default: detected")
+    add("--quoting", choices=["csv", "none", "backslash"], help="default: detected")
+    add("--decimal", choices=[".", ","], help="the decimal mark (default: detected)")
+    add("--header", help="default: detected", **_SWITCH)
+
+
+def _search_options(add: AddArgument) -> None:
+    add("--like", metavar="ID", help="use this stored row as the query")
+    add(
+        "--query",
+        help="price=3,rooms=2 names fields; 3,2 is the whole vector (--query=-3,2 for a minus)",
+        **_REPEATED,
+    )
+    add("--weights", help=_WEIGHTS, **_REPEATED)
+    add("--shares", help="squared weights; a field that is not named has none", **_REPEATED)
+    add("--limit", type=int, help="default: 10, or no limit with --max-distance")
+    add("--max-distance", type=float, metavar="D")
+    add("--filter", help=_FILTER, **_REPEATED)
+    add("--after", metavar="ID", help="the next page: the rows that come after this one")
+    add("--group-by", metavar="KEY", help="only the nearest row for each value of a key or column")
+    _effort_options(add)
+    add("--exact", action="store_true", help="score every row")
+
+
+def _effort_options(add: AddArgument) -> None:
+    add("--recall", type=float, metavar="R", help="the share of true neighbours to aim at")
+    add("--candidates", type=int, metavar="N", help="rows to re-rank (default: calibrated)")
 
 
 def build_parser() -> argparse.ArgumentParser:
@@ -27,7 +86,7 @@ def build_parser() -> argparse.ArgumentParser:
 
     def command(
         name: str, run: Callable[[argparse.Namespace], int | None], *shared: str
-    ) -> Callable[..., object]:
+    ) -> AddArgument:
         """Adds a command with some shared arguments, and returns its `add_argument`."""
         sub = commands.add_parser(
             name, help=run.__doc__, description=run.__doc__, allow_abbrev=False
@@ -41,10 +100,14 @@ def build_parser() -> argparse.ArgumentParser:
                 help="a data folder or a DSN (default: $CDR_PG_DB, then the PG* variables)",
             )
         if "name" in shared:
-            sub.add_argument("name", metavar="NAME", help="the collection")
+            sub.add_argument("name", metavar="NAME", help="a collection, or another table")
         if "column" in shared:
-            sub.add_argument("--column", help="take NAME as any table, with this attached column")
-            sub.add_argument("--schema", help="that table's schema")
+            sub.add_argument("--column", help="its vector column or space, if it has several")
+            sub.add_argument("--schema", help="its schema")
+        if "fields" in shared:
+            sub.add_argument(
+                "--fields", type=_sizes, metavar="A=N,B=N", help="name the parts of a vector column"
+            )
         if "format" in shared:
             sub.add_argument("--format", choices=["table", "json", "csv"], default="table")
         return sub.add_argument
@@ -56,64 +119,48 @@ def build_parser() -> argparse.ArgumentParser:
     add("--plpython", action="store_true", help="also install the PL/Python functions")
     add("--extension", metavar="DIR", type=Path, help="write the files for CREATE EXTENSION here")
 
-    add = command("load", loading.load, "db", "name")
-    add(
-        "file",
-        metavar="FILE",
-        type=Path,
-        help="a file, a folder of Parquet files, or - for standard input",
-    )
-    add("--missing", choices=["skip"], help="leave out the rows that miss a value")
-    add("--compression", type=float, help="default: 1 (lossless) up to 128 dimensions, else 4")
-    add("--sketches-only", action="store_true", help="do not keep the original vectors")
-    add("--id", dest="id_column", metavar="COLUMN", help='the key column (default: "id")')
-    add("--id-type", choices=["integer", "text", "uuid"], help="default: what the ids look like")
-    add("--first-id", type=int, metavar="N", help="number the rows of a file without ids from N")
-    add("--columns", type=_names, metavar="A,B", help="the columns to compare; e0..e9 is a range")
-    add("--metadata", type=_names, metavar="A,B", default=[], help="columns to keep as metadata")
-    add(
-        "--format",
-        dest="file_format",
-        choices=formats.READERS,
-        help="default: by the file's ending",
-    )
-    add("--sheet", help="the sheet of a workbook (default: the first)")
-    add("--encoding", help="such as cp1252 (default: UTF-8 or UTF-16)")
-    add("--delimiter", help="default: detected")
-    add("--quoting", choices=["csv", "none", "backslash"], help="default: detected")
-    add("--decimal", choices=[".", ","], help="the decimal mark (default: detected)")
-    add("--header", action=argparse.BooleanOptionalAction, help="default: detected")
-
+    _load_options(command("load", loading.load, "db", "name"))
     commands.choices["load"].set_defaults(scale=False, categories=[], kinds={})
 
-    add = command("search", query.search, "db", "name", "column", "format")
-    add("--like", metavar="ID", help="use this stored row as the query")
-    add("--query", metavar="X,Y,Z", help="the query vector; write --query=-1,2 for a leading minus")
-    add("--weights", help=_WEIGHTS)
-    add("--limit", type=int, help="default: 10, or no limit with --max-distance")
-    add("--max-distance", type=float, metavar="D")
-    add("--filter", action="append", default=[], metavar="KEY=VALUE", help="match metadata")
-    add("--candidates", type=int, metavar="N", help="rows to re-rank (default: calibrated)")
-    add("--exact", action="store_true", help="score every original vector")
+    add = command("search", searching.search, "db", "name", "column", "fields", "format")
+    _search_options(add)
+    add("--include", metavar="A,B", help="also show these columns of the table", **_LIST)
+    add("--parts", action="store_true", help="give every field's value and term, in any format")
 
-    add = command("index", admin.index, "db", "name", "column")
+    _search_options(
+        command("explain", searching.explain, "db", "name", "column", "fields", "format")
+    )
+
+    add = command("index", admin.index, "db", "name", "column", "fields")
     add("--concurrently", action="store_true", help="do not block writes")
     add("--rebuild", action="store_true", help="replace an existing index")
     add("--drop", action="store_true", help="drop the index instead")
+    add("--source", choices=["originals", "sketches"], help="what to index")
+    add("--field-graphs", help="a further graph for each field (default: by the data)", **_SWITCH)
+    add("--dims", type=int, metavar="N", help="the width to index, if the column declares none")
 
-    add = command("tune", query.tune, "db", "name", "column", "format")
-    add("--weights", action="append", help=f"typical weights; may be repeated. {_WEIGHTS}")
+    command("refit", admin.refit, "db", "name", "column")
+
+    add = command("evaluate", measuring.evaluate, "db", "name", "column", "fields", "format")
+    add("--weights", help=f"typical weights; repeat it for more sets. {_WEIGHTS}", **_REPEATED)
+    add("--shares", help="typical shares, in place of weights", **_REPEATED)
+    add("--limit", type=int, default=10, help="neighbours for each query (default: 10)")
+    add("--queries", type=int, default=100, metavar="N", help="stored rows to try (default: 100)")
+    _effort_options(add)
+
+    add = command("tune", measuring.tune, "db", "name", "column", "fields", "format")
+    add("--weights", help=f"typical weights; repeat it for more sets. {_WEIGHTS}", **_REPEATED)
     add("--target", type=float, default=0.95, help="the recall to reach (default: 0.95)")
     add("--limit", type=int, default=10, help="neighbours for each query (default: 10)")
     add("--sample-rows", type=int, default=50_000, metavar="N")
     add("--plot", type=Path, metavar="FILE", help="draw recall against time")
-    add("--evaluate", action="store_true", help="only measure the column and index as they are")
+    add("--evaluate", action="store_true", help="do what the command `evaluate` does")
 
     add = command("export", exporting.export, "db", "name")
     add("file", metavar="FILE", type=Path, help=".csv, .tsv, .jsonl, .parquet or .npy")
     add("--force", action="store_true", help="replace an existing file")
 
-    add = command("info", admin.info, "db", "format")
+    add = command("info", listing.info, "db", "format")
     add("name", metavar="NAME", nargs="?", help="only this table")
 
     add = command("doctor", admin.doctor, "db", "format")

@@ -26,7 +26,7 @@ class Cli:
         return self("load", name, path, *options, code=code)
 
     def fields(self, name="t"):
-        return self.db.collection(name).matrix.fields
+        return self.db.collection(name).fields
 
     def rows(self, name="t"):
         return [(r.id, r.vector.tolist(), r.metadata) for r in self.db.collection(name)]

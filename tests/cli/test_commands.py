@@ -40,8 +40,8 @@ def test_search(cli):
     assert cli.json("search", "t", "--like", 1, "--weights", "2,0.5", "--limit", 2) == found
     assert len(cli.json("search", "t", "--query=-1,2", "--max-distance", 5)) == 2
     assert cli("search", "t", "--like", 1, "--filter", "city=Oslo").split() == [
-        *("id", "distance", "metadata"),
-        *("2", "2.01556", '{"city":', '"Oslo"}'),
+        *("id", "distance", "city", "price", "rooms"),
+        *("2", "2.01556", "Oslo", "-0.25", "(75%)", "3", "(25%)"),
     ]
     rows = list(csv.DictReader(io.StringIO(cli("search", "t", "--like", 3, "--format", "csv"))))
     assert json.loads(rows[0]["metadata"]) == {"city": "Bern"}
@@ -127,7 +127,7 @@ def test_index_info_tune_and_doctor(cli, rng):
     )
     assert cli("doctor") == "No problems found.\n"
     cli.db.connection.execute("ALTER TABLE t DISABLE TRIGGER USER")
-    assert "remedy: ALTER TABLE public.t ENABLE TRIGGER" in cli("doctor", code=3)
+    assert "remedy: SELECT cdr.attach(" in cli("doctor", code=3)
 
 
 def command(*arguments, **options):
@@ -148,7 +148,7 @@ def test_a_folder_and_psql(tmp_path):
     assert command("search").returncode == 2
     assert command("install", "--db", tmp_path).returncode == 0
     result = command(
-        "psql", "--db", tmp_path, "--", "-XAt", input="SELECT format FROM cdr._version"
+        "psql", "--db", tmp_path, "--", "-XAt", input="SELECT count(*) FROM cdr._version"
     )
     assert (result.returncode, result.stdout) == (0, "1\n")
 

@@ -1,0 +1,168 @@
+"""Turning --filter into a condition on fields, columns and metadata."""
+
+import json
+import math
+import re
+from dataclasses import replace
+from decimal import Decimal
+from typing import Any
+
+from cdr_pg.cli import output, spelling
+from cdr_pg.cli.files import documents
+from cdr_pg.cli.files.source import listed
+from cdr_pg.errors import InvalidInputError
+from cdr_pg.store.search import conditions, filters
+from cdr_pg.store.search.filters import AllOf, AnyOf, Comparison, Condition, Contains
+from cdr_pg.store.search.searchable import Searchable
+from cdr_pg.store.search.space import Space
+
+_OPERATORS = {"=": "$eq", "!=": "$ne"} | {sign: name for name, sign in filters.ORDERINGS.items()}
+_COMPARISON = re.compile(r"(.+?)(<=|>=|!=|=|<|>)(.*)", re.DOTALL)
+# Python and PostgreSQL read this pattern alike, and all that it matches fits a numeric.
+_NUMBER = r"^[-+]?([0-9]{1,99}([.][0-9]{0,99})?|[.][0-9]{1,99})([eE][-+]?[0-9]{1,3})?$"
+# Enough rows to learn the usual keys from. A rarer key is looked for in the whole table.
+_ROWS_FOR_KEYS = 1000
+
+
+class _Typed(str):
+    """A value from KEY=VALUE, whose type is not known until its key is."""
+
+
+def where(target: Searchable, texts: list[str]) -> tuple[str | None, dict[str, Any]]:
+    """The SQL condition that every one of the `texts` is met, and the values that it reads."""
+    if not texts:
+        return None, {}
+    renderer = _Renderer(target)
+    condition = renderer.condition(AllOf(tuple(map(_parsed, texts))))
+    return condition, json.loads(b"{%s}" % b",".join(renderer.members))
+
+
+def _parsed(text: str) -> Condition:
+    if text.lstrip().startswith("{"):
+        try:
+            document = documents.parse_json(text)
+        except ValueError as error:
+            raise InvalidInputError(f"cannot read --filter {text}: {error}") from None
+        if not document:
+            raise InvalidInputError("--filter {} has no condition")
+        return filters.parse(document)
+    if not (match := _COMPARISON.fullmatch(text)):
+        raise InvalidInputError(
+            f"--filter takes KEY=VALUE or a comparison in quotes, like 'price<=20', not \"{text}\""
+        )
+    key, sign, value = match.groups()
+    if key != key.rstrip():
+        key, value = key.strip(), value.strip()
+    if sign + value[:1] in ("==", "=<", "=>", "<>"):
+        output.note(f'In --filter, "{key}" is compared by {sign} with "{value}".')
+    return Comparison((key,), _OPERATORS[sign], _Typed(value))
+
+
+def locate(target: Searchable, name: str) -> tuple[str, str]:
+    """Whether a name is a "field" of the vector, a "column" or a "key", and its true spelling."""
+    table, session = target._table, target._session
+    places = {column: ("column", column) for column in target.columns}
+    if isinstance(target, Space):
+        places |= {field: ("column", spec["column"]) for field, spec in target.definition.items()}
+    else:
+        places |= {field: ("field", field) for field in target.fields}
+    if table.has_metadata:
+        keys = session.rows(
+            f"SELECT DISTINCT jsonb_object_keys(metadata) FROM (SELECT metadata FROM {table.name}"
+            f" WHERE jsonb_typeof(metadata) = 'object' LIMIT {_ROWS_FOR_KEYS}) AS first_rows"
+        )
+        in_metadata = {key: ("key", key) for (key,) in sorted(keys)}
+        # With sketches, a filter has always meant the metadata.
+        places = places | in_metadata if target.sketched else in_metadata | places
+        anywhere = f"SELECT true FROM {table.name} WHERE metadata ? $1 LIMIT 1"
+        if name not in places and (session.value(anywhere, name) or not target.sample_ids(1)):
+            return "key", name
+    if (known := spelling.known_name(name, places)) is None:
+        names = [place for place in places if place != "metadata"]
+        raise InvalidInputError(
+            f'no field, column or metadata key is called "{name}"; there are {listed(names)}'
+        )
+    return places[known]
+
+
+class _Renderer(conditions.Renderer):
+    """Adds what files bring: fields inside a vector, and numbers that a CSV stored as text."""
+
+    def __init__(self, target: Searchable) -> None:
+        super().__init__(target._table, metadata_first=False)
+        self._target = target
+
+    def condition(self, node: Condition) -> str:
+        if isinstance(node, AllOf | AnyOf):
+            return super().condition(node)
+        if isinstance(node, Comparison) and node.operator in ("$ne", "$nin"):
+            return super().condition(node)
+        place, name = locate(self._target, node.path[0])
+        if place == "column":
+            return super().condition(
+                replace(node, path=(name, *node.path[1:]), value=self._for_column(name, node.value))
+            )
+        test = self._on_field if place == "field" else self._on_key
+        node = replace(node, path=(name, *node.path[1:]))
+        if isinstance(node, Comparison) and node.operator == "$in":
+            options = [test(Comparison(node.path, "$eq", item)) for item in node.value]
+            return f"({' OR '.join(options) or 'false'})"
+        return test(node)
+
+    def _for_column(self, name: str, value: Any) -> Any:
+        if not isinstance(value, _Typed):
+            return value
+        kind = self._table.columns[name]
+        if value == "null" and kind.category != "S":
+            return None
+        if kind.category == "N" and re.match(_NUMBER, value):
+            return int(value) if value.lstrip("-").isdigit() else Decimal(value)
+        if kind.category in "BA" or kind.name in ("json", "jsonb"):
+            return as_json(value.lower() if kind.category == "B" else value)
+        return str(value)
+
+    def _on_field(self, node: Contains | Comparison) -> str:
+        table, fields, name = self._table, self._target.fields, node.path[0]
+        sign, number = _sign(node), _number(node.value)
+        if table.source is None:
+            raise InvalidInputError(f'field "{name}" cannot be filtered, as only sketches are kept')
+        if fields[name] > 1 or len(node.path) > 1 or sign is None or number is None:
+            raise InvalidInputError(
+                f'a filter on field "{name}" must compare one number with another, as in price<=20'
+            )
+        position = 1 + sum(list(fields.values())[: list(fields).index(name)])
+        dense = f"::{table.vector_schema}.vector" * (table.source_type == "sparsevec")
+        # The value is rounded as the stored one was, so that price=0.1 finds 0.1.
+        return f"({table.source}{dense}::real[])[{position}] {sign} {self._text(number)}::real"
+
+    def _on_key(self, node: Contains | Comparison) -> str:
+        path, sign, value = ("metadata", *node.path), _sign(node), node.value
+        render = super().condition
+        if sign == "=" and isinstance(value, _Typed):
+            # It matches as text, as a CSV stores it, or as the JSON value that it spells.
+            spellings = [render(Contains(path, option)) for option in (str(value), as_json(value))]
+            return f"({' OR '.join(spellings)})"
+        if sign is None or (number := _number(value)) is None:
+            return render(replace(node, path=path))
+        found = f"jsonb_extract_path_text(metadata, {', '.join(map(self._text, node.path))})"
+        as_number = f"CASE WHEN {found} ~ '{_NUMBER}' THEN {found}::numeric END"
+        return f"{as_number} {sign} {self._text(number)}::numeric"
+
+
+def _sign(node: Contains | Comparison) -> str | None:
+    operator = node.operator if isinstance(node, Comparison) else "$eq"
+    return "=" if operator == "$eq" else filters.ORDERINGS.get(operator)
+
+
+def _number(value: Any) -> str | None:
+    is_number = type(value) in (int, float, _Typed) and re.match(_NUMBER, str(value))
+    return str(value) if is_number else None
+
+
+def as_json(text: str) -> Any:
+    """The JSON value that a text spells, or else the text."""
+    try:
+        value = json.loads(text, parse_constant=str)
+    except (ValueError, RecursionError):
+        return str(text)
+    return str(text) if isinstance(value, float) and math.isinf(value) else value
