@@ -1,12 +1,13 @@
 """The `export` command."""
 
+import shlex
 from argparse import Namespace
 from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
 
-from cdr_pg.cli import opening, output
+from cdr_pg.cli import opening, output, scaled
 from cdr_pg.cli.files import writing
 from cdr_pg.cli.files.fields import Layout
 from cdr_pg.errors import ConflictError
@@ -21,7 +22,10 @@ def export(options: Namespace) -> None:
     with opening.existing_database(options) as db, output.progress_bar() as progress:
         with db._session.transaction():
             db._session.rows("SET TRANSACTION ISOLATION LEVEL REPEATABLE READ, READ ONLY")
-            table = _collection(db.collection(options.name))
+            if scaled.exists(db, options.name):
+                table = _scaled(scaled.ScaledTable.open(db, options.name))
+            else:
+                table = _collection(db.collection(options.name))
 
             def rows() -> Iterator[writing.Row]:
                 for done, row in enumerate(table.rows):
@@ -29,13 +33,13 @@ def export(options: Namespace) -> None:
                     yield row
 
             writing.write(options.file, replace(table, rows=rows()))
-        output.note(f"Wrote {table.total} rows to {options.file}.")
+        output.note(f"Wrote {output.rows(table.total)} to {options.file}.")
 
 
 def _collection(items: Collection) -> writing.Table:
     if not items.keeps_originals:
         raise ConflictError(f'collection "{items.name}" keeps only sketches; use pg_dump')
-    fields = items.matrix.fields
+    fields = items.fields
     if len({name.casefold() for name in fields}) < len(fields):
         output.note("Two fields differ only in letter case, so all go out as one unnamed vector.")
         fields = {}
@@ -49,5 +53,15 @@ def _collection(items: Collection) -> writing.Table:
 
     sparse = items._table.source_type == "sparsevec"
     return writing.Table(
-        Layout(items.matrix.dims, fields), items.id_type, len(items), rows(), sparse
+        Layout(items._shape.dims, fields), items.id_type, len(items), rows(), sparse
     )
+
+
+def _scaled(table: scaled.ScaledTable) -> writing.Table:
+    """A file has no room for the space, so the options that make it again are given as a note."""
+    again = ["--scale"] * table.is_scaled + ["--missing", "keep"]
+    for field, spec in table.fields.items():
+        if spec["kind"] not in ("number", "l2"):
+            again += ["--kind", f"{field}={spec['kind']}"]
+    output.note(f"To compare the rows as they are now, load the file with {shlex.join(again)}.")
+    return writing.Table(table.layout, table.id_type, len(table), table.rows(), double=True)

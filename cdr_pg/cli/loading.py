@@ -2,14 +2,16 @@
 
 from argparse import Namespace
 from collections.abc import Iterator, Sized
+from dataclasses import replace
 
 import numpy as np
 
-from cdr_pg.cli import output
+from cdr_pg.cli import output, scaled, spelling
 from cdr_pg.cli.files import formats, keys
+from cdr_pg.cli.files.columns import LABEL_KINDS
 from cdr_pg.cli.files.fields import SHORT_DIMS, Layout
 from cdr_pg.cli.files.reading import Batch, Contents
-from cdr_pg.cli.files.source import Source
+from cdr_pg.cli.files.source import Source, listed
 from cdr_pg.errors import ConflictError, InvalidInputError
 from cdr_pg.sketch.matrix import Matrix
 from cdr_pg.store.collections.collection import Collection
@@ -24,13 +26,82 @@ _SWAMPING_SHARE = 0.9
 def load(options: Namespace) -> None:
     """Load a file into a collection, creating it if need be. It is all or nothing."""
     check_name("collection", options.name)
+    if options.no_sketches and (options.compression is not None or options.sketches_only):
+        raise InvalidInputError("--no-sketches contradicts --compression and --sketches-only")
+    if (options.categories or options.kinds) and not options.scale:
+        raise InvalidInputError("--categories and --kind need --scale")
     with (
         formats.opened(options, output.note) as source,
         connect(options.db) as db,
         db._session.transaction(),
     ):
-        count, layout = _into_collection(db, source, options)
-    output.note(f"Loaded {count} rows of {layout.dims} dimensions into {options.name}.")
+        needs_space = options.scale or options.missing == "keep"
+        if options.name in db.list_collections():
+            if needs_space:
+                raise _contradiction(options, "--scale" if options.scale else "--missing keep")
+        else:
+            needs_space = needs_space or scaled.exists(db, options.name)
+        count, layout = (_into_space if needs_space else _into_collection)(db, source, options)
+    fields = len(layout.fields) + len(layout.labels)
+    shape = f"{fields} field{'s' * (fields != 1)}" if needs_space else f"{layout.dims} dimensions"
+    output.note(f"Loaded {output.rows(count)} of {shape} into {options.name}.")
+
+
+def _into_space(db: Database, source: Source, options: Namespace) -> tuple[int, Layout]:
+    if options.compression is not None or options.sketches_only:
+        raise InvalidInputError(
+            "a table with --scale or --missing keep has no sketches; "
+            "leave out --compression and --sketches-only"
+        )
+    if scaled.exists(db, options.name):
+        table = scaled.ScaledTable.open(db, options.name)
+        _check_space(table, options)
+        contents = _for_existing(source, options, table.layout, table.id_type, table)
+        count = table.upsert(_with_progress(contents))
+    else:
+        contents = Contents(source, options, None, keys.TYPE_NAMES.get(options.id_type))
+        layout = contents.layout
+        if layout.dims and not layout.fields:
+            output.note(
+                'The vector is one field, "embedding", whose values keep their proportions.'
+            )
+            layout = replace(layout, fields={"embedding": layout.dims})
+        kinds = {
+            _field(name, layout.fields): kind
+            for name, kind in options.kinds
+            if kind not in LABEL_KINDS
+        }
+        fields = scaled.definition(layout, kinds, scale=options.scale)
+        table = scaled.ScaledTable(db, options.name, contents.id_type, layout, fields)
+        count = table.create(_with_progress(contents))
+    drift = table.drift()
+    for field, unusable, _ in drift:
+        if unusable:
+            output.note(
+                f'Field "{field}" counts as missing in {output.rows(unusable)}, whose value its '
+                f"kind, {table.fields[field]['kind']}, cannot use."
+            )
+    if drifted := [field for field, _, needs_refit in drift if needs_refit]:
+        output.note(
+            f"The rows have outgrown what was measured of {listed(drifted)}; "
+            f"`cdr-pg refit {options.name}` measures again."
+        )
+    return count, table.layout
+
+
+def _field(name: str, fields: dict[str, int]) -> str:
+    if (known := spelling.known_name(name, fields)) is None:
+        raise InvalidInputError(f'there is no field "{name}"; there are {listed([*fields])}')
+    return known
+
+
+def _check_space(table: scaled.ScaledTable, options: Namespace) -> None:
+    if options.scale and not table.is_scaled:
+        raise _contradiction(options, "--scale")
+    for name, kind in [*((name, "category") for name in options.categories), *options.kinds]:
+        field = spelling.known_name(name, table.fields)
+        if field is None or table.fields[field]["kind"] != kind:
+            raise _contradiction(options, f'the kind {kind} for "{name}"')
 
 
 def _into_collection(db: Database, source: Source, options: Namespace) -> tuple[int, Layout]:
@@ -41,7 +112,7 @@ def _into_collection(db: Database, source: Source, options: Namespace) -> tuple[
     else:
         items = db.collection(options.name)
         _check_definition(items, options)
-        layout = Layout(items.matrix.dims, items.matrix.fields)
+        layout = Layout(items._shape.dims, items.fields)
         contents = _for_existing(source, options, layout, items.id_type, items)
 
     def batches() -> Iterator[Batch]:
@@ -103,6 +174,7 @@ def _create(db: Database, contents: Contents, options: Namespace) -> Collection:
         compression,
         fields or None,
         not options.sketches_only,
+        sketches=not options.no_sketches,
         id_type=contents.id_type,
         sparse=contents.sparse,
     )
@@ -111,7 +183,11 @@ def _create(db: Database, contents: Contents, options: Namespace) -> Collection:
 def _check_definition(items: Collection, options: Namespace) -> None:
     if options.sketches_only and items.keeps_originals:
         raise _contradiction(options, "--sketches-only")
+    if options.no_sketches and items.sketched:
+        raise _contradiction(options, "--no-sketches")
     if options.compression is not None:
+        if not items.sketched:
+            raise _contradiction(options, "--compression")
         matrix = items.matrix
         wanted = Matrix(
             matrix.dims,

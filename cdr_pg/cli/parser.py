@@ -12,6 +12,7 @@ from cdr_pg.cli.files import formats
 
 _WEIGHTS = "1,0.5,2 gives one weight for each dimension; price=2,rooms=0.5 names fields"
 _FILTER = "such as city=Oslo or 'price<=20', or JSON with operators; may be repeated"
+_KINDS = ("number", "log", "l2", "cosine", "category", "time")
 
 AddArgument = Callable[..., object]
 
@@ -28,6 +29,13 @@ def _sizes(text: str) -> dict[str, int]:
     return sizes
 
 
+def _kinds(text: str) -> list[tuple[str, str]]:
+    pairs = [part.rpartition("=") for part in _names(text)]
+    if not all(name and kind in _KINDS for name, _, kind in pairs):
+        raise argparse.ArgumentTypeError(f"write COLUMN=KIND; the kinds are {', '.join(_KINDS)}")
+    return [(name, kind) for name, _, kind in pairs]
+
+
 _REPEATED: dict[str, Any] = {"action": "append", "default": []}
 _LIST: dict[str, Any] = {"action": "extend", "default": [], "type": _names}
 _SWITCH: dict[str, Any] = {"action": argparse.BooleanOptionalAction}
@@ -35,7 +43,16 @@ _SWITCH: dict[str, Any] = {"action": argparse.BooleanOptionalAction}
 
 def _load_options(add: AddArgument) -> None:
     add("file", metavar="FILE", type=Path, help="a file, a Parquet folder, or - for standard input")
-    add("--missing", choices=["skip"], help="what to do with rows that miss a value")
+    add("--scale", action="store_true", help="make columns in different units comparable")
+    add("--categories", metavar="A,B", help="also compare these, as equal or not", **_LIST)
+    add(
+        "--kind",
+        dest="kinds",
+        metavar="A=KIND",
+        help="compare a column as log, cosine, time or category",
+        **_LIST | {"type": _kinds},
+    )
+    add("--missing", choices=["skip", "keep"], help="what to do with rows that miss a value")
     add("--columns", metavar="A,B", help="the columns to compare; e0..e9 is a range", **_LIST)
     add("--metadata", metavar="A,B", help="columns to keep, but not compare", **_LIST)
     add("--id", dest="id_column", metavar="COLUMN", help='the key column (default: "id")')
@@ -43,6 +60,7 @@ def _load_options(add: AddArgument) -> None:
     add("--first-id", type=int, metavar="N", help="number the rows of a file without ids from N")
     add("--compression", type=float, help="default: 1 (lossless) up to 128 dimensions, else 4")
     add("--sketches-only", action="store_true", help="do not keep the original vectors")
+    add("--no-sketches", action="store_true", help="keep only the original vectors")
     add("--format", dest="file_format", choices=formats.READERS, help="default: by FILE's ending")
     add("--sheet", help="the sheet of a workbook (default: the first)")
     add("--encoding", help="such as cp1252 (default: UTF-8 or UTF-16)")
@@ -120,7 +138,6 @@ def build_parser() -> argparse.ArgumentParser:
     add("--extension", metavar="DIR", type=Path, help="write the files for CREATE EXTENSION here")
 
     _load_options(command("load", loading.load, "db", "name"))
-    commands.choices["load"].set_defaults(scale=False, categories=[], kinds={})
 
     add = command("search", searching.search, "db", "name", "column", "fields", "format")
     _search_options(add)
