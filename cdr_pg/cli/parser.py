@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from cdr_pg._version import __version__
-from cdr_pg.cli import admin, demo, exporting, listing, loading, measuring, searching
+from cdr_pg.cli import admin, changing, demo, exporting, listing, loading, measuring, searching
 from cdr_pg.cli.files import formats
 
 _WEIGHTS = "1,0.5,2 gives one weight for each dimension; price=2,rooms=0.5 names fields"
@@ -93,6 +93,11 @@ def _effort_options(add: AddArgument) -> None:
     add("--candidates", type=int, metavar="N", help="rows to re-rank (default: calibrated)")
 
 
+def _row_options(add: AddArgument) -> None:
+    add("--id", help="a row's id; may be repeated", **_REPEATED)
+    add("--filter", help=_FILTER, **_REPEATED)
+
+
 def build_parser() -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(
         prog="cdr-pg",
@@ -172,6 +177,15 @@ def build_parser() -> argparse.ArgumentParser:
     add("--sample-rows", type=int, default=50_000, metavar="N")
     add("--plot", type=Path, metavar="FILE", help="draw recall against time")
     add("--evaluate", action="store_true", help="do what the command `evaluate` does")
+
+    add = command("update", changing.update, "db", "name")
+    _row_options(add)
+    add("--set", metavar="KEY=VALUE", help="a JSON value, or else text", **_REPEATED)
+    add("--unset", metavar="KEY", help="remove this key", **_REPEATED)
+
+    _row_options(command("delete", changing.delete, "db", "name"))
+
+    command("drop", changing.drop, "db", "name")
 
     add = command("export", exporting.export, "db", "name")
     add("file", metavar="FILE", type=Path, help=".csv, .tsv, .jsonl, .parquet or .npy")
