@@ -2,12 +2,34 @@
 
 from typing import Any
 
-from sqlalchemy import ColumnElement, Double, FromClause, Table, TableValuedAlias, literal_column
+from sqlalchemy import (
+    ColumnElement,
+    Double,
+    FromClause,
+    Select,
+    Table,
+    TableValuedAlias,
+    literal_column,
+)
 from sqlalchemy.dialects.postgresql import REGCLASS
 from sqlalchemy.ext.compiler import compiles
 from sqlalchemy.schema import ExecutableDDLElement
 from sqlalchemy.sql.compiler import DDLCompiler, SQLCompiler
 from sqlalchemy.sql.visitors import InternalTraversal
+
+
+def as_expression(value: object) -> ColumnElement[Any] | None:
+    """`value` as SQL if it is that already: a parameter, a column or a subquery."""
+    if hasattr(value, "__clause_element__"):
+        value = value.__clause_element__()
+    if isinstance(value, Select):
+        return value.scalar_subquery()
+    return value if isinstance(value, ColumnElement) else None
+
+
+def expressions_among(values: dict[str, Any]) -> dict[str, ColumnElement[Any]]:
+    found = {name: as_expression(value) for name, value in values.items()}
+    return {name: sql for name, sql in found.items() if sql is not None}
 
 
 def named_arguments(**values: ColumnElement[Any]) -> list[ColumnElement[Any]]:
@@ -31,6 +53,26 @@ class TableName(ColumnElement[Any]):
 def _compile_table_name(element: TableName, compiler: SQLCompiler, **_: Any) -> str:
     name = compiler.preparer.format_table(element._table)
     return "'{}'::regclass".format(name.replace("'", "''"))
+
+
+class WholeRow(ColumnElement[Any]):
+    """The row that a column belongs to. The column tells the ORM whose row it is."""
+
+    inherit_cache = True
+    _traverse_internals = [("column", InternalTraversal.dp_clauseelement)]  # noqa: RUF012
+
+    def __init__(self, column: ColumnElement[Any]) -> None:
+        self.column = column
+        self._propagate_attrs = column._propagate_attrs
+
+    @property
+    def _from_objects(self) -> list[FromClause]:
+        return self.column._from_objects
+
+
+@compiles(WholeRow)
+def _compile_whole_row(element: WholeRow, compiler: SQLCompiler, **options: Any) -> str:
+    return compiler.process(element.column.table.table_valued(), **options) + ".*"
 
 
 class Score(ColumnElement[float]):

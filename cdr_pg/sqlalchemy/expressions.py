@@ -5,7 +5,6 @@ from typing import Any
 
 from sqlalchemy import (
     ARRAY,
-    REAL,
     ColumnElement,
     Double,
     TableValuedAlias,
@@ -17,10 +16,10 @@ from sqlalchemy import (
 )
 
 from cdr_pg.errors import InvalidInputError
-from cdr_pg.sketch import inputs
 from cdr_pg.sketch.inputs import VectorsLike
 from cdr_pg.sketch.matrix import Matrix
-from cdr_pg.sketch.weights import WeightsLike, expand_weights
+from cdr_pg.sketch.weights import WeightsLike
+from cdr_pg.sqlalchemy.columns import vector_arguments
 from cdr_pg.sqlalchemy.elements import Score, TableName
 from cdr_pg.sqlalchemy.nearest import Arguments
 from cdr_pg.sqlalchemy.searchable import Searchable
@@ -49,14 +48,20 @@ class SketchColumns(Searchable):
     def im(self) -> ColumnElement[Any]:
         return self._target.own(self._target.column_named(self._names[1]))
 
-    def probe(self, query: VectorsLike = None, weights: WeightsLike = None) -> Probe:
+    def probe(
+        self, query: VectorsLike = None, weights: WeightsLike = None, *, shares: WeightsLike = None
+    ) -> Probe:
         """Without a query, the probe only carries weights, for scoring row against row."""
+        arguments = self._scoring(query, weights, shares)
+        if "shares" in arguments:
+            raise InvalidInputError("a probe takes shares only as Python values, not as SQL")
+        given = arguments.get("weights", cast(null(), ARRAY(Double)))
         # The database names the matrix, so a program that outlives a move stays right.
         matrix = func.cdr.matrix_of(TableName(self.table), literal(self.column, Text))
         if query is None:
-            call = func.cdr.weights(matrix, self._weights(weights))
+            call = func.cdr.weights(matrix, given)
         else:
-            call = func.cdr.probe(matrix, self._query(query), self._weights(weights))
+            call = func.cdr.probe(matrix, arguments["query"], given)
         return Probe(self.matrix, call.table_valued(joins_implicitly=True))
 
     def distance(self, probe: Probe, other: "SketchColumns | None" = None) -> ColumnElement[float]:
@@ -71,8 +76,8 @@ class SketchColumns(Searchable):
     ) -> ColumnElement[float]:
         return self._score("rho_centered", probe, other)
 
-    def _scoring(self, query: VectorsLike, weights: WeightsLike) -> Arguments:
-        return {"query": self._query(query), "weights": self._weights(weights)}
+    def _scoring(self, query: VectorsLike, weights: WeightsLike, shares: WeightsLike) -> Arguments:
+        return vector_arguments(self.matrix, query, weights, shares)
 
     def _score(self, name: str, probe: Probe, other: "SketchColumns | None") -> Score:
         for matrix in [probe.matrix, *([other.matrix] if other else [])]:
@@ -82,12 +87,3 @@ class SketchColumns(Searchable):
                 )
         columns = [self.re, self.im, *([other.re, other.im] if other else [])]
         return Score(getattr(func.cdr, name)(*columns, probe._alias.table_valued()), probe._alias)
-
-    # Arrays need no adapter, so they work the same under every driver.
-    def _query(self, query: VectorsLike) -> ColumnElement[Any]:
-        vector = inputs.as_query(query, self.matrix.dims, self.matrix._label)
-        return cast(vector.astype("float32").tolist(), ARRAY(REAL))
-
-    def _weights(self, weights: WeightsLike) -> ColumnElement[Any]:
-        values = null() if weights is None else expand_weights(self.matrix, weights).tolist()
-        return cast(values, ARRAY(Double))

@@ -3,12 +3,29 @@
 from dataclasses import dataclass, field, replace
 from typing import Any, Self
 
-from sqlalchemy import ColumnElement, Double, FromClause, Select, Table, cast
+from sqlalchemy import (
+    ColumnClause,
+    ColumnElement,
+    Double,
+    FromClause,
+    Select,
+    Table,
+    Text,
+    cast,
+    func,
+    literal,
+    true,
+)
+from sqlalchemy.dialects.postgresql import JSONB
 
+from cdr_pg.errors import InvalidInputError
 from cdr_pg.sketch.inputs import VectorsLike
 from cdr_pg.sketch.layout import whole_number
 from cdr_pg.sketch.weights import WeightsLike
-from cdr_pg.sqlalchemy.nearest import MAX_CANDIDATES, MAX_LIMIT, Arguments, Request, is_hit, nearest
+from cdr_pg.sqlalchemy.elements import as_expression
+from cdr_pg.sqlalchemy.hits import is_hit
+from cdr_pg.sqlalchemy.nearest import MAX_CANDIDATES, MAX_LIMIT, Arguments, Request, nearest
+from cdr_pg.sqlalchemy.pages import position
 from cdr_pg.sqlalchemy.target import Target
 
 
@@ -44,32 +61,69 @@ class Searchable:
         max_distance: float | None = None,
         candidates: int | None = None,
         exact: bool = False,
+        recall: float | None = None,
+        shares: WeightsLike = None,
+        after: Any = None,
+        group_by: Any = None,
+        parts: bool = False,
     ) -> Select[Any]:
         """`statement`, narrowed to the nearest rows that pass its filters and joins.
 
-        It gains a last column, `distance`, and is ordered by it.
+        It gains a column `distance`, and is ordered by it. With `parts`, a column `parts` follows:
+        each field's term of the squared distance. `after` is the last row of the page before.
+        `group_by` keeps the best row for each value of a column.
         """
         if limit is not None or max_distance is None:
             limit = whole_number("the limit", limit, 1, MAX_LIMIT)
         if candidates is not None:
             candidates = whole_number("candidates", candidates, limit or 1, MAX_CANDIDATES)
+        if query is None:
+            raise InvalidInputError("search needs a query, not None")
+        if weights is not None and shares is not None:
+            raise InvalidInputError("give weights or shares, not both")
+
         target = self._target
-        scoring = self._scoring(query, weights)
-        if max_distance is not None:
-            scoring["max_distance"] = cast(max_distance, Double)
-        request = Request(target, self.column, limit, candidates, exact, self._indexed, scoring, {})
+        arguments = self._scoring(query, weights, shares)
+        for name, value in {"max_distance": max_distance, "recall": recall}.items():
+            if value is not None:
+                arguments[name] = cast(value, Double)
+        if parts:
+            arguments["parts"] = true()
+        if after is not None:
+            arguments["after"] = position(after, statement, target)
+        if group_by is not None:
+            arguments["group_by"] = literal(self._group_name(group_by), Text)
+        request = Request(target, self.column, limit, candidates, exact, self._indexed, arguments)
+
         hits = nearest(statement, request)
-        keys = [target.own(column) for column in target.key()]
+        added: list[ColumnElement[Any]] = [hits.c.cdr_distance.label("distance")]
+        if parts:
+            terms = func.coalesce(
+                hits.c.cdr_data["cdr_parts"], func.jsonb_build_object(), type_=JSONB
+            )
+            added.append(terms.label("parts"))
+        keys = {column.name: target.own(column) for column in target.key()}
         return (
-            statement.add_columns(hits.c.distance)
-            .where(is_hit(target, keys, hits))
+            statement.add_columns(*added)
+            .where(is_hit(keys, hits.c.cdr_data))
             .order_by(None)
-            .order_by(hits.c.distance, *_tie_breakers(statement, keys))
+            .order_by(hits.c.cdr_distance, *_tie_breakers(statement, list(keys.values())))
         )
 
-    def _scoring(self, query: VectorsLike, weights: WeightsLike) -> Arguments:
+    def _scoring(self, query: VectorsLike, weights: WeightsLike, shares: WeightsLike) -> Arguments:
         """The query and its weights, as named arguments of `cdr.search`."""
         raise NotImplementedError
+
+    def _group_name(self, group_by: Any) -> str:
+        if isinstance(group_by, str):
+            return group_by
+        if (expression := as_expression(group_by)) is not None:
+            for column in self.table.columns:
+                if isinstance(expression, ColumnClause) and expression.shares_lineage(column):
+                    return column.name
+        raise InvalidInputError(
+            f'group_by must be a column of table "{self.table.name}", or a name, not {group_by}'
+        )
 
 
 def _tie_breakers(

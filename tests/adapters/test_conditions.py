@@ -14,8 +14,7 @@ from hypothesis import strategies as st
 from pgvector.sqlalchemy import VECTOR
 from sqlalchemy.dialects import postgresql as pg
 
-from cdr_pg import Matrix
-from cdr_pg.sqlalchemy import Sketch
+from cdr_pg.sqlalchemy import Weighted
 from tests.adapters.support import engine_of
 from tests.support import distances, nearest
 
@@ -61,7 +60,6 @@ KINDS = {
     "json": (pg.JSONB, lambda n: {"n": n, "path": [n % 3]}),
 }
 COMPARISONS = [operator.eq, operator.ne, operator.lt, operator.le, operator.gt, operator.ge]
-MATRIX = Matrix(4, compression=1, name="m")
 
 metadata = sa.MetaData()
 table = sa.Table(
@@ -71,7 +69,7 @@ table = sa.Table(
     sa.Column("v", VECTOR(4)),
     *(sa.Column(name, kind) for name, (kind, _) in KINDS.items()),
 )
-searchable = Sketch("v", MATRIX, index=True).add_to(table)
+searchable = Weighted("v", index=True).add_to(table)
 c = table.c
 numbers = st.integers(0, 40)
 
@@ -150,11 +148,14 @@ def test_any_type_of_key(connection, names):
     keyed = sa.Table(
         "keyed",
         sa.MetaData(),
-        *(sa.Column(f'the "{name}" %', KINDS[name][0], primary_key=True) for name in names),
+        *(
+            sa.Column(f'the "{name}" %', KINDS[name][0], primary_key=True, autoincrement=False)
+            for name in names
+        ),
         sa.Column("n", sa.Integer),
         sa.Column("v", VECTOR(4)),
     )
-    search = Sketch("v", MATRIX, index=True).add_to(keyed).search
+    search = Weighted("v", index=True).add_to(keyed).search
     with connection.begin() as transaction:
         keyed.create(connection, checkfirst=True)
         rows = [(*(KINDS[name][1](n) for name in names), n, ROWS[n]) for n in range(60)]

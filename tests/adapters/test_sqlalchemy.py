@@ -115,7 +115,7 @@ def test_order_by_alone_builds_the_probe_once(session):
     session.execute(sa.text("SET LOCAL track_functions = 'pl'"))
     score = Item.sketch.distance(Item.sketch.probe(ROWS[3], W))
     assert session.scalar(sa.select(Item).order_by(score).limit(1)).id == 3
-    calls = "SELECT calls FROM pg_stat_xact_user_functions WHERE funcname = '_probe_sketch'"
+    calls = "SELECT calls FROM pg_stat_xact_user_functions WHERE funcname = '_probe'"
     assert session.scalar(sa.text(calls)) == 1
 
 
@@ -168,7 +168,7 @@ def test_the_orm_keeps_sketches_current_and_search_uses_the_index(session):
     session.get(Item, 5).embedding = W
     scans = sa.text("SELECT pg_stat_get_xact_numscans(index_name) FROM cdr.indexes")
     before = session.scalar(scans)
-    assert session.scalar(Item.sketch.search(sa.select(Item), W)).id == 5
+    assert session.scalar(Item.sketch.search(sa.select(Item), W, candidates=40)).id == 5
     assert session.scalar(scans) > before
     assert session.scalar(Note.sketch.search(sa.select(Note), ROWS[50])).item_id == 50
 

@@ -70,11 +70,13 @@ def engine(lasting_database, template):
             {"id": n, "owner_id": n % 50, "gap": GAPS[n], "embedding": row}
             for n, row in enumerate(ROWS)
         ]
-        session.execute(sa.insert(Doc), docs)
+        # Built on part of the rows, the index is too small to be calibrated, which saves time.
+        session.execute(sa.insert(Doc), docs[:500])
+        session.execute(sa.text("SELECT cdr.create_index('docs', 'embedding', rebuild => true)"))
+        session.execute(sa.insert(Doc), docs[500:])
         session.add_all(
             (Bird if n % 9 else Owl)(id=n, age=n % 5, embedding=ROWS[n]) for n in range(200)
         )
-        session.execute(sa.text("SELECT cdr.create_index('docs', 'embedding', rebuild => true)"))
         session.execute(sa.text("ANALYZE"))
     return engine
 
@@ -165,6 +167,20 @@ def test_eager_loads_distinct_and_ctes(session):
         sa.select(Doc.id + 0).where(sa.text("owner_id < :n").bindparams(n=5)).distinct(),
     ):
         assert ids(session.execute(Doc.sketch.search(statement, QUERY))) == best(IDS % 50 < 5)
+
+
+def test_a_search_as_a_correlated_subquery(session):
+    outer = orm.aliased(Doc)
+    peers = sa.select(Doc.id).where(Doc.owner_id == outer.owner_id, Doc.id != outer.id)
+    search = Doc.sketch.search(peers, outer.embedding, limit=1)
+    closest = search.with_only_columns(Doc.id).scalar_subquery()
+    found = session.scalars(sa.select(closest).where(outer.id < 4).order_by(outer.id)).all()
+    assert found == [best(IDS[n + 50 :: 50], 1, ROWS[n])[0] for n in range(4)]
+
+    # A plain subquery shares no row with the query around it, even of the same table.
+    inner = Doc.sketch.search(sa.select(Doc.id).where(Doc.owner_id == 3), QUERY).subquery()
+    joined = sa.select(Doc.id).join(inner, inner.c.id == Doc.id).order_by(inner.c.distance)
+    assert session.scalars(joined).all() == best(IDS % 50 == 3)
 
 
 def test_for_update_locks_the_hits_alone(session, engine):
