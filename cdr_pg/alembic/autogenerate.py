@@ -8,11 +8,12 @@ from alembic.autogenerate import comparators, renderers
 from alembic.autogenerate.api import AutogenContext
 from alembic.operations import MigrateOperation, ops
 from alembic.util import DispatchPriority, PriorityDispatchResult
-from sqlalchemy import Connection
 
-from cdr_pg.alembic import operations, state
-from cdr_pg.alembic.operations import CdrOp
-from cdr_pg.alembic.state import State, TableKey
+from cdr_pg.alembic import operations
+from cdr_pg.alembic.catalog import Catalog
+from cdr_pg.alembic.changes import Changes
+from cdr_pg.alembic.state import Place, State, from_models
+from cdr_pg.sqlalchemy.declaration import declared
 
 _CONSTRAINT = re.compile(r"cdr_[0-9a-f]{16}_\d+")
 
@@ -33,42 +34,79 @@ def _render_import(context: AutogenContext, _: _ImportPgvector) -> list[str]:
     return []
 
 
+@comparators.dispatch_for("autogenerate", qualifier="postgresql", priority=DispatchPriority.FIRST)
+def _hide(context: AutogenContext, _: ops.UpgradeOps) -> PriorityDispatchResult:
+    """Keep Alembic from seeing our tables and indexes, as an `include_name` hook would."""
+    assert context.connection is not None
+    catalog = Catalog(context.connection)
+    own_indexes = catalog.own_indexes()
+
+    def is_shown(name: str | None, kind: str, parents: Any) -> bool:
+        if kind == "schema":
+            return name != "cdr"
+        if kind == "table":  # the search_path may show them as tables of the default schema
+            return catalog.key(parents["schema_name"], str(name))[0] != "cdr"
+        if kind == "index":
+            schema, _ = catalog.key(parents["schema_name"], parents["table_name"])
+            return (schema, name) not in own_indexes
+        return True
+
+    context._name_filters = [*context._name_filters, is_shown]
+    return PriorityDispatchResult.CONTINUE
+
+
 @comparators.dispatch_for("autogenerate", qualifier="postgresql", priority=DispatchPriority.LAST)
 def _amend(context: AutogenContext, upgrade: ops.UpgradeOps) -> PriorityDispatchResult:
-    connection = context.connection
-    assert connection is not None
-    tables = [
-        t
-        for t in context.sorted_tables
-        if context.run_object_filters(t, t.name, "table", False, None)
-    ]
-    wanted, found = state.from_models(connection, tables), state.from_database(connection)
+    assert context.connection is not None
+    catalog = Catalog(context.connection)
+    tables = {
+        catalog.key(table.schema, table.name): table
+        for table in context.sorted_tables
+        if context.run_object_filters(table, table.name, "table", False, None)
+    }
+    wanted, found = from_models(tables), catalog.state()
     for matrix in found.matrices.values():
         if matrix.name in wanted.matrices:
             wanted.add_matrix(matrix)
 
-    in_scope = {state.table_key(connection, table.schema, table.name) for table in tables} | {
-        state.table_key(connection, op.schema, op.table_name)
-        for op in upgrade.ops
-        if isinstance(op, ops.DropTableOp)
-    }
-    theirs = [op for op in upgrade.ops if _strip(connection, op, wanted, found)]
-    upgrade.ops[:] = [*_before(wanted, found, in_scope), *theirs, *_after(wanted, found, in_scope)]
+    theirs = [op for op in upgrade.ops if _strip(catalog, op, wanted, found)]
+    dropped = [op for op in theirs if isinstance(op, ops.DropTableOp)]
+    schemas = {catalog.key(op.schema, op.table_name): op.schema for op in dropped}
+    schemas |= {key: table.schema for key, table in tables.items()}
+    changes = Changes(wanted, found, schemas, set(_retyped(catalog, theirs)))
+    before, after = list(changes.before()), list(changes.after())
+
+    if before or any(map(declared, tables.values())):
+        if not catalog.installed:
+            before.insert(0, operations.Install())
+        elif catalog.is_outdated():
+            before.insert(0, operations.Upgrade())
+    upgrade.ops[:] = [*before, *theirs, *after]
     if any(type(kind).__module__.startswith("pgvector.") for kind in _column_types(theirs)):
         upgrade.ops.append(_ImportPgvector())
     return PriorityDispatchResult.CONTINUE
 
 
-def _strip(connection: Connection, op: Any, *states: State) -> bool:
-    """Take what cdr_pg manages out of one of Alembic's operations; False if nothing is left."""
+def _retyped(catalog: Catalog, theirs: list[Any]) -> Iterator[Place]:
+    for op in theirs:
+        for inner in op.ops if isinstance(op, ops.ModifyTableOps) else ():
+            if isinstance(inner, ops.AlterColumnOp) and inner.modify_type is not None:
+                yield catalog.key(op.schema, op.table_name), inner.column_name
+
+
+def _strip(catalog: Catalog, op: Any, *states: State) -> bool:
+    """Take the sketch columns and their constraint out of an operation; False if nothing is left.
+
+    They cannot be hidden like indexes, because the models have these columns too.
+    """
     if not isinstance(op, ops.CreateTableOp | ops.DropTableOp | ops.ModifyTableOps):
         return True
-    key = state.table_key(connection, op.schema, op.table_name)
+    key = catalog.key(op.schema, op.table_name)
     owned = set().union(*(s.owned.get(key, ()) for s in states))
 
     def is_ours(item: Any) -> bool:
         item = getattr(item, "column", item)
-        attributes = "name", "column_name", "index_name", "constraint_name"
+        attributes = "name", "column_name", "constraint_name"
         names = (str(getattr(item, attribute, "")) for attribute in attributes)
         return any(name in owned or _CONSTRAINT.fullmatch(name) for name in names)
 
@@ -91,35 +129,3 @@ def _column_types(changes: list[Any]) -> Iterator[Any]:
             for column in getattr(adding, "columns", [getattr(adding, "column", None)]):
                 kind = getattr(column, "type", None)
                 yield getattr(kind, "item_type", kind)
-
-
-def _before(wanted: State, found: State, in_scope: set[TableKey]) -> Iterator[CdrOp]:
-    if wanted.attachments and not found.installed:
-        yield operations.Install()
-    for ((schema, table), column), old in found.attachments.items():
-        if (schema, table) in in_scope:
-            new = wanted.attachments.get(((schema, table), column))
-            if old.indexed and not (new and new.indexed):
-                yield operations.DropIndex(table, column, schema=schema)
-            if new is None:
-                yield operations.Detach(table, column, old.matrix, schema=schema)
-
-
-def _after(wanted: State, found: State, in_scope: set[TableKey]) -> Iterator[CdrOp]:
-    for name, matrix in wanted.matrices.items():
-        if name not in found.matrices:
-            yield operations.CreateMatrix(matrix)
-    for ((schema, table), column), new in wanted.attachments.items():
-        old = found.attachments.get(((schema, table), column))
-        if old is None:
-            yield operations.Attach(table, column, new.matrix, schema=schema)
-        elif old.matrix != new.matrix:
-            yield operations.Move(table, column, new.matrix, old.matrix, schema=schema)
-        if new.indexed and not (old and old.indexed):
-            yield operations.CreateIndex(table, column, schema=schema)
-
-    # Only a matrix that this migration leaves unused is dropped.
-    ours = {old.matrix for (key, _), old in found.attachments.items() if key in in_scope}
-    others = {old.matrix for (key, _), old in found.attachments.items() if key not in in_scope}
-    for name in sorted(ours - others - found.pinned - wanted.matrices.keys()):
-        yield operations.DropMatrix(name, found.matrices[name])

@@ -1,14 +1,17 @@
 """The migration operations. Each is one statement with literal values, so all work offline."""
 
+import json
 from dataclasses import dataclass, field, fields
 from typing import Any, ClassVar, Self, TypeVar
 
 from alembic.autogenerate import renderers
 from alembic.autogenerate.api import AutogenContext
 from alembic.operations import MigrateOperation, Operations
+from alembic.operations.ops import AlterColumnOp
 
 from cdr_pg.errors import InvalidInputError
 from cdr_pg.sketch.matrix import Matrix
+from cdr_pg.sqlalchemy.indexes import IndexOptions
 from cdr_pg.store.connection.session import literal, quote
 from cdr_pg.store.schema import registry, scripts
 
@@ -78,6 +81,27 @@ class Install(CdrOp, method="cdr_install"):
 
 
 @dataclass
+class Upgrade(Install):
+    """The same script. A downgrade keeps the newer schema, which serves every earlier revision."""
+
+    def reverse(self) -> MigrateOperation:  # type: ignore[override]
+        return _KeepSchema()
+
+
+class _KeepSchema(MigrateOperation):
+    def reverse(self) -> MigrateOperation:
+        return Upgrade()
+
+    def to_diff_tuple(self) -> tuple[str]:
+        return ("cdr_keep_schema",)
+
+
+@renderers.dispatch_for(_KeepSchema)
+def _render_nothing(context: AutogenContext, _: _KeepSchema) -> list[str]:
+    return []
+
+
+@dataclass
 class Uninstall(CdrOp, method="cdr_uninstall"):
     def statement(self) -> str:
         return scripts.uninstall_script()
@@ -113,7 +137,7 @@ class DropMatrix(CdrOp, method="cdr_drop_matrix"):
         return {"name": self.name}
 
     def statement(self) -> str:
-        return f"SELECT cdr.drop_matrix({literal(self.name)})"
+        return _select("drop_matrix", self.name)
 
     def reverse(self) -> CdrOp:
         return CreateMatrix(_known(self.existing))
@@ -125,9 +149,8 @@ class _ColumnOp(CdrOp):
     column: str
     schema: str | None = field(default=None, kw_only=True)
 
-    def _call(self, function: str, *more: object) -> str:
-        values = quote(self.schema, self.table), self.column, *more
-        return f"SELECT cdr.{function}({', '.join(map(literal, values))})"
+    def _call(self, function: str, *more: object, named: str = "") -> str:
+        return _select(function, quote(self.schema, self.table), self.column, *more, named=named)
 
 
 @dataclass
@@ -168,23 +191,91 @@ class Move(_ColumnOp, method="cdr_move"):
 
 @dataclass
 class CreateIndex(_ColumnOp, method="cdr_create_index"):
+    options: IndexOptions = field(default_factory=IndexOptions)
+
+    @classmethod
+    def from_call(
+        cls, table: str, column: str, *, schema: str | None = None, **options: Any
+    ) -> Self:
+        return cls(table, column, IndexOptions(**options), schema=schema)
+
+    def arguments(self) -> dict[str, Any]:
+        return _without(super().arguments(), "options") | self.options.given()
+
     def statement(self) -> str:
-        return self._call("create_index")
+        return self._call("create_index", named=self.options.as_sql())
 
     def reverse(self) -> CdrOp:
-        return DropIndex(self.table, self.column, schema=self.schema)
+        return DropIndex(self.table, self.column, self.options, schema=self.schema)
 
 
 @dataclass
 class DropIndex(_ColumnOp, method="cdr_drop_index"):
+    existing: IndexOptions = field(default_factory=IndexOptions)
+
+    def arguments(self) -> dict[str, Any]:
+        return _without(super().arguments(), "existing")
+
     def statement(self) -> str:
         return self._call("drop_index")
 
     def reverse(self) -> CdrOp:
-        return CreateIndex(self.table, self.column, schema=self.schema)
+        return CreateIndex(self.table, self.column, self.existing, schema=self.schema)
 
 
-def _known(matrix: _T | None) -> _T:
-    if matrix is None:
-        raise InvalidInputError("this operation cannot be reversed without its existing matrix")
-    return matrix
+@dataclass
+class CreateSpace(CdrOp, method="cdr_create_space"):
+    table: str
+    name: str
+    fields: dict[str, Any]
+    schema: str | None = field(default=None, kw_only=True)
+
+    def statement(self) -> str:
+        values = quote(self.schema, self.table), self.name, json.dumps(self.fields)
+        return _select("create_space", *values)
+
+    def reverse(self) -> CdrOp:
+        return DropSpace(self.table, self.name, self.fields, schema=self.schema)
+
+
+@dataclass
+class DropSpace(CdrOp, method="cdr_drop_space"):
+    table: str
+    name: str
+    existing_fields: dict[str, Any] | None = None
+    schema: str | None = field(default=None, kw_only=True)
+
+    def arguments(self) -> dict[str, Any]:
+        return _without(super().arguments(), "existing_fields")
+
+    def statement(self) -> str:
+        return _select("drop_space", quote(self.schema, self.table), self.name)
+
+    def reverse(self) -> CdrOp:
+        return CreateSpace(self.table, self.name, _known(self.existing_fields), schema=self.schema)
+
+
+class RenameColumn(AlterColumnOp):
+    """Alembic never writes a rename itself, so its own operation cannot reverse one."""
+
+    def reverse(self) -> AlterColumnOp:
+        return RenameColumn(
+            self.table_name, str(self.modify_name), modify_name=self.column_name, schema=self.schema
+        )
+
+    def to_diff_tuple(self) -> Any:
+        return "rename_column", self.schema, self.table_name, self.column_name, self.modify_name
+
+
+def _select(function: str, *values: object, named: str = "") -> str:
+    return f"SELECT cdr.{function}({', '.join(map(literal, values))}{named})"
+
+
+def _without(arguments: dict[str, Any], left_out: str) -> dict[str, Any]:
+    return {name: value for name, value in arguments.items() if name != left_out}
+
+
+def _known(existing: _T | None) -> _T:
+    if existing is None:
+        raise InvalidInputError("this operation cannot be reversed without what it replaces")
+    return existing

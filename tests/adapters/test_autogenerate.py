@@ -1,0 +1,350 @@
+"""Autogenerate for each declaration: its changes, their reverse, and what it must leave alone."""
+
+import gzip
+import re
+
+import numpy as np
+import pytest
+import sqlalchemy as sa
+from alembic.autogenerate import produce_migrations, render_python_code
+from alembic.migration import MigrationContext
+from alembic.operations import Operations
+from pgvector.sqlalchemy import HALFVEC, VECTOR
+
+import cdr_pg
+import cdr_pg.alembic
+from cdr_pg import Matrix
+from cdr_pg.sqlalchemy import Sketch, Space, Weighted
+from cdr_pg.store.schema import scripts
+from tests.adapters.support import engine_of
+from tests.support import ROOT, assert_in_step, nearest, run_program
+
+pytestmark = pytest.mark.filterwarnings("error::sqlalchemy.exc.SAWarning")
+
+ROWS = np.float32(np.float16(np.random.default_rng(0).normal(size=(40, 8))))
+M = Matrix(8, compression=2, name="m")
+HALVES = {"z": 4, "a": 4}
+VECTOR_8 = VECTOR(8)
+
+
+def model(*declarations, kind=VECTOR_8, name="embedding", price=sa.Integer, **options):
+    columns = sa.Column(name, kind), sa.Column("price", price)
+    key = sa.Column("id", sa.Integer, primary_key=True)
+    table = sa.Table("t", sa.MetaData(), key, *columns, **options)
+    for declaration in declarations:
+        declaration.add_to(table)
+    return table
+
+
+def sketch(matrix=M, name="embedding"):
+    return Sketch(name, matrix, index=True)
+
+
+def weighted(name="embedding", **options):
+    return Weighted(name, index=True, **options)
+
+
+def space(fields=None, **options):
+    return Space("alike", fields or {"price": "log", "embedding": "cosine"}, **options)
+
+
+def steps(code):
+    return re.findall(r"op\.(\w+)\(", code)
+
+
+class History:
+    """Revisions as Alembic writes them, run as text."""
+
+    def __init__(self, connection):
+        self.connection, self.downgrades = connection, []
+
+    def propose(self, table, **options):
+        context = MigrationContext.configure(self.connection, opts=options)
+        script = produce_migrations(context, sa.MetaData() if table is None else table.metadata)
+        both = script.upgrade_ops, script.downgrade_ops
+        return [render_python_code(ops, migration_context=context) for ops in both]
+
+    def run(self, code):
+        operations = Operations(MigrationContext.configure(self.connection))
+        names = {"op": operations, "sa": sa, "postgresql": sa.dialects.postgresql}
+        exec(f"import pgvector.sqlalchemy\ndef step():\n    {code}\nstep()", names)
+        self.connection.commit()
+
+    def migrate(self, table):
+        """Apply what autogenerate writes, after which it must find nothing more."""
+        upgrade, downgrade = self.propose(table, include_schemas=True)
+        self.run(upgrade)
+        self.downgrades.append(downgrade)
+        self.assert_matches(table)
+        return steps(upgrade)
+
+    def undo(self, table):
+        self.run(self.downgrades.pop())
+        self.assert_matches(table)
+
+    def assert_matches(self, table):
+        assert steps(self.propose(table, include_schemas=True)[0]) == []
+
+    def start(self, table):
+        self.migrate(table)
+        rows = [{"id": n, "price": 1 + n, "embedding": row} for n, row in enumerate(ROWS)]
+        self.connection.execute(table.insert(), rows)
+        self.connection.commit()
+
+    def sql(self, statement):
+        result = self.connection.exec_driver_sql(statement)
+        return result.all() if result.returns_rows else None
+
+    def assert_searchable(self, name="embedding"):
+        query = f"(SELECT {name} FROM t WHERE id = 0)"
+        found = self.sql(f"SELECT id::integer FROM cdr.search('t', '{name}', {query})")
+        assert [key for (key,) in found] == nearest(ROWS, ROWS[0])
+
+    def assert_sketched(self, matrix):
+        assert_in_step(self.connection.connection.driver_connection, "t", matrix)
+
+
+@pytest.fixture
+def history(new_database, template):
+    with engine_of(new_database(template)).connect() as connection:
+        yield History(connection)
+
+
+def test_sketches_are_added_moved_and_removed(history):
+    history.start(model())
+    assert history.migrate(model(sketch())) == [
+        "cdr_create_matrix",
+        "cdr_attach",
+        "cdr_create_index",
+    ]
+    with pytest.raises(cdr_pg.ConflictError, match="give the changed matrix a new name"):
+        history.propose(model(sketch(Matrix(8, compression=4, name="m"))))
+    smaller = Matrix(8, compression=4, name="smaller")
+    moved = model(sketch(smaller))
+    assert history.migrate(moved) == ["cdr_create_matrix", "cdr_move", "cdr_drop_matrix"]
+    history.assert_sketched(smaller)
+    assert history.migrate(model()) == ["cdr_drop_index", "cdr_detach", "cdr_drop_matrix"]
+    history.undo(moved)
+    history.undo(model(sketch()))
+    history.assert_sketched(M)
+    history.assert_searchable()
+
+
+def test_an_index_on_a_plain_column_is_added_changed_and_removed(history):
+    history.start(model())
+    models = [
+        model(weighted()),
+        model(weighted(fields=HALVES, field_graphs=True, m=8)),
+        model(weighted(fields={"a": 4, "z": 4}, field_graphs=True, m=8)),
+        model(weighted(fields={"a": 4, "z": 4}, field_graphs=False, m=8)),
+    ]
+    assert history.migrate(models[0]) == ["cdr_create_index"]
+    for table in models[1:]:
+        assert history.migrate(table) == ["cdr_drop_index", "cdr_create_index"]
+    assert history.migrate(model(Weighted("embedding"))) == ["cdr_drop_index"]
+    for table in reversed(models[1:]):
+        history.undo(table)
+    described = "SELECT source, fields, m FROM cdr.indexes"
+    assert history.sql(described) == [("originals", HALVES, 8)]
+    history.undo(models[0])
+    history.assert_searchable()
+
+
+def test_no_member_of_an_index_is_proposed_for_dropping(history, rng):
+    table = model(weighted(fields={"a": 16, "b": 16}, field_graphs=True), kind=VECTOR(32))
+    history.migrate(table)
+    rows = [{"id": n, "embedding": rng.normal(size=32)} for n in range(200)]
+    history.connection.execute(table.insert(), rows)
+    history.sql("SELECT cdr.create_index('t', 'embedding', rebuild => true)")
+    assert history.sql("SELECT cardinality(members) >= 3 FROM cdr.indexes") == [(True,)]
+    history.assert_matches(table)
+
+
+def test_an_index_goes_from_the_sketches_to_the_vectors_and_back(history):
+    history.start(model(sketch()))
+    both = model(Sketch("embedding", M), weighted())
+    assert history.migrate(both) == ["cdr_drop_index", "cdr_create_index"]
+    assert history.migrate(model(weighted())) == ["cdr_detach", "cdr_drop_matrix"]
+    assert history.sql("SELECT source FROM cdr.indexes") == [("originals",)]
+    history.undo(both)
+    history.undo(model(sketch()))
+    assert history.sql("SELECT source FROM cdr.indexes") == [("sketches",)]
+
+
+def test_an_index_for_each_width(history):
+    two = model(weighted(dims=8), weighted(dims=3), kind=VECTOR())
+    history.start(two)
+    history.migrate(model(weighted(dims=8), kind=VECTOR()))
+    assert history.sql("SELECT dims FROM cdr.indexes") == [(8,)]
+    history.undo(two)
+    assert history.sql("SELECT dims FROM cdr.indexes ORDER BY 1") == [(3,), (8,)]
+
+
+def test_a_space_is_added_changed_and_removed(history):
+    history.start(model())
+    assert history.migrate(model(space())) == ["cdr_create_space"]
+    scaled = {"cost": {"kind": "number", "scale": 2.5, "column": "price"}}
+    assert history.migrate(model(space(scaled))) == ["cdr_drop_space", "cdr_create_space"]
+    assert history.migrate(model()) == ["cdr_drop_space"]
+    history.undo(model(space(scaled)))
+    assert history.sql("SELECT scales FROM cdr.spaces") == [({"cost": 2.5},)]
+    history.undo(model(space()))
+    history.undo(model())
+
+
+def test_the_index_of_a_space_follows_the_space(history):
+    history.start(model(space(index=True)))
+    again = ["cdr_drop_index", "cdr_drop_space", "cdr_create_space", "cdr_create_index"]
+    assert history.migrate(model(space({"price": "number"}, index=True))) == again
+    history.undo(model(space(index=True)))
+    wider = model(space(index=True), price=sa.Numeric)
+    assert history.migrate(wider) == [*again[:2], "alter_column", *again[2:]]
+    assert history.migrate(model(space(), price=sa.Numeric)) == ["cdr_drop_index"]
+
+
+def test_sketches_of_a_space_are_left_alone(history):
+    history.start(model(space()))
+    history.sql("SELECT cdr.refit_space('t', 'alike')")
+    history.sql("SELECT cdr.create_space_matrix('t', 'alike', 'm'), cdr.attach('t', 'alike', 'm')")
+    history.assert_matches(model(space()))
+
+
+@pytest.mark.parametrize("declare", [sketch, weighted, space])
+def test_a_table_is_created_and_dropped_with_its_declaration(history, declare):
+    history.start(model(declare()))
+    assert "drop_index" not in history.migrate(None)
+    history.undo(model(declare()))
+    history.undo(None)
+
+
+@pytest.mark.parametrize("declare", [sketch, weighted])
+def test_the_vector_column_changes_its_type(history, declare):
+    history.start(model(declare()))
+    assert "alter_column" in history.migrate(model(declare(), kind=HALFVEC(8)))
+    history.assert_searchable()
+    history.undo(model(declare()))
+    history.assert_searchable()
+
+
+@pytest.mark.parametrize(
+    ("before", "after"),
+    [
+        (sketch(), sketch(Matrix(4, compression=2, name="narrow"))),
+        (weighted(fields=HALVES), weighted()),
+    ],
+    ids=["sketch", "weighted"],
+)
+def test_the_vector_column_changes_its_width(history, before, after):
+    history.start(model(before))
+    upgrade, _ = history.propose(model(after, kind=VECTOR(4)))
+    # Only the user knows what becomes of the stored vectors.
+    using = "postgresql_using='subvector(embedding, 1, 4)', type_="
+    history.run(upgrade.replace(" type_=", using))
+    history.assert_matches(model(after, kind=VECTOR(4)))
+    found = history.sql("SELECT id::integer FROM cdr.search('t', 'embedding', '[0,0,0,0]')")
+    assert [key for (key,) in found] == nearest(ROWS[:, :4], 0)
+
+
+@pytest.mark.parametrize("declare", [sketch, weighted])
+def test_the_vector_column_is_renamed(history, declare):
+    history.start(model(declare()))
+    renamed = model(declare(name="v"), name="v")
+    # Alembic takes a rename for a new column and a dropped one.
+    assert {"add_column", "drop_column"} < set(history.migrate(renamed))
+    history.undo(model(declare()))
+
+    history.connection.execute(sa.text("DELETE FROM t"))
+    history.start(model(declare()))
+    history.run("op.alter_column('t', 'embedding', new_column_name='v')")
+    assert history.migrate(renamed) == (["alter_column"] * 2 if declare is sketch else [])
+    assert len(history.connection.execute(renamed.select()).all()) == len(ROWS)
+    history.assert_searchable("v")
+    history.run(history.downgrades.pop())
+    history.run("op.alter_column('t', 'v', new_column_name='embedding')")
+    history.assert_matches(model(declare()))
+
+
+def test_a_field_keeps_its_name_when_its_column_is_renamed(history):
+    history.start(model(space({"embedding": "l2"})))
+    history.run("op.alter_column('t', 'embedding', new_column_name='v')")
+    history.assert_matches(model(space({"embedding": {"kind": "l2", "column": "v"}}), name="v"))
+
+
+def test_a_table_later_on_the_search_path(history):
+    table = model(sketch(), space())
+    history.start(table)
+    history.sql("CREATE SCHEMA first; SET search_path = first, public, cdr")
+    history.connection.dialect.default_schema_name = "first"
+    assert steps(history.propose(table)[0]) == []
+    upgrade, _ = history.propose(model(Sketch("embedding", M), space()))
+    assert steps(upgrade) == ["cdr_drop_index"]
+    history.run(upgrade)
+
+
+def test_a_table_in_a_named_schema(history):
+    history.sql('CREATE SCHEMA "Shop"')
+    history.start(model(sketch(), space(), schema="Shop"))
+    history.migrate(model(schema="Shop"))
+    assert history.sql("TABLE cdr.spaces") == history.sql("TABLE cdr.attachments") == []
+
+
+def test_the_indexes_of_partitions_are_left_alone(history):
+    def partitioned():
+        return model(sketch(), space(index=True), postgresql_partition_by="RANGE (id)")
+
+    history.migrate(partitioned())
+    history.sql("CREATE TABLE part PARTITION OF t DEFAULT")
+    # Alembic takes a partition for a table that no model has, and would drop its indexes first.
+    assert steps(history.propose(partitioned())[0]) == ["drop_table"]
+
+
+# A revision as release 0.1.0 writes it, on a database without the schema.
+OLD_UPGRADE = """op.cdr_install()
+    op.create_table('t',
+    sa.Column('id', sa.Integer(), nullable=False),
+    sa.Column('embedding', pgvector.sqlalchemy.vector.VECTOR(dim=8), nullable=True),
+    sa.Column('price', sa.Integer(), nullable=True),
+    sa.PrimaryKeyConstraint('id')
+    )
+    op.cdr_create_matrix(name='m', dims=8, blocks=2, rows_per_block=1, seed=0)
+    op.cdr_attach(table='t', column='embedding', matrix='m')
+    op.cdr_create_index(table='t', column='embedding')"""
+OLD_DOWNGRADE = """op.cdr_drop_index(table='t', column='embedding')
+    op.cdr_detach(table='t', column='embedding', existing_matrix='m')
+    op.cdr_drop_matrix(name='m')
+    op.drop_table('t')
+    op.cdr_uninstall()"""
+
+
+def test_a_revision_of_the_first_release_runs_on_a_new_database(new_database):
+    with engine_of(new_database()).connect() as connection:
+        history = History(connection)
+        history.run(OLD_UPGRADE)
+        history.assert_matches(model(sketch()))
+        history.run(OLD_DOWNGRADE)
+        assert history.sql("SELECT to_regnamespace('cdr')") == [(None,)]
+
+
+def test_a_database_of_format_1_is_upgraded(new_database):
+    dsn = new_database()
+    dump = gzip.decompress((ROOT / "tests/fixtures/format-1.sql.gz").read_bytes()).decode()
+    run_program("psql", "-X", "-v", "ON_ERROR_STOP=1", dsn, input=dump)
+    files = "SELECT pg_relation_filenode(indexrelid) FROM pg_index, pg_class c, pg_am a"
+    files += " WHERE c.oid = indexrelid AND a.oid = relam AND amname = 'hnsw' ORDER BY 1"
+    with engine_of(dsn).connect() as connection:
+        history = History(connection)
+        # A revision that was waiting to be applied runs before the upgrade too.
+        history.run(OLD_UPGRADE.removeprefix("op.cdr_install()").strip())
+        built = history.sql(files)
+
+        only_t = {"include_name": lambda name, kind, _: kind != "table" or name == "t"}
+        upgrade, downgrade = history.propose(model(sketch()), **only_t)
+        assert (steps(upgrade), steps(downgrade)) == (["cdr_install"], [])
+        upgrade, downgrade = history.propose(model(sketch(), space()), **only_t)
+        assert steps(upgrade) == ["cdr_install", "cdr_create_space"]
+        history.run(upgrade)
+        assert history.sql("SELECT format FROM cdr._version") == [(scripts.format_version(),)]
+        assert history.sql(files) == built
+        history.run(downgrade)
+        assert steps(history.propose(model(sketch()), **only_t)[0]) == []
+        history.run(OLD_DOWNGRADE.removesuffix("op.cdr_uninstall()"))
