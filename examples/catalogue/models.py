@@ -1,14 +1,11 @@
-"""A catalogue whose products have three embedded fields, and shoppers who weigh them."""
+"""A catalogue whose products are compared by four things, and shoppers who weigh them."""
 
 from pgvector.sqlalchemy import VECTOR
 from sqlalchemy import ForeignKey
 from sqlalchemy.dialects.postgresql import JSONB
 from sqlalchemy.orm import DeclarativeBase, Mapped, mapped_column, relationship
 
-from cdr_pg import Matrix
-from cdr_pg.sqlalchemy import Sketch
-
-FIELDS = {"look": 16, "text": 24, "specs": 8}
+from cdr_pg.sqlalchemy import Space
 
 
 class Base(DeclarativeBase):
@@ -18,18 +15,28 @@ class Base(DeclarativeBase):
 class Brand(Base):
     __tablename__ = "brands"
     id: Mapped[int] = mapped_column(primary_key=True)
-    name: Mapped[str]
+    ships_abroad: Mapped[bool]
 
 
 class Product(Base):
     __tablename__ = "products"
     id: Mapped[int] = mapped_column(primary_key=True)
+    in_stock: Mapped[bool]
     price: Mapped[int]
     brand_id: Mapped[int] = mapped_column(ForeignKey("brands.id"))
     brand: Mapped[Brand] = relationship()
-    embedding: Mapped[list[float]] = mapped_column(VECTOR(48))
-    sketch = Sketch(
-        "embedding", Matrix(48, compression=2, fields=FIELDS, name="products"), index=True
+    # The embeddings of a photo, which some products lack, and of a text.
+    look: Mapped[list[float] | None] = mapped_column(VECTOR(16))
+    description: Mapped[list[float]] = mapped_column(VECTOR(24))
+    alike = Space(
+        "alike",
+        {
+            "look": "cosine",
+            "description": "cosine",
+            "price": "log",
+            "brand": {"kind": "category", "column": "brand_id"},
+        },
+        index=True,
     )
 
 
