@@ -1,0 +1,106 @@
+"""The samples of docs/recipes.md, with the real libraries, which must go on working beside us."""
+
+import re
+
+import numpy as np
+import psycopg
+import pytest
+
+import cdr_pg
+from tests.adapters.support import url
+from tests.support import ROOT, column, ids, nearest, one
+
+WEIGHTS = np.repeat([3, 1], [4, 12])
+
+
+@pytest.fixture
+def dsn(new_database, monkeypatch):
+    dsn = new_database()
+    monkeypatch.setenv("DATABASE_URL", url(dsn))
+    return dsn
+
+
+def needed(library):
+    reason = f"needs {library}; docs/recipes.md says how to try it"
+    return pytest.importorskip(library, reason=reason)
+
+
+def run(heading, library):
+    """Runs the sample under a heading, and returns its names."""
+    needed(library)
+    page = (ROOT / "docs" / "recipes.md").read_text()
+    names = {"__name__": __name__}
+    exec(re.search(rf"^## {heading}\n.*?^```python\n(.*?)^```", page, re.S | re.M)[1], names)
+    return names
+
+
+def test_langchain_with_collections_of_several_widths(dsn):
+    names = run("LangChain", "langchain_postgres")
+    store, embeddings = names["store"], names["embeddings"]
+    rows = np.array(embeddings.embed_documents([f"note {n}" for n in range(200)]))
+    texts = {document.id: document.page_content for document in names["documents"]}
+    assert [texts[key] for key in ids(names["hits"])] == [
+        f"note {n}" for n in nearest(rows, rows[7], WEIGHTS)
+    ]
+
+    narrow = type(embeddings)(size=5)
+    other = type(store)(narrow, connection=url(dsn), collection_name="narrow")
+    keys = [f"key {n}" for n in range(100)]
+    other.add_texts(keys, ids=keys)
+    short = np.array(narrow.embed_documents(keys))
+    with cdr_pg.connect(dsn) as db:
+        vectors = db.column("langchain_pg_embedding", "embedding")
+        vectors.create_index(dims=5)
+        assert column(db.connection, "SELECT dims FROM cdr.indexes ORDER BY 1") == [5, 16]
+        store.add_texts(["late"], ids=["late"])
+        other.delete(["key 99"])
+        assert vectors.search(embeddings.embed_query("late"), candidates=50)[0].id == "late"
+        assert vectors.explain(rows[3], candidates=50).path == "index"
+        hits = vectors.search(short[3], [2, 1, 1, 1, 1], candidates=99)
+        assert ids(hits) == [keys[n] for n in nearest(short[:99], short[3], [2, 1, 1, 1, 1])]
+    assert store.similarity_search("note 9", k=1)[0].page_content == "note 9"
+    assert other.similarity_search("key 9", k=1)[0].page_content == "key 9"
+    other.delete_collection()
+
+
+def test_langchain_with_a_table_for_each_collection(dsn):
+    library = needed("langchain_postgres")
+    embeddings = needed("langchain_core.embeddings").DeterministicFakeEmbedding(size=16)
+    engine = library.PGEngine.from_connection_string(url(dsn))
+    engine.init_vectorstore_table("notes", 16)
+    store = library.PGVectorStore.create_sync(engine, embeddings, "notes")
+    texts = [f"note {n}" for n in range(30)]
+    with cdr_pg.connect(dsn) as db:
+        db.install()
+        vectors = db.column("notes", "embedding")
+        vectors.create_index()
+        keys, rows = store.add_texts(texts), np.array(embeddings.embed_documents(texts))
+        found = [str(key) for key in ids(vectors.search(rows[7], WEIGHTS))]
+    assert found == [keys[n] for n in nearest(rows, rows[7], WEIGHTS)]
+    assert store.similarity_search("note 9", k=1)[0].page_content == "note 9"
+
+
+def test_vecs(dsn):
+    names = run("vecs", "vecs")
+    photos, vectors = names["photos"], names["vectors"]
+    recent = np.flatnonzero(np.arange(200) % 25 >= 5)
+    expected = recent[nearest(vectors[recent], vectors[7], WEIGHTS)]
+    assert ids(names["hits"]) == [str(n) for n in expected]
+
+    # A client that has not yet looked for the collection's own index must not take ours for it.
+    photos = photos.client.get_or_create_collection("photos", dimension=16)
+    photos.create_index()
+    photos.upsert([("new", -vectors[0], {})])
+    assert photos.query(-vectors[0], limit=1) == ["new"]
+    with psycopg.connect(dsn) as conn:
+        assert one(conn, "SELECT count(*) FROM cdr.indexes WHERE valid") == 1
+        search = "SELECT id FROM cdr.search('vecs.photos', 'vec', %s::real[], candidates => 50)"
+        assert one(conn, search, (-vectors[0]).tolist()) == "new"
+    photos.client.delete_collection("photos")
+
+
+def test_django(dsn):
+    names = run("Django", "django")
+    vectors = names["vectors"]
+    assert [item.id for item in names["items"]] == nearest(vectors[:100], vectors[7], WEIGHTS)
+    names["connection"].close()
