@@ -1,6 +1,7 @@
-"""These install cdr_pg in the coordinator's database, and work in scratch schemas and databases."""
+"""cdr_pg on a Citus cluster. The tests make databases of their own on every node."""
 
 import uuid
+from contextlib import contextmanager
 
 import numpy as np
 import psycopg
@@ -27,7 +28,7 @@ W = np.linspace(0.2, 1, 32)
 SHARDS = 4
 
 
-@pytest.fixture
+@pytest.fixture(scope="module")
 def coordinator(request):
     dsn = request.config.getoption("--citus-dsn")
     if not dsn:
@@ -35,31 +36,46 @@ def coordinator(request):
     return dsn
 
 
-@pytest.fixture
-def db(coordinator):
-    with cdr_pg.connect(coordinator) as db:
-        db.install()
-        schema, conn = f"cdr_test_{uuid.uuid4().hex[:8]}", db.connection
-        before = column(conn, "SELECT name FROM cdr.matrices")
-        conn.execute(f"CREATE SCHEMA {schema}")
-        conn.execute(f"SET search_path = {schema}, public; SET citus.shard_count = {SHARDS}")
-        yield db
-        conn.execute(f"RESET ROLE; DROP SCHEMA {schema} CASCADE")
-        conn.execute(
-            "SELECT cdr.drop_matrix(name) FROM cdr.matrices WHERE name <> ALL (%s)", [before]
-        )
-
-
-@pytest.fixture
-def database_without_citus(coordinator):
+@contextmanager
+def scratch_database(coordinator):
     """The name of an empty database on every node, and the nodes, coordinator first."""
     name = f"cdr_test_{uuid.uuid4().hex[:8]}"
     with psycopg.connect(coordinator, autocommit=True) as conn:
         nodes = conn.execute("SELECT nodename, nodeport FROM pg_dist_node ORDER BY groupid")
         nodes = nodes.fetchall()
     everywhere(coordinator, nodes, f"CREATE DATABASE {name}")
-    yield name, nodes
-    everywhere(coordinator, nodes, f"DROP DATABASE {name} WITH (FORCE)")
+    try:
+        yield name, nodes
+    finally:
+        everywhere(coordinator, nodes, f"DROP DATABASE {name} WITH (FORCE)")
+
+
+@pytest.fixture
+def database_without_citus(coordinator):
+    with scratch_database(coordinator) as database:
+        yield database
+
+
+@pytest.fixture(scope="module")
+def cluster(coordinator):
+    """The DSN of a database that has Citus on every node, and then got cdr_pg."""
+    with scratch_database(coordinator) as (name, nodes):
+        dsn = make_conninfo(coordinator, dbname=name)
+        with cdr_pg.connect(dsn) as db:
+            start_citus(db, nodes)
+            db.install()
+        yield dsn
+
+
+@pytest.fixture
+def db(cluster):
+    with cdr_pg.connect(cluster) as db:
+        schema, conn = f"cdr_test_{uuid.uuid4().hex[:8]}", db.connection
+        conn.execute(f"CREATE SCHEMA {schema}")
+        conn.execute(f"SET search_path = {schema}, public; SET citus.shard_count = {SHARDS}")
+        yield db
+        conn.execute(f"RESET ROLE; DROP SCHEMA {schema} CASCADE")
+        conn.execute("SELECT cdr.drop_matrix(name) FROM cdr.matrices")
 
 
 def everywhere(dsn, nodes, statement):
@@ -323,3 +339,56 @@ def test_the_schema_has_no_circle_that_citus_would_refuse(shared_db):
     SELECT DISTINCT caller FROM needs JOIN pg_class c ON c.oid = relation
     WHERE objid IN (c.oid, c.reltype)"""
     assert column(shared_db.connection, circles) == []
+
+
+def test_the_upkeep_of_sketches_on_the_workers(db, conn):
+    first, second = Matrix(32, 8, name="citus_test"), Matrix(32, 4, name="citus_test_next")
+    db.create_matrix(first)
+    db.create_matrix(second)
+    conn.execute("CREATE TABLE t (id int PRIMARY KEY, embedding vector(32))")
+    conn.execute("SELECT create_distributed_table('t', 'id')")
+    fill(conn, "t", ROWS[:100])
+    with conn.transaction():
+        conn.execute("SET TRANSACTION ISOLATION LEVEL REPEATABLE READ")
+        conn.execute("SELECT cdr.attach('t', 'embedding', 'citus_test')")
+    assert_in_step(conn, "t", first)
+    firing = (
+        "SELECT result FROM run_command_on_shards('t', $$SELECT string_agg(tgenabled::text, '')"
+        " FROM pg_trigger WHERE tgrelid = '%s'::regclass AND tgname ^@ '~cdr'$$)"
+    )
+    assert set(column(conn, firing)) == {"AA"}
+
+    conn.execute("SELECT cdr.move('t', 'embedding', 'citus_test_next')")
+    conn.execute("ALTER TABLE t RENAME embedding TO renamed")
+    conn.execute("INSERT INTO t VALUES (-1, %s)", [text(W)])
+    conn.execute("ALTER TABLE t RENAME renamed TO embedding")
+    assert_in_step(conn, "t", second)
+
+    with conn.transaction():
+        conn.execute("SET LOCAL citus.enable_unsafe_triggers = on")
+        conn.execute("ALTER TABLE t DISABLE TRIGGER USER")
+        conn.execute("UPDATE t SET embedding = embedding + embedding WHERE id < 5")
+        conn.execute("ALTER TABLE t ENABLE TRIGGER USER")
+    assert db.column("t", "embedding").search(2 * W, limit=1)[0].distance == pytest.approx(0)
+    conn.execute("CALL cdr.backfill('t', 'embedding')")
+    assert_in_step(conn, "t", second)
+    assert set(column(conn, firing)) == {"AA"}
+
+
+def test_a_partitioned_table_is_attached_and_then_distributed(db, conn):
+    matrix = Matrix(32, 8, name="citus_test")
+    db.create_matrix(matrix)
+    conn.execute(
+        "CREATE TABLE t (id int PRIMARY KEY, embedding vector(32)) PARTITION BY RANGE (id)"
+    )
+    conn.execute("CREATE TABLE t_low PARTITION OF t FOR VALUES FROM (0) TO (100)")
+    fill(conn, "t", ROWS[:100])
+    conn.execute("SELECT cdr.attach('t', 'embedding', 'citus_test')")
+    conn.execute("SELECT cdr.distribute('t', 'id')")
+    with conn.transaction():
+        conn.execute("SET LOCAL citus.enable_unsafe_triggers = on")
+        conn.execute("CREATE TABLE t_high PARTITION OF t FOR VALUES FROM (100) TO (200)")
+    fill(conn, "t", ROWS[100:200], first=100)
+    assert_in_step(conn, "t", matrix)
+    assert ids(db.column("t", "embedding").search(ROWS[0], W)) == nearest(ROWS[:200], ROWS[0], W)
+    assert db.doctor(thorough=True) == []

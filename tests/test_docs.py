@@ -18,6 +18,7 @@ from pathlib import Path
 import pytest
 
 import cdr_pg
+from cdr_pg.store.schema import scripts
 from tests.support import ROOT, needs, run_program
 from tests.upgrade import first_release
 
@@ -65,6 +66,8 @@ def run_samples(page, examples, tmp_path, monkeypatch, request):
             elif language == "python":
                 exec(compile(code, str(page), "exec"), names)
             elif language == "sql":
+                if note == "needs: citus":
+                    code = scripts.install_script() + code
                 run_program("psql", "-X", "-v", "ON_ERROR_STOP=1", dsn, input=code)
             else:
                 assert language == "sh"
