@@ -12,6 +12,23 @@
 -- change. They run for every row, and name pgvector's objects through small SQL functions, which
 -- costs less than setting search_path.
 
+-- An index's expression reads its layout through these three, and the planner folds them into
+-- constants. If it named a field itself, Citus would find a circle of dependencies.
+CREATE OR REPLACE FUNCTION cdr._graph(layout cdr.index_layout, number integer)
+RETURNS cdr.graph_layout
+LANGUAGE sql IMMUTABLE PARALLEL SAFE
+RETURN layout.graphs[number];
+
+CREATE OR REPLACE FUNCTION cdr._repeats(layout cdr.index_layout, number integer)
+RETURNS bytea[]
+LANGUAGE sql IMMUTABLE PARALLEL SAFE
+RETURN (layout.graphs[number]).repeats;
+
+CREATE OR REPLACE FUNCTION cdr._box(layout cdr.index_layout)
+RETURNS integer[]
+LANGUAGE sql IMMUTABLE PARALLEL SAFE
+RETURN layout.box;
+
 -- For outliers and extreme scales: float64, and a limit on the length that keeps every pool's
 -- square within halfvec's range.
 CREATE OR REPLACE FUNCTION cdr._centered_float64(x vector, center vector, scale double precision)

@@ -231,7 +231,7 @@ BEGIN
             cdr._vector_schema(), 2 * cdr._width((index.frame).center));
     END IF;
     RETURN format(
-        'cdr._lift(%s, (%s()).graphs[%s])::%s.halfvec(%s)',
+        'cdr._lift(%s, cdr._graph(%s(), %s))::%s.halfvec(%s)',
         cdr._point_of(target, (index.layout).source), index.function, graph,
         cdr._vector_schema(), cdr._width(layout.center) + cardinality(layout.pool_sizes));
 END $$;
@@ -254,11 +254,11 @@ RETURNS text
 LANGUAGE plpgsql STABLE PARALLEL SAFE AS $$
 BEGIN
     RETURN CASE WHEN cardinality(((index.layout).graphs[graph]).repeats) > 0 THEN format(
-        '%s %s (((%s()).graphs[%s]).repeats)', cdr._fingerprint_sql(target, index, graph),
+        '%s %s (cdr._repeats(%s(), %s))', cdr._fingerprint_sql(target, index, graph),
         CASE WHEN repeated THEN '= ANY' ELSE '<> ALL' END, index.function, graph) END;
 END $$;
 
 CREATE OR REPLACE FUNCTION cdr._box_sql(target cdr._target, index cdr._index, cube_schema text)
 RETURNS text
 LANGUAGE sql STABLE PARALLEL SAFE
-RETURN format('%s.cube(cdr._box_corner((%s)::real[], (%s()).box))', cube_schema, target.point, index.function);
+RETURN format('%s.cube(cdr._box_corner((%s)::real[], cdr._box(%s())))', cube_schema, target.point, index.function);

@@ -73,7 +73,7 @@ BEGIN
         CROSS JOIN unnest(index.members) AS member
         JOIN pg_class c ON c.oid = member AND NOT c.relispartition
         WHERE index.function IS DISTINCT FROM kept_function OR cardinality((index.layout).graphs)
-            < substring(pg_get_indexdef(member, 1, false) FROM '\(\)\)\.graphs\[(\d+)\]')::integer);
+            < substring(pg_get_indexdef(member, 1, false) FROM '\(\), (\d+)\)')::integer);
 END $$;
 
 -- The target and its index that has this function.

@@ -31,10 +31,14 @@ BEGIN ATOMIC
         AND coalesce(pg_has_role(to_regrole(quote_ident(c.owner)), t.relowner, 'USAGE'), true);
 END;
 
+-- The functions that views call are PL/pgSQL. Otherwise Citus would take the views to depend on
+-- cdr._calibrations, which its workers do not have.
 CREATE OR REPLACE FUNCTION cdr._calibrated_rows(table_name regclass, key text)
 RETURNS bigint
-LANGUAGE sql STABLE PARALLEL SAFE
-RETURN (SELECT max(rows) FROM cdr._calibrations_of(table_name, key));
+LANGUAGE plpgsql STABLE PARALLEL SAFE AS $$
+BEGIN
+    RETURN (SELECT max(rows) FROM cdr._calibrations_of(table_name, key));
+END $$;
 
 -- The share of neighbours that a search may miss by default. The harder the weights, the more a
 -- further neighbour costs.
@@ -74,14 +78,24 @@ BEGIN
         ceil(walk), ceil(CASE WHEN walk > 1000 THEN walk ELSE least(rerank, walk) END), calibration.pull)::cdr._effort;
 END $$;
 
+CREATE OR REPLACE FUNCTION cdr._default_efforts(table_name regclass, key text)
+RETURNS TABLE (kind text, trials integer, walk integer, rerank integer, rows bigint)
+LANGUAGE plpgsql STABLE PARALLEL SAFE AS $$
+BEGIN
+    RETURN QUERY SELECT c.kind, c.trials, effort.walk, effort.rerank, c.rows
+    FROM cdr._calibrations_of(table_name, key) AS c, cdr._calibrated_effort(c, NULL) AS effort;
+END $$;
+
 CREATE OR REPLACE FUNCTION cdr._calibration_text(table_name regclass, key text)
 RETURNS text
-LANGUAGE sql STABLE PARALLEL SAFE
-RETURN (
-    SELECT format(
-        'cdr_pg candidates: level %s, region %s, mask %s; measured on %s rows',
-        coalesce(max(walk) FILTER (WHERE kind = 'level'), max(rows)),
-        coalesce(max(walk) FILTER (WHERE kind IN ('dominant', 'one field')), max(rows)),
-        coalesce(max(walk) FILTER (WHERE kind = 'mask'), max(rows)), max(rows))
-    FROM cdr._calibrations_of(table_name, key) AS c, cdr._calibrated_effort(c, NULL)
-    HAVING count(*) > 0);
+LANGUAGE plpgsql STABLE PARALLEL SAFE AS $$
+BEGIN
+    RETURN (
+        SELECT format(
+            'cdr_pg candidates: level %s, region %s, mask %s; measured on %s rows',
+            coalesce(max(walk) FILTER (WHERE kind = 'level'), max(rows)),
+            coalesce(max(walk) FILTER (WHERE kind IN ('dominant', 'one field')), max(rows)),
+            coalesce(max(walk) FILTER (WHERE kind = 'mask'), max(rows)), max(rows))
+        FROM cdr._default_efforts(table_name, key)
+        HAVING count(*) > 0);
+END $$;

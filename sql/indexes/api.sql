@@ -1,14 +1,20 @@
 -- Building, dropping and listing indexes.
 
-CREATE OR REPLACE VIEW cdr._described_indexes AS
-SELECT
-    g.relation, g.members, i.function, i.complete, (i.layout).*,
-    coalesce((i.layout).space COLLATE "C", a.column_name, g.columns[1]::text) AS column_name, a.matrix
+-- These are two views because Citus refuses one that both calls a function and reads a field of its
+-- result. OFFSET 0 has the function called once for each index.
+CREATE OR REPLACE VIEW cdr._read_indexes AS
+SELECT g.relation, g.members, g.columns, i.index
 FROM cdr._index_groups g
 JOIN pg_class c ON c.oid = g.members[1] AND NOT c.relispartition
-CROSS JOIN cdr._read_index(g.function, g.members, g.valid_members, false) AS i
+CROSS JOIN LATERAL (SELECT cdr._read_index(g.function, g.members, g.valid_members, false) OFFSET 0) AS i (index);
+
+CREATE OR REPLACE VIEW cdr._described_indexes AS
+SELECT
+    i.relation, i.members, (i.index).function, (i.index).complete, (i.index).layout.*,
+    coalesce((i.index).layout.space COLLATE "C", a.column_name, i.columns[1]::text) AS column_name, a.matrix
+FROM cdr._read_indexes i
 LEFT JOIN cdr.attachments a
-    ON a.table_name = g.relation AND a.re_column = ANY (g.columns) AND (i.layout).source = 'sketches';
+    ON a.table_name = i.relation AND a.re_column = ANY (i.columns) AND (i.index).layout.source = 'sketches';
 
 CREATE OR REPLACE VIEW cdr.indexes AS
 SELECT
@@ -33,8 +39,8 @@ GRANT SELECT ON cdr.indexes TO PUBLIC;
 CREATE OR REPLACE VIEW cdr.calibrations AS
 SELECT
     i.relation AS table_name, i.column_name, i.members[1] AS index_name, c.kind AS weights, c.trials,
-    effort.walk, effort.rerank, c.rows
-FROM cdr._described_indexes i, cdr._calibrations_of(i.relation, i.key) AS c, cdr._calibrated_effort(c, NULL) AS effort;
+    c.walk, c.rerank, c.rows
+FROM cdr._described_indexes i, cdr._default_efforts(i.relation, i.key) AS c;
 COMMENT ON VIEW cdr.calibrations IS
     'The default effort of each index for each kind of weights. NULL means that every row is scored.';
 GRANT SELECT ON cdr.calibrations TO PUBLIC;
