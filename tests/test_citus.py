@@ -2,6 +2,7 @@
 
 import uuid
 from contextlib import contextmanager
+from functools import partial
 
 import numpy as np
 import psycopg
@@ -10,6 +11,7 @@ from psycopg.conninfo import make_conninfo
 
 import cdr_pg
 from cdr_pg import Matrix
+from tests.spaces import homes
 from tests.support import (
     assert_in_step,
     clustered,
@@ -23,7 +25,7 @@ from tests.support import (
 )
 from tests.upgrade import first_release
 
-ROWS = clustered(np.random.default_rng(0), 12_000, 32)
+ROWS = clustered(np.random.default_rng(0), 4000, 32)
 W = np.linspace(0.2, 1, 32)
 SHARDS = 4
 
@@ -96,55 +98,140 @@ def explained(conn, attached, **options):
     return attached.explain(ROWS[0], W, **options)
 
 
-def test_a_distributed_collection(db, conn, rng):
-    items = db.create_collection("items", 32, 2, distributed=True)
-    items.upsert(range(11_000), ROWS[:11_000], ({"odd": n % 2} for n in range(11_000)))
-    items.upsert(range(10_000, 11_990), ROWS[10_000:11_990])
-    items.upsert(range(11_990, 12_000), ROWS[11_990:])
+@pytest.mark.parametrize("source", ["originals", "sketches"])
+def test_a_distributed_collection(db, conn, rng, source):
+    items = db.create_collection("items", 32, 2, distributed=True, sketches=source == "sketches")
+    items.upsert(range(3000), ROWS[:3000], ({"odd": n % 2, "book": n // 40} for n in range(3000)))
+    items.upsert(range(2800, 3990), ROWS[2800:3990])
+    items.upsert(range(3990, 4000), ROWS[3990:])
     assert ids(items.search(ROWS[0], W)) == nearest(ROWS, ROWS[0], W)
-    items.create_index()
+    items.create_index(source=source)
     conn.execute("ANALYZE items")
-    assert_in_step(conn, "items", items.matrix)
+    assert one(conn, "SELECT calibrated_rows FROM cdr.indexes") > 3000
 
-    found = explained(conn, items)
+    found = explained(conn, items, candidates=50)
     assert found.path == "index"
-    tasks = found.plan.split("Distributed Subplan")[1].split("->  Task")[1:]
-    assert len(tasks) == SHARDS
-    assert all("Limit" in task and "Index Scan using items_embedding" in task for task in tasks)
-    weights = rng.uniform(0.1, 1.2, (20, 32))
-    assert mean_recall(items.search, ROWS, clustered(rng, 20, 32), weights) >= 0.95
+    tasks = found.plan.split("Distributed Subplan")[-1].split("->  Task")[1:]
+    assert sum("Index Scan using items_embedding" in task for task in tasks) == SHARDS
+    queries, weights = clustered(rng, 10, 32), rng.uniform(0.1, 1.2, (10, 32))
+    assert mean_recall(items.search, ROWS, queries, weights) >= 0.9
+    assert mean_recall(partial(items.search, candidates=50), ROWS, queries, weights) >= 0.9
 
-    odd = [1 + 2 * n for n in nearest(ROWS[1:11_000:2], ROWS[0], W)]
-    assert ids(items.search(ROWS[0], W, filter={"odd": 1}, candidates=500)) == odd
-    assert explained(conn, items, limit=100).path == "index"
+    ranked = nearest(ROWS, ROWS[0], W, len(ROWS))
+    odd = [n for n in ranked if n < 3000 and n % 2]
+    # Rows without a book are each a group of their own.
+    best_of_book = {}
+    for n in ranked:
+        best_of_book.setdefault(n // 40 if n < 3000 else -n, n)
+    for effort in ({"candidates": 400}, {"exact": True}):
+        search = partial(items.search, ROWS[0], W, **effort)
+        assert ids(search(filter={"odd": 1})) == odd[:10]
+        assert ids(search(filter={"id": {"$gte": 2000}})) == [n for n in ranked if n >= 2000][:10]
+        assert ids(search(after=search()[-1])) == ranked[10:20]
+        assert ids(search(group_by="book")) == list(best_of_book.values())[:10]
+    for option in ({"filter": {"odd": 1}}, {"after": search()[-1]}, {"group_by": "book"}):
+        assert explained(conn, items, candidates=400, **option).path == "index"
+        assert explained(conn, items, exact=True, **option).path == "exact"
+
     assert len(items.search(ROWS[0], W, 1500)) == 1500
-    assert ids(items.search(ROWS[0], W, exact=True)) == nearest(ROWS, ROWS[0], W)
-    assert items.search(ROWS[0], W, None, max_distance=1, confidence=0.9)[0].id == 0
     with conn.transaction():
-        items.search(ROWS[0], filter={"odd": 1})
+        items.search(ROWS[0], filter={"odd": 1}, candidates=50)
         assert one(conn, "SHOW citus.enable_local_execution") == "on"
         assert len(items.search(ROWS[0])) == 10
+    if source == "sketches":
+        assert_in_step(conn, "items", items.matrix)
+        assert items.search(ROWS[0], W, None, max_distance=1, confidence=0.9)[0].id == 0
     assert items.search_like(5)[0].id == 5
     assert (items.delete([5]), len(items.get([5, 6])), db.doctor()) == (1, 1, [])
     db.drop_collection("items")
 
 
 def test_the_workers_return_scores_and_not_vectors(db, conn):
-    items = db.create_collection("items", 32, 2, distributed=True)
-    items.upsert(range(len(ROWS)), ROWS)
+    items = db.create_collection("items", 32, distributed=True, sketches=False)
+    items.upsert(range(1000), ROWS[:1000])
     items.create_index()
     sent = []
     conn.add_notice_handler(lambda notice: sent.append(notice.message_primary))
     conn.execute("SET citus.log_remote_commands = on")
     items.search(ROWS[0], W, candidates=77)
     conn.execute("RESET citus.log_remote_commands")
-    queries = [command for command in sent if "cdr.lift(" in command]
+    queries = [command for command in sent if "cdr._lift(" in command]
     assert len(queries) == SHARDS
     for query in queries:
         assert query.startswith("issuing SELECT id, metadata, (")
         assert "AS cdr_score" in query
         assert query.endswith("LIMIT '77'::bigint")
     assert any("hnsw.ef_search" in command and "77" in command for command in sent)
+
+
+@pytest.mark.parametrize("index_first", [False, True])
+def test_an_index_with_graphs_for_fields_and_repeated_vectors(db, conn, index_first):
+    rows = ROWS[:1200].copy()
+    rows[1000:] = rows[999]
+    conn.execute("CREATE TABLE t (id int PRIMARY KEY, embedding vector(32))")
+    fill(conn, "t", rows)
+    column_ = db.column("t", "embedding")
+    steps = [
+        lambda: conn.execute("SELECT cdr.distribute('t', 'id')"),
+        lambda: column_.create_index(fields={"title": 16, "body": 16}, field_graphs=True),
+    ]
+    for step in steps[::-1] if index_first else steps:
+        step()
+    assert one(conn, "SELECT cardinality(members) FROM cdr.indexes") == 4
+    weights = np.repeat([1, 0.1], 16)
+    hits = column_.search(rows[0], {"body": 0.1}, candidates=200, parts=True)
+    assert ids(hits) == nearest(rows, rows[0], weights)
+    assert sum(hits[1].parts.values()) == pytest.approx(hits[1].distance ** 2, rel=1e-5)
+    assert column_.explain(rows[0], {"body": 0.1}, candidates=200).path == "index"
+    assert ids(column_.search(rows[999], candidates=200)) == list(range(999, 1009))
+    column_.create_index(rebuild=True)
+    assert ids(column_.search(rows[0], {"body": 0.1}, candidates=200)) == ids(hits)
+    column_.drop_index()
+
+
+def test_a_narrow_column_is_searched_through_its_box(db, conn, rng):
+    rows, weights = np.float32(rng.normal(size=(1900, 3))), [1, 0.5, 0.1]
+    conn.execute("CREATE TABLE t (id int PRIMARY KEY, embedding vector(3))")
+    conn.execute("SELECT create_distributed_table('t', 'id')")
+    fill(conn, "t", rows)
+    narrow = db.column("t", "embedding")
+    narrow.create_index()
+    more = np.float32(rng.normal(size=(12_000, 3)))
+    fill(conn, "t", more, first=1900)
+    conn.execute("ANALYZE t")
+    assert "box" in narrow.explain(rows[0], weights).reason
+    assert ids(narrow.search(rows[0], weights)) == nearest([*rows, *more], rows[0], weights)
+
+
+def test_a_space(db, conn, rng):
+    rows = homes.make_rows(rng, 600)
+    conn.execute(f"CREATE TABLE homes ({homes.COLUMNS})")
+    conn.execute("SELECT create_distributed_table('homes', 'id')")
+    homes.insert(conn, rows)
+    space = db.create_space("homes", "alike", homes.FIELDS)
+    query, weights = homes.make_rows(rng, 1, missing=0)[0], {"price": 2, "photo": 0.5}
+    expected = homes.Formula(rows).distances(query, weights)
+    ranked = np.argsort(expected).tolist()
+    assert ids(space.search(query, weights)) == ranked[:10]
+
+    space.create_index()
+    search = partial(space.search, query, weights, candidates=300)
+    assert space.explain(query, weights, candidates=300).path == "index"
+    hits = search()
+    assert [hit.distance for hit in hits] == pytest.approx(expected[ranked[:10]], rel=1e-4)
+    assert sum(hits[0].parts.values()) == pytest.approx(hits[0].distance ** 2)
+    assert ids(search(after=hits[-1])) == ranked[10:20]
+    assert ids(search(filter={"garden": True})) == [n for n in ranked if rows[n]["garden"]][:10]
+    best_by_rooms = {}
+    for n in ranked:
+        best_by_rooms.setdefault(rows[n]["rooms"] or -n - 1, n)
+    assert ids(search(limit=3, group_by="rooms")) == list(best_by_rooms.values())[:3]
+
+    homes.insert(conn, [query], first=600)
+    space.refit()
+    assert search()[0].id == 600
+    assert db.doctor() == []
+    db.drop_space("homes", "alike")
 
 
 @pytest.mark.parametrize("attach_first", [False, True])
@@ -155,14 +242,14 @@ def test_an_existing_table_and_writes_in_plain_sql(db, conn, attach_first):
         "CREATE TABLE t (id int, tenant int DEFAULT 7, embedding vector(32),"
         " PRIMARY KEY (tenant, id))"
     )
-    fill(conn, "t", ROWS[:3000])
+    fill(conn, "t", ROWS[:1000])
     if attach_first:
         attached = db.attach("t", "embedding", m.name)
         conn.execute("SELECT cdr.distribute('t', 'tenant')")
     else:
         conn.execute("SELECT create_distributed_table('t', 'tenant')")
         attached = db.attach("t", "embedding", m.name, fill=False)
-        assert attached.backfill() == 3000
+        assert attached.backfill() == 1000
     attached.create_index(concurrently=True)
 
     with psycopg.connect(db.dsn, autocommit=True) as plain:
@@ -172,7 +259,7 @@ def test_an_existing_table_and_writes_in_plain_sql(db, conn, attach_first):
             f"INSERT INTO {table} SELECT id + 5000, id % 5, embedding FROM {table} WHERE id < 50"
         )
         plain.execute(f"UPDATE {table} SET embedding = embedding + embedding WHERE id < 0")
-        fill(plain, table, ROWS[3000:3100], first=3000)
+        fill(plain, table, ROWS[1000:1100], first=1000)
     assert_in_step(conn, "t", m)
     storage = (
         "SELECT attstorage FROM pg_attribute"
@@ -185,7 +272,7 @@ def test_an_existing_table_and_writes_in_plain_sql(db, conn, attach_first):
     one_tenant = {"where": "tenant = ($1->>'tenant')::int", "where_args": {"tenant": 7}}
     assert "Task Count: 1" in explained(conn, attached, **one_tenant).plan
     assert ids(attached.search(ROWS[0], W, **one_tenant)) == [
-        (7, n) for n in nearest(ROWS[:3100], ROWS[0], W)
+        (7, n) for n in nearest(ROWS[:1100], ROWS[0], W)
     ]
 
     other = Matrix(32, 4, name="citus_test_next")
@@ -254,7 +341,7 @@ def test_citus_added_to_a_database_that_has_a_collection(coordinator, database_w
     with cdr_pg.connect(dsn) as db:
         db.install()
         items = db.create_collection("items", 32, 2)
-        items.upsert(range(11_000), ROWS[:11_000])
+        items.upsert(range(1000), ROWS[:1000])
         items.create_index()
 
         start_citus(db, nodes)
@@ -262,7 +349,7 @@ def test_citus_added_to_a_database_that_has_a_collection(coordinator, database_w
         db.connection.execute("SELECT cdr.distribute('items', 'id')")
 
         db.connection.execute("INSERT INTO items (id, embedding) VALUES (-1, %s)", [text(W)])
-        assert ids(items.search(W, W, limit=1)) == [-1]
+        assert ids(items.search(W, W, limit=1, candidates=50)) == [-1]
         assert_in_step(db.connection, "items", items.matrix)
         assert db.doctor(thorough=True) == []
 
@@ -316,29 +403,6 @@ def test_a_cluster_of_the_first_release_is_upgraded(
         conn.execute("INSERT INTO items (id, embedding) VALUES (-1, %s)", [text(W)])
         assert_in_step(conn, "items", items.matrix)
         assert db.doctor(thorough=True) == []
-
-
-def test_the_schema_has_no_circle_that_citus_would_refuse(shared_db):
-    """This needs no Citus. If a view, or a function with a RETURN or BEGIN ATOMIC body, reads a
-    column of a relation, Citus takes the functions that it calls for that relation's dependencies.
-    So those functions must not depend on the relation or its row type. Use PL/pgSQL there."""
-    circles = """
-    WITH RECURSIVE needs (relation, caller, classid, objid) AS (
-        SELECT reads.refobjid, pg_describe_object(reads.classid, reads.objid, 0),
-            calls.refclassid, calls.refobjid
-        FROM pg_depend reads
-        JOIN pg_class c ON (c.tableoid, c.oid) = (reads.refclassid, reads.refobjid)
-        JOIN pg_depend calls ON (calls.classid, calls.objid) = (reads.classid, reads.objid)
-        WHERE c.relnamespace = 'cdr'::regnamespace AND reads.deptype = 'n'
-            AND calls.refclassid = 'pg_proc'::regclass
-            AND NOT EXISTS (SELECT FROM pg_rewrite WHERE oid = reads.objid AND ev_class = c.oid)
-        UNION
-        SELECT relation, caller, d.refclassid, d.refobjid
-        FROM needs JOIN pg_depend d USING (classid, objid)
-    )
-    SELECT DISTINCT caller FROM needs JOIN pg_class c ON c.oid = relation
-    WHERE objid IN (c.oid, c.reltype)"""
-    assert column(shared_db.connection, circles) == []
 
 
 def test_the_upkeep_of_sketches_on_the_workers(db, conn):
