@@ -143,7 +143,11 @@ class Database:
             table = self.collection(name)._table
             namespace = session.value("SELECT cdr._schema_of($1::regclass)::text", table.name)
             session.rows(f"DROP TABLE {table.name}")
-            session.rows("SELECT cdr._drop_unused_frames($1::regnamespace)", namespace)
+            session.rows(
+                "SELECT cdr._drop_unused_frames($1::regnamespace),"
+                " cdr._drop_unused_generated(ARRAY[$1::regnamespace::oid])",
+                namespace,
+            )
             session.rows(
                 "SELECT cdr.drop_matrix(name) FROM cdr.matrices WHERE name IN ($1, $2)"
                 " AND cdr._acts_for(owner) AND name NOT IN (SELECT matrix FROM cdr._attachments)",
