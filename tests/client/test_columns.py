@@ -3,6 +3,7 @@
 import copy
 import pickle
 from dataclasses import asdict
+from decimal import Decimal
 
 import numpy as np
 import pandas as pd
@@ -94,6 +95,15 @@ def test_pages_follow_each_other(docs):
     assert ids(docs.search(ROWS[3], WEIGHTS, after=from_a_link)) == ids(seen[10:20])
 
 
+def test_pages_do_not_depend_on_how_the_server_prints_numbers(shared_db, docs):
+    with shared_db.connection.transaction(force_rollback=True):
+        shared_db.connection.execute("SET LOCAL extra_float_digits = -5")
+        seen = docs.search(ROWS[3], limit=1)
+        for _ in range(9):
+            seen += docs.search(ROWS[3], limit=1, after=seen[-1])
+    assert ids(seen) == nearest(ROWS, ROWS[3])
+
+
 @pytest.mark.parametrize(("name", "groups"), [("book", 7), ("shelf", 4)])
 def test_the_best_row_of_each_group(docs, name, groups):
     best = {}
@@ -146,6 +156,24 @@ def test_a_bad_option_is_refused(docs, options, message):
         docs.search(ROWS[0], **options)
 
 
+@pytest.mark.parametrize(
+    ("query", "weights"),
+    [
+        (ROWS[0] * np.nan, None),
+        (np.where(WEIGHTS > 1, 1, -1e39), None),
+        (np.full(12, 1e-30), None),
+        (ROWS[0, :11], None),
+        (ROWS[0], WEIGHTS - 1),
+        (ROWS[0], WEIGHTS * np.inf),
+        (ROWS[0], WEIGHTS * 0),
+    ],
+)
+def test_a_bad_array_is_refused_before_it_can_end_a_transaction(docs, query, weights):
+    with pytest.raises(InvalidInputError) as caught:
+        docs.search(query, weights)
+    assert caught.value.sqlstate is None
+
+
 def test_a_materialised_view_with_a_key_of_two_columns(db, conn):
     conn.execute("CREATE TABLE t (id int, embedding halfvec(12))")
     fill(conn, "t", ROWS[:50])
@@ -161,6 +189,17 @@ def test_a_materialised_view_with_a_key_of_two_columns(db, conn):
     assert ids(hits + view.search_like(keys[7], WEIGHTS, 5, after=hits[-1])) == expected
     view.create_index()
     assert db.column("v", "embedding").fields == FIELDS
+
+
+def test_a_key_with_more_digits_than_a_float(db, conn):
+    conn.execute("CREATE TABLE t (id numeric PRIMARY KEY, v vector(1))")
+    keys = [1.5, Decimal("1.50000000000000000001"), Decimal("1.50000000000000000002")]
+    for key in keys:
+        conn.execute("INSERT INTO t VALUES (%s, '[2]')", [key])
+    tied = db.column("t", "v", fields={"x": 1})
+    hits = tied.search([0], limit=2)
+    assert ids(hits + tied.search([0], after=hits[1])) == tied.sample_ids() == keys
+    assert hits[1].parts == {"x": pytest.approx(4)}
 
 
 @pytest.mark.parametrize("type_name", ["vector", "real[]"])
@@ -197,6 +236,8 @@ def test_which_index_is_built(db, conn):
     db.column("c", "embedding").create_index()
     assert sources(conn) == ["sketches"]
     db.drop_collection("c")
+    left = "SELECT proname FROM pg_proc WHERE proname ~ '^cdr_|_(frame|layout)$'"
+    assert column(conn, f"{left} AND pronamespace = 'public'::regnamespace") == []
 
     for options in ({"dims": 5000}, {"sparse": True}, {"keep_originals": False}):
         db.create_collection("d", **{"dims": 12, "compression": 100} | options).create_index()

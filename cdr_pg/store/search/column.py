@@ -63,11 +63,16 @@ class Column(Searchable):
 
     def _question(self, query: VectorsLike, weights: WeightsLike, shares: WeightsLike) -> Arguments:
         coordinates = self._coordinates_for(query)
-        full = None
-        if weights is not None or shares is not None:
+        if shares is None and _is_ordinary(weights, coordinates.dims, lowest=0):
+            full = weights
+        elif weights is not None or shares is not None:
             full = expand_weights(coordinates, weights, shares)
+        else:
+            full = None
         if isinstance(query, StoredQuery):
             spelled: tuple[str, Any] = query.type_name, query.text
+        elif _is_ordinary(query, coordinates.dims, lowest=-inputs.LARGEST):
+            spelled = "real[]", wire.real_array(query)
         else:
             spelled = "real[]", wire.real_array(vectors.as_query(query, coordinates, full))
         return {
@@ -121,6 +126,17 @@ class Column(Searchable):
         self, settings: Arguments, concurrently: bool, progress: OnProgress | None
     ) -> None:
         super()._build_index(self._own_fields_argument() | settings, concurrently, progress)
+
+
+def _is_ordinary(values: object, dims: int, lowest: float) -> bool:
+    """Whether a query or its weights can be sent as they are, which spares the full checks."""
+    return (
+        type(values) is np.ndarray
+        and values.shape == (dims,)
+        and values.dtype.char in "fd"
+        and float(values.min()) >= lowest
+        and inputs.SMALLEST <= float(values.max()) <= inputs.LARGEST
+    )
 
 
 def _is_labelled(values: VectorsLike) -> bool:

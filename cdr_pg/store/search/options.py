@@ -3,6 +3,8 @@
 import json
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from functools import lru_cache
+from numbers import Real
 from typing import Any, TypeAlias, TypedDict
 
 from cdr_pg.errors import InvalidInputError
@@ -46,8 +48,14 @@ class StoredQuery:
 
 def call(function: str, arguments: Arguments) -> tuple[str, list[Any]]:
     """A call of a function in `cdr`, and its parameters."""
-    named = [f"{name} => ${n}::{kind}" for n, (name, (kind, _)) in enumerate(arguments.items(), 1)]
-    return f"cdr.{function}({', '.join(named)})", [value for _, value in arguments.values()]
+    types, params = zip(*arguments.values(), strict=True)
+    return _call_text(function, tuple(arguments), types), list(params)
+
+
+@lru_cache(maxsize=64)
+def _call_text(function: str, names: tuple[str, ...], types: tuple[str, ...]) -> str:
+    numbered = enumerate(zip(names, types, strict=True), start=1)
+    return f"cdr.{function}({', '.join(f'{name} => ${n}::{kind}' for n, (name, kind) in numbered)})"
 
 
 def given(**arguments: tuple[str, Any]) -> Arguments:
@@ -59,10 +67,15 @@ def as_arguments(
     table: Table, limit: int | None, options: SearchOptions, *, metadata_first: bool
 ) -> Arguments:
     """All that a column and a space have in common: not the query, weights or shares."""
-    if unknown := options.keys() - SearchOptions.__optional_keys__:
-        raise TypeError(f"search got an unexpected keyword argument {min(unknown)!r}")
     if limit is not None:
         limit = layout.whole_number("the limit", limit, 1, MAX_LIMIT)
+    arguments: Arguments = {"max_results": ("integer", limit)}
+    if table.has_metadata:
+        arguments["include"] = "text[]", "{metadata}"
+    if not options:
+        return arguments
+    if unknown := options.keys() - SearchOptions.__optional_keys__:
+        raise TypeError(f"search got an unexpected keyword argument {min(unknown)!r}")
     if (candidates := options.get("candidates")) is not None:
         candidates = layout.whole_number("candidates", candidates, limit or 1, 2 * MAX_LIMIT)
     condition, condition_values = conditions.render(
@@ -74,11 +87,10 @@ def as_arguments(
     )
     if not isinstance(group_by := options.get("group_by"), str | None):
         raise InvalidInputError(f"group_by takes one column or metadata key, not {group_by!r}")
-    include = ["metadata"] * table.has_metadata + included(options)
-    for name in include:
+    for name in (include := included(options)):
         if name not in table.columns:
             raise InvalidInputError(f'{table.name} has no column "{name}" to include')
-    return {"max_results": ("integer", limit)} | given(
+    return arguments | given(
         filter=("text", condition),
         filter_args=("jsonb", condition_values),
         max_distance=("float8", options.get("max_distance")),
@@ -88,7 +100,7 @@ def as_arguments(
         candidates=("integer", candidates),
         exact=("boolean", bool(options.get("exact")) or None),
         confidence=("float8", options.get("confidence")),
-        include=("text[]", include or None),
+        include=("text[]", ["metadata"] * table.has_metadata + include if include else None),
     )
 
 
@@ -103,6 +115,8 @@ def included(options: SearchOptions) -> list[str]:
 def _after(table: Table, hit: Hit | None) -> str | None:
     if hit is None:
         return None
-    if not isinstance(hit, Hit):
+    if not isinstance(hit, Hit) or not isinstance(hit.distance, Real):
         raise InvalidInputError(f"after takes the last Hit of the page before, not {hit!r}")
-    return json.dumps({"distance": hit.distance, "data": table.key_values(hit.id)}, default=str)
+    return json.dumps(
+        {"distance": float(hit.distance), "data": table.key_values(hit.id)}, default=str
+    )

@@ -3,6 +3,7 @@
 import json
 from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
+from numbers import Real
 from typing import Any, Literal, Unpack
 
 from cdr_pg.errors import ConflictError, InvalidInputError, NotFoundError
@@ -92,13 +93,14 @@ class Searchable(ABC):
     def sample_ids(self, count: int = 10) -> list[Any]:
         """The first ids, in key order, of rows that can serve as a query."""
         table, keys = self._table, ", ".join(map(quote, self._table.key_types))
+        self._table.require_key()
         usable = "true" if table.is_space else f"{table.source or table.re} IS NOT NULL"
         rows = self._session.read(
             f"SELECT to_jsonb(cdr_key)::text FROM (SELECT {keys} FROM {table.name}"
             f" WHERE {usable} ORDER BY {keys} LIMIT $1) AS cdr_key",
             layout.whole_number("count", count, 0, MAX_LIMIT),
         )
-        return [table.key(json.loads(text)) for (text,) in rows]
+        return [table.key(row) for row in table.read_rows(text for (text,) in rows)]
 
     def search(
         self,
@@ -127,6 +129,8 @@ class Searchable(ABC):
         frames.check_same_order(queries=queries, weights=weights, shares=shares)
         if isinstance(queries, Sequence) and not queries:
             return []
+        if isinstance(queries, Real | str | None):
+            raise InvalidInputError(f"queries must be a list of queries, not {queries!r}")
         batch = self._split(queries)
         questions = [
             self._question(*parts)
@@ -259,11 +263,16 @@ class Searchable(ABC):
     def _hits(
         self, rows: list[tuple[Any, ...]], question: Arguments, options: SearchOptions
     ) -> list[Hit]:
-        fields, later = self.fields, None
-        if wanted := self._parts_arguments(True):
-            arguments = self._target() | question | wanted
-            later = hits.LaterParts(self._session, self._table, fields, arguments)
-        return hits.read(self._table, fields, rows, included(options), later)
+        def search_again(chosen: Arguments) -> list[Hit]:
+            parts = self._parts_arguments(True)
+            statement, params = hits.statement(self._target() | question | parts | chosen)
+            return hits.read(table, fields, self._session.read(statement, *params), [], None)
+
+        table, fields = self._table, self.fields
+        has_parts = bool(fields) and self.keeps_originals
+        return hits.read(
+            table, fields, rows, included(options), search_again if has_parts else None
+        )
 
     def _of_row(self, expression: str, id: Any, *, binary: bool = False) -> Any:
         """The value of an expression for one row, which it may call `cdr_row`."""

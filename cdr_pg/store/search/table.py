@@ -1,10 +1,14 @@
 """What the catalogs say about a table, and about the column or space that is searched in it."""
 
+import json
 import uuid
+from collections.abc import Iterable
 from dataclasses import dataclass
+from decimal import Decimal
+from functools import cached_property
 from typing import Any
 
-from cdr_pg.errors import InvalidInputError
+from cdr_pg.errors import ConflictError, InvalidInputError
 from cdr_pg.store.collections import values
 from cdr_pg.store.connection.session import Session, quote
 
@@ -65,7 +69,7 @@ class Table:
     re: str | None
     im: str | None
 
-    @property
+    @cached_property
     def has_metadata(self) -> bool:
         return "metadata" in self.columns and self.columns["metadata"].name == "jsonb"
 
@@ -73,16 +77,43 @@ class Table:
     def plain_columns(self) -> list[str]:
         return [name for name, kind in self.columns.items() if kind.name not in _VECTOR_TYPES]
 
+    def read_rows(self, documents: Iterable[str]) -> list[dict[str, Any]]:
+        """Rows from their JSON. A numeric key that a float would round is kept as a Decimal."""
+        # One document is quicker to read than one for each row.
+        text = f"[{','.join(documents)}]"
+        rows: list[dict[str, Any]] = json.loads(text)
+        if "numeric" in self.key_types.values():
+            for row, exact in zip(rows, json.loads(text, parse_float=Decimal), strict=True):
+                for name in self.key_types:
+                    if isinstance(row[name], float) and Decimal(str(row[name])) != exact[name]:
+                        row[name] = exact[name]
+        return rows
+
     def key(self, data: dict[str, Any]) -> Any:
         """A row's id from its JSON form; a tuple if the key has several columns."""
+        if self._plain_key is not None:
+            return data[self._plain_key]
         parts = [
             uuid.UUID(data[name]) if type_name == "uuid" else data[name]
             for name, type_name in self.key_types.items()
         ]
         return parts[0] if len(parts) == 1 else tuple(parts)
 
+    @cached_property
+    def _plain_key(self) -> str | None:
+        """The key's only column, if JSON holds its value as Python wants it."""
+        names = list(self.key_types)
+        return names[0] if len(names) == 1 and self.key_types[names[0]] != "uuid" else None
+
+    def require_key(self) -> None:
+        if not self.key_types:
+            raise ConflictError(
+                f"table {self.name} has no primary key, nor a unique index on NOT NULL columns"
+            )
+
     def key_values(self, id: Any) -> dict[str, Any]:
         """The reverse of `key`: each key column's value."""
+        self.require_key()
         keys = self.key_types
         parts = id if len(keys) > 1 and isinstance(id, tuple) else (id,)
         if len(parts) != len(keys):
