@@ -1,9 +1,10 @@
-"""Ordering by the sketches alone, on real images."""
+"""Real images: ordering by the sketches alone, and search through the index."""
 
 import numpy as np
 import pytest
+from pgvector.psycopg import register_vector
 
-from benchmarks import datasets, families
+from benchmarks import datasets, families, methods, tables, trials
 from tests.support import column, needs
 
 # The share of the ten true neighbours among the best 10 and the best 100.
@@ -16,9 +17,13 @@ EXPECTED = {
 }
 
 
-def test_ordering_by_distance(db, conn, rng):
+@pytest.fixture(scope="module")
+def data():
     needs(datasets.FASHION.exists(), "the Debian package dataset-fashion-mnist is not installed")
-    data = datasets.fashion()
+    return datasets.fashion()
+
+
+def test_ordering_by_distance(db, conn, rng, data):
     db.create_collection("t", 784, seed=7, keep_originals=False).upsert(range(60_000), data.rows)
     statement = (
         "SELECT id FROM t, cdr.probe('t', %s, %s) p"
@@ -34,3 +39,28 @@ def test_ordering_by_distance(db, conn, rng):
             recalls.append([families.recall(found[:10], truth), families.recall(found, truth)])
         print(family, np.mean(recalls, axis=0))
         assert np.mean(recalls, axis=0) == pytest.approx(expected, abs=0.07)
+
+
+def test_default_search_follows_the_weights_where_plain_hnsw_does_not(db, conn, data):
+    data = data.head(5000)
+    register_vector(conn)
+    tables.create(conn, "t", data.dims)
+    tables.fill(conn, "t", data.rows)
+    conn.execute("ANALYZE t")
+    conn.execute("SELECT cdr.create_index('t', 'embedding')")
+    conn.execute("CREATE INDEX ON t USING hnsw ((embedding::halfvec(784)) halfvec_l2_ops)")
+
+    def recall(method, family):
+        with method.configured(conn):
+            return np.mean(
+                [
+                    families.share_found(method.search(conn, c.query, c.weights), c.is_neighbour)
+                    for c in trials.draw_cases(data, family, 40)
+                ]
+            )
+
+    explain = "SELECT path FROM cdr.explain('t', 'embedding', %s)"
+    assert column(conn, explain, data.queries[0]) == ["index"]
+    for family in families.ALL_FAMILIES:
+        assert recall(methods.ours("t"), family) >= 0.88, family
+    assert recall(methods.plain("t", data.dims, 20), "region") < 0.7
