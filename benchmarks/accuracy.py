@@ -69,7 +69,7 @@ def _tuning(db: cdr_pg.Database, data: Dataset, family: str, target: float, rows
     assert best is not None
     tuned = loaded("tuned", best.compression)
     if best.candidates:
-        tuned.create_index()
+        tuned.create_index(source="sketches")
     queries, weights = data.queries[:300], _weights(data, family, 300, 2)
     truths = families.squared_distances(data.rows, queries, weights)
     answers = tuned.search_many(queries, weights, candidates=best.candidates)
