@@ -38,7 +38,7 @@ def where(target: Searchable, texts: list[str]) -> tuple[str | None, dict[str, A
 
 
 def _parsed(text: str) -> Condition:
-    if text.lstrip().startswith("{"):
+    if re.match(r'\s*\{\s*["}]', text):
         try:
             document = documents.parse_json(text)
         except ValueError as error:

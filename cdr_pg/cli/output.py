@@ -47,6 +47,9 @@ def _for_csv(value: Any) -> Any:
 
 
 def for_people(value: Any) -> str:
+    if isinstance(value, tuple):
+        # A key of several columns, as --like takes it.
+        return ",".join(map(for_people, value))
     if isinstance(value, float):
         return f"{value:.0f}" if 1e6 <= abs(value) < 1e15 else f"{value:.6g}"
     text = json.dumps(value, ensure_ascii=False) if isinstance(value, dict | list) else str(value)

@@ -67,6 +67,7 @@ def test_the_nearest_wines_share_their_class(cli):
 
 def test_a_missing_value_costs_what_the_others_do_on_average(cli):
     cli.load("id,a,b\n0,1,10\n1,NA,13\n2,5,\n3,2,14\n", "--missing", "keep")
+    assert "Missing values: 1 in a, 1 in b." in cli.notes
     a, b = np.mean([0, 16, 1]), np.mean([0, 9, 16])
     assert distances(cli) == pytest.approx(np.sqrt([0, a + 9, 16 + b, 1 + 16]))
     assert distances(cli, like=1)[3] == pytest.approx(1)

@@ -122,3 +122,12 @@ def test_a_table_of_the_users_own(cli, rng):
     assert "pick one with --column" in cli("search", "own", "--like", "s0", code=1)
     found = cli.json("search", "own", "--column", "near", "--query", "shelf=2", "--parts")
     assert {hit["values"]["shelf"] for hit in found} == {2}
+
+
+def test_a_key_of_two_columns_is_shown_as_it_is_typed(cli):
+    cli.db.connection.execute(
+        "CREATE TABLE t (a integer, b text, v real[], PRIMARY KEY (a, b));"
+        "INSERT INTO t VALUES (1, 'x,y', '{1,2}'), (2, 'z', '{1,5}')"
+    )
+    found = cli("search", "t", "--like", "1,x,y", "--after", "1,x,y")
+    assert found.split() == ["id", "distance", "2,z", "3"]

@@ -1,6 +1,7 @@
 """From a file's rows to a stream of batches, with every fault traced to its line."""
 
 from argparse import Namespace
+from collections import Counter
 from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import dataclass, replace
@@ -44,6 +45,8 @@ class Contents:
         self._columns = columns.choose(Sample(source), options, stored)
         self.layout, self.sparse = self._columns.layout, self._columns.sparse
         self.rows: int | None = None
+        # How many missing values were kept, by column.
+        self._gaps: Counter[str] = Counter()
         self.id_type: type = id_type or int
         # Whether the ids identify the rows beyond this file, as row numbers do not.
         self.has_ids = self._columns.key is not None
@@ -126,6 +129,9 @@ class Contents:
                 f"every row of {source.file.name} misses a value, as in {first_skipped}; "
                 "pass --missing keep, or name that column in --metadata"
             )
+        if self._gaps:
+            counts = listed([f"{count} in {name}" for name, count in self._gaps.items()])
+            source.file.note(f"Missing values: {counts}.")
         if skipped:
             rows = "1 row" if skipped == 1 else f"{skipped} rows"
             source.file.note(f"Skipped {rows} with a missing value, first at {first_skipped}.")
@@ -152,6 +158,7 @@ class Contents:
                 if not cells.is_missing(value):
                     cause = f'column "{name}" {error}; a vector can only be missing as a whole'
                     raise ValueError(cause) from None
+                self._gaps[name] += 1
                 pieces.append(np.full(size or 1, np.nan))
             except ValueError as error:
                 raise ValueError(
@@ -169,6 +176,7 @@ class Contents:
                 return value
         if cells.is_missing(value, category=True):
             if self._missing == "keep":
+                self._gaps[name] += 1
                 return None
             found = "is empty" if cells.is_blank(value) else f"has {shown(value)}"
             raise cells.MissingError(f'column "{name}" {found}')
