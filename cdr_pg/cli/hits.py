@@ -100,7 +100,7 @@ def _described_fields(target: Searchable, hit: Hit) -> dict[str, str]:
         value = values.get(field, "")
         text = "missing" if value is None else output.for_people(value)
         if part := hit.parts.get(field):
-            text += " (<1%)" if part < total / 100 else f" ({part / total:.0%})"
+            text += " (<1%)" if part <= total / 200 else f" ({part / total:.0%})"
         described[field] = text.lstrip()
     return described
 
