@@ -118,7 +118,7 @@ BEGIN
 END $$;
 
 -- Reads the field in every row that the caller can see.
-CREATE OR REPLACE FUNCTION cdr._measure(
+CREATE OR REPLACE FUNCTION cdr._measure_field(
     table_name regclass, field cdr._field, with_codes boolean DEFAULT false)
 RETURNS cdr._field_fit
 LANGUAGE plpgsql STABLE PARALLEL UNSAFE SET search_path FROM CURRENT SET extra_float_digits = 3 AS $$
@@ -194,7 +194,7 @@ BEGIN
     FOREACH field IN ARRAY space.fields LOOP
         fit := field.fit;
         IF all_fields OR NOT field.fitted THEN
-            fit := cdr._measure(space.home, field, with_codes => true);
+            fit := cdr._measure_field(space.home, field, with_codes => true);
             IF NOT cdr._is_enough(fit, field.given_scale) THEN
                 fit := NULL;
             END IF;

@@ -183,7 +183,7 @@ BEGIN
             value := cdr._query_value(field, query -> field.name);
             IF NOT field.fitted THEN
                 -- Points know nothing of this field, which matters unless all rows are alike in it.
-                field.fit := cdr._measure(space.home, field);
+                field.fit := cdr._measure_field(space.home, field);
                 points_serve := points_serve AND (field.fit).variance = 0;
             END IF;
             term := cdr._term_sql(field, weight, value.embedding, value.number, value.label);

@@ -57,7 +57,7 @@ BEGIN
 END $$;
 
 -- The fields as cdr.create_space takes them, with the names that their columns have now.
-CREATE OR REPLACE FUNCTION cdr._fields_json(fields cdr._field[])
+CREATE OR REPLACE FUNCTION cdr._declaration_json(fields cdr._field[])
 RETURNS json
 LANGUAGE plpgsql STABLE PARALLEL SAFE SET extra_float_digits = 3 AS $$
 BEGIN
@@ -99,7 +99,7 @@ LANGUAGE plpgsql STABLE PARALLEL SAFE SET search_path FROM CURRENT AS $$
 DECLARE
     space cdr._space := cdr._find_space(table_name, name);
 BEGIN
-    fields := cdr._fields_json(space.fields);
+    fields := cdr._declaration_json(space.fields);
     IF space.readable THEN
         SELECT
             bool_and(f.fitted),

@@ -60,7 +60,7 @@ BEGIN
     INTO is_large;
     FOREACH field IN ARRAY space.fields LOOP
         CONTINUE WHEN field.fitted OR NOT is_large;
-        CONTINUE WHEN cdr._is_enough(cdr._measure(space.home, field), field.given_scale);
+        CONTINUE WHEN cdr._is_enough(cdr._measure_field(space.home, field), field.given_scale);
         RETURN QUERY SELECT
             format('field "%s" is constant or nearly empty, so it has no fit, and each search that '
                 'weighs it measures it again', field.name),

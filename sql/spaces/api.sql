@@ -19,7 +19,7 @@ BEGIN
     space.fields := cdr._declared_fields(table_name, fields);
     existing := cdr._find_space(table_name, name);
     IF existing.name IS NOT NULL THEN
-        IF cdr._fields_json(existing.fields)::jsonb = cdr._fields_json(space.fields)::jsonb THEN
+        IF cdr._declaration_json(existing.fields)::jsonb = cdr._declaration_json(space.fields)::jsonb THEN
             RETURN;
         END IF;
         RAISE duplicate_object USING MESSAGE = format(
@@ -107,7 +107,7 @@ DECLARE
 BEGIN
     FOREACH declared IN ARRAY space.fields LOOP
         before := CASE WHEN declared.fitted THEN declared.fit END;
-        today := cdr._measure(space.home, declared);
+        today := cdr._measure_field(space.home, declared);
         unit := coalesce(nullif(sqrt(2 * before.variance), 0), declared.given_scale);
         field := declared.name;
         spread := CASE WHEN declared.fitted THEN sqrt(2 * today.variance) / unit END;
