@@ -44,6 +44,7 @@ CREATE TYPE cdr.index_layout AS (
     sample_rows integer,
     box integer[],                          -- the coordinates in the box index, if there is one
     beyond_box vector,                      -- 1 at each coordinate that the box cannot stand in for
+    lists_categories boolean,               -- whether a GIN index holds a space's categories
     graphs cdr.graph_layout[]               -- the joint graph, then those of fields
 );
 COMMENT ON TYPE cdr.index_layout IS 'The description of one index. Read it in cdr.indexes.';
@@ -93,7 +94,8 @@ CREATE TYPE cdr._target AS (
     re name,                                -- these two are not quoted
     im name,
     distributed boolean,
-    rows double precision                   -- NULL where only the planner can tell
+    rows double precision,                  -- NULL where only the planner can tell
+    category_keys text                      -- for a space: an array that stands for a row's categories
 );
 
 -- An index: the PostgreSQL indexes that share one function of constants.
@@ -136,6 +138,7 @@ CREATE TYPE cdr._request AS (
     outputs text,
     data text,
     condition text,
+    rare_rows text,                         -- in a space: rows to score beside those that a walk finds
     after text
 );
 
@@ -156,7 +159,7 @@ CREATE TYPE cdr._hit AS (
     data jsonb,
     group_key jsonb,
     is_after boolean,
-    route integer,                          -- which route gave it; 0 for a repeated vector
+    route integer,                          -- which route gave it; 0 for a repeated vector, -1 for a rare row
     place bigint                            -- its place on that route
 );
 

@@ -90,7 +90,8 @@ BEGIN
     FOR number IN 1 .. cardinality(trials) LOOP
         trial := trials[number];
         request := trial.request;
-        request.condition := request.condition || ' AND ' || shortlists[number];
+        request.condition := format(
+            '%s AND (%s)', request.condition, concat_ws(' OR ', shortlists[number], request.rare_rows));
         trial.bound := least(trial.bound, ((cdr._by_scoring_all(target, request, NULL)).hits[10]).distance);
         trials[number] := trial;
     END LOOP;

@@ -51,6 +51,7 @@ BEGIN
         target.present := 'true';
         target.wide_fields := space.graph_fields;
         target.narrow_coordinates := space.box_positions;
+        target.category_keys := space.category_keys;
         target.row_as_query := space.row_as_query;
     END IF;
     RETURN target;
@@ -103,7 +104,7 @@ BEGIN
     WHERE c.oid = table_name;
     target := ROW(
         table_name, name, cdr._qualified(table_name), NULL, NULL, NULL, NULL, NULL, NULL, false, false,
-        NULL, NULL, NULL, NULL, NULL, NULL, cdr._is_distributed(table_name), found_column.rows);
+        NULL, NULL, NULL, NULL, NULL, NULL, cdr._is_distributed(table_name), found_column.rows, NULL);
     IF target.distributed THEN
         target.rows := NULL;
     END IF;

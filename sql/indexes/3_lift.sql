@@ -29,6 +29,11 @@ RETURNS integer[]
 LANGUAGE sql IMMUTABLE PARALLEL SAFE
 RETURN layout.box;
 
+CREATE OR REPLACE FUNCTION cdr._lists_categories(layout cdr.index_layout)
+RETURNS boolean
+LANGUAGE sql IMMUTABLE PARALLEL SAFE
+RETURN layout.lists_categories;
+
 -- For outliers and extreme scales: float64, and a limit on the length that keeps every pool's
 -- square within halfvec's range.
 CREATE OR REPLACE FUNCTION cdr._centered_float64(x vector, center vector, scale double precision)

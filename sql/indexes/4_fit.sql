@@ -265,6 +265,7 @@ BEGIN
     FROM (SELECT (target.shape).*) AS shape;
     layout.field_graphs := field_graphs;
     layout.sample_rows := cardinality(sample);
+    layout.lists_categories := source = 'space' AND target.category_keys IS NOT NULL;
     IF source <> 'sketches' THEN
         layout := cdr._with_box(layout, target);
     END IF;

@@ -57,7 +57,7 @@ CREATE OR REPLACE FUNCTION cdr._member_count(layout cdr.index_layout)
 RETURNS integer
 LANGUAGE sql IMMUTABLE PARALLEL SAFE
 RETURN coalesce(
-    cardinality(layout.graphs) + (layout.box IS NOT NULL)::integer
+    cardinality(layout.graphs) + (layout.box IS NOT NULL)::integer + layout.lists_categories::integer
     + (cardinality((layout.graphs[1]).repeats) > 0)::integer, 1);
 
 -- An index's description. With `by_calling`, the function is called if the caller may, which is

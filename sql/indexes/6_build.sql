@@ -81,6 +81,12 @@ BEGIN
             target, stem || '_cdr_box', format('USING gist ((%s))', cdr._box_sql(target, index, cdr._cube_schema())),
             NULL, concurrent);
     END IF;
+    IF layout.lists_categories THEN
+        -- The condition is always true. It makes this member depend on the function, as the others do.
+        RETURN QUERY SELECT cdr._member_statements(
+            target, stem || '_cdr_cat', format('USING gin ((%s)) WITH (fastupdate = off)', target.category_keys),
+            format('cdr._lists_categories(%s())', index.function), concurrent);
+    END IF;
     IF cardinality((layout.graphs[1]).repeats) > 0 THEN
         RETURN QUERY SELECT cdr._member_statements(
             target, stem || '_cdr_rep',

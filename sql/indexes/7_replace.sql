@@ -14,7 +14,7 @@ BEGIN
     IF own_name[2] <> new_name THEN
         EXECUTE format('ALTER FUNCTION %s() RENAME TO %I', index.function, new_name);
         FOR member IN
-            SELECT oid, substring(relname FROM '_cdr_(?:idx|box|rep|f\d)$') AS ending
+            SELECT oid, substring(relname FROM '_cdr_(?:idx|box|cat|rep|f\d)$') AS ending
             FROM pg_class WHERE oid = ANY (index.members)
         LOOP
             CONTINUE WHEN member.ending IS NULL OR to_regclass(format('%s.%I', schema, stem || member.ending)) IS NOT NULL;

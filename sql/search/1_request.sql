@@ -41,6 +41,7 @@ BEGIN
     prepared := cdr._space_query(target.relation, target.name, query, weights);
     scored := request;
     scored.score := prepared.score;
+    scored.rare_rows := prepared.rare_rows;
     parts := prepared.parts;
     IF prepared.point IS NOT NULL THEN
         scored.probe := cdr._with_query(cdr._weighted_probe(prepared.weights), prepared.point);

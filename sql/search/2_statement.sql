@@ -153,6 +153,11 @@ BEGIN
         branches := branches || cdr._route_sql(
             cdr._scored_rows(target, request, repeat), array_to_string(target.keys, ', '), listed, 0);
     END LOOP;
+    IF request.rare_rows IS NOT NULL THEN
+        branches := branches || cdr._route_sql(
+            cdr._scored_rows(target, request, request.rare_rows), 'cdr_score, ' || array_to_string(target.keys, ', '),
+            CASE WHEN cdr._is_first_page(request.options) THEN listed ELSE 2000000 END, -1);
+    END IF;
     outcome := cdr._fetch(target, request, array_to_string(branches, ' UNION ALL '), routes.aims);
     saved := cdr._swap_settings(names, saved, target.distributed);
     outcome.candidates := greatest(effort.walk, effort.rerank);

@@ -47,7 +47,7 @@ DECLARE
     options cdr._options := request.options;
     -- Without an index, someone who names candidates gets them from the sketches.
     scans_sketches boolean := index.function IS NULL AND target.matrix IS NOT NULL AND NOT request.sketched
-        AND options.candidates IS NOT NULL AND cdr._is_first_page(options);
+        AND options.candidates IS NOT NULL AND cdr._is_first_page(options) AND request.rare_rows IS NULL;
     sketches_unusable boolean := false;
     outcome cdr._outcome;
 BEGIN

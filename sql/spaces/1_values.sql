@@ -104,11 +104,11 @@ BEGIN
     RETURN x::text;
 END $$;
 
--- Stands for a category's value in the stored frequencies.
-CREATE OR REPLACE FUNCTION cdr._label_key(label text)
+-- Stands for a category's value in the stored frequencies, and in an index.
+CREATE OR REPLACE FUNCTION cdr._label_key(label text, seed integer)
 RETURNS bigint
 LANGUAGE sql IMMUTABLE PARALLEL SAFE
-RETURN hashtextextended(label COLLATE "C", -1);
+RETURN hashtextextended(label COLLATE "C", seed);
 
 CREATE OR REPLACE FUNCTION cdr._types_of_kind(kind text)
 RETURNS text[]

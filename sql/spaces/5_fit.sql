@@ -113,7 +113,7 @@ BEGIN
         $measure$, cdr._values_of(table_name, field.value_sql), most_listed)
     INTO fit.row_count, fit.variance, fit.distinct_values, labels, fit.frequencies;
     fit.value_type := field.value_type;
-    fit.label_keys := ARRAY(SELECT cdr._label_key(label) FROM unnest(labels) AS label);
+    fit.label_keys := ARRAY(SELECT cdr._label_key(label, 0) FROM unnest(labels) AS label);
     RETURN CASE WHEN with_codes AND labels IS NOT NULL THEN cdr._with_codes(fit, labels) ELSE fit END;
 END $$;
 

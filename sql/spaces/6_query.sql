@@ -103,6 +103,12 @@ BEGIN
     END IF;
 END $$;
 
+-- The share of the fitted rows that have this value of a category.
+CREATE OR REPLACE FUNCTION cdr._frequency(fit cdr._field_fit, label text)
+RETURNS double precision
+LANGUAGE sql IMMUTABLE PARALLEL SAFE
+RETURN coalesce((fit.frequencies)[array_position(fit.label_keys, cdr._label_key(label, 0))], 0);
+
 -- The SQL for one field's term. A row that lacks the field gets the mean term of those that have it.
 CREATE OR REPLACE FUNCTION cdr._term_sql(
     field cdr._field, weight double precision, embedding vector, number double precision, label text)
@@ -126,7 +132,7 @@ BEGIN
         mean_square := cdr._squared_gap(embedding, fit.center) + fit.variance;
     ELSIF label IS NOT NULL THEN
         term := format('cdr._category_term(%s, %L, %L)', field.value_sql, label, gain);
-        mean_square := 1 - coalesce(fit.frequencies[array_position(fit.label_keys, cdr._label_key(label))], 0);
+        mean_square := 1 - cdr._frequency(fit, label);
     ELSE
         term := format('cdr._number_term(%s, %L, %L)', field.value_sql, number, gain);
         mean_square := cdr._term(abs(number - fit.mean), 1) + fit.variance;
@@ -154,10 +160,39 @@ BEGIN
     RETURN cdr._number_run(number, fit.mean, constants.scale, NULL);
 END $$;
 
--- `point` and `coordinate_weights` are NULL where the rows' points cannot answer this query.
+-- Whether so few rows have this value that a graph would not lead to them, and scoring them all takes
+-- no longer than a walk. A value that the fit does not list counts as rare.
+CREATE OR REPLACE FUNCTION cdr._is_rare(fit cdr._field_fit, label text)
+RETURNS boolean
+LANGUAGE plpgsql IMMUTABLE PARALLEL SAFE AS $$
+DECLARE
+    most_rows CONSTANT integer := 1000;
+    -- A value this common, with a coordinate of its own, has a part of the graph to itself.
+    largest_share CONSTANT double precision := 0.02;
+    share double precision := cdr._frequency(fit, label);
+BEGIN
+    RETURN share * fit.row_count <= most_rows AND (share <= largest_share OR fit.code_marks > 1);
+END $$;
+
+-- The SQL for an array with a key for each of a row's categories, or NULL if the space has none.
+-- Each field's place seeds its hash, so that equal values of two fields have different keys.
+CREATE OR REPLACE FUNCTION cdr._category_keys_sql(space cdr._space)
+RETURNS text
+LANGUAGE plpgsql IMMUTABLE PARALLEL SAFE AS $$
+BEGIN
+    RETURN (
+        SELECT 'ARRAY[' || string_agg(format('cdr._label_key(%s, %s)', value_sql, ordinality), ', ') || ']'
+        FROM unnest(space.fields) WITH ORDINALITY WHERE kind = 'category');
+END $$;
+
+-- `point` and its weights are NULL where the rows' points cannot answer this query.
+--
+-- `rare_rows` is the condition that a row shares a rare value of a category with the query. All other
+-- rows have about the same term for that field, so `walk_weights` leaves it out.
 CREATE OR REPLACE FUNCTION cdr._prepare_query(
     space cdr._space, query jsonb, weights jsonb,
-    OUT point real[], OUT coordinate_weights double precision[], OUT score text, OUT parts text)
+    OUT point real[], OUT coordinate_weights double precision[], OUT walk_weights double precision[],
+    OUT rare_rows text, OUT score text, OUT parts text)
 LANGUAGE plpgsql STABLE PARALLEL UNSAFE SET search_path FROM CURRENT AS $$
 DECLARE
     field cdr._field;
@@ -168,16 +203,20 @@ DECLARE
     term text;
     terms text[];
     named_terms text[];
+    is_rare boolean;
+    rare_keys bigint[];
     heaviest double precision := 0;
     points_serve boolean := space.point_function IS NOT NULL;
 BEGIN
     weights := nullif(weights, 'null');
     PERFORM cdr._check_field_names(space, 'the query', query);
     PERFORM cdr._check_field_names(space, 'weights', weights);
-    FOREACH field IN ARRAY space.fields LOOP
+    FOR place IN 1 .. cardinality(space.fields) LOOP
+        field := space.fields[place];
         size := cdr._run_size(field);
         weight := coalesce(cdr._field_weight('weight', field.name, weights -> field.name), 1);
         run := NULL;
+        is_rare := false;
         term := CASE WHEN jsonb_typeof(query -> field.name) <> 'null' THEN '0' END;
         IF term IS NOT NULL AND weight > 0 THEN
             value := cdr._query_value(field, query -> field.name);
@@ -191,14 +230,19 @@ BEGIN
             heaviest := greatest(heaviest, weight);
             IF field.fitted AND points_serve THEN
                 run := cdr._query_run(field, value.embedding, value.number, value.label);
+                is_rare := value.label IS NOT NULL AND cdr._is_rare(field.fit, value.label);
             END IF;
+        END IF;
+        IF is_rare THEN
+            rare_keys := rare_keys || cdr._label_key(value.label, place);
         END IF;
         IF term IS NOT NULL THEN
             named_terms := named_terms || format('pg_catalog.jsonb_build_object(%L, %s)', field.name, term);
         END IF;
         point := point || coalesce(run, array_fill(0::real, ARRAY[size]));
-        coordinate_weights := coordinate_weights
-            || array_fill(CASE WHEN run IS NULL THEN 0 ELSE weight END, ARRAY[size]);
+        weight := CASE WHEN run IS NULL THEN 0 ELSE weight END;
+        coordinate_weights := coordinate_weights || array_fill(weight, ARRAY[size]);
+        walk_weights := walk_weights || array_fill(CASE WHEN is_rare THEN 0 ELSE weight END, ARRAY[size]);
     END LOOP;
 
     IF terms IS NULL THEN
@@ -214,6 +258,11 @@ BEGIN
     IF NOT points_serve OR 0 = ALL (coordinate_weights) THEN
         point := NULL;
         coordinate_weights := NULL;
+        walk_weights := NULL;
+    ELSIF rare_keys IS NOT NULL THEN
+        rare_rows := format('%s OPERATOR(pg_catalog.&&) %L', cdr._category_keys_sql(space), rare_keys);
+        -- A walk needs some weight.
+        walk_weights := CASE WHEN 0 = ALL (walk_weights) THEN coordinate_weights ELSE walk_weights END;
     END IF;
 END $$;
 

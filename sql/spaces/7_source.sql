@@ -8,7 +8,7 @@
 CREATE OR REPLACE FUNCTION cdr._space_source(
     table_name regclass, name text,
     OUT point text, OUT field_names text[], OUT field_sizes integer[], OUT graph_fields boolean[],
-    OUT box_positions integer[], OUT fitted boolean, OUT row_as_query text)
+    OUT box_positions integer[], OUT fitted boolean, OUT row_as_query text, OUT category_keys text)
 LANGUAGE plpgsql STABLE PARALLEL SAFE SET search_path FROM CURRENT AS $$
 DECLARE
     -- An embedding this narrow, such as a place, is served better by a box than by a graph.
@@ -23,6 +23,7 @@ BEGIN
     END IF;
     point := cdr._point_sql(space);
     row_as_query := cdr._row_as_query_sql(space);
+    category_keys := cdr._category_keys_sql(space);
     box_positions := '{}';
     fitted := false;
     FOREACH field IN ARRAY space.fields LOOP
@@ -41,15 +42,15 @@ BEGIN
 END $$;
 
 -- `point` and `weights` have one value for each coordinate. They are NULL where only scoring every
--- row gives the right answer. `score` and `parts` hold the query as literals, so there are no
--- `arguments`.
+-- row gives the right answer. A search by points must also score the `rare_rows`, if there are any.
+-- The SQL holds the query as literals.
 CREATE OR REPLACE FUNCTION cdr._space_query(
     table_name regclass, name text, query jsonb, field_weights jsonb,
-    OUT point real[], OUT weights double precision[], OUT score text, OUT parts text, OUT arguments jsonb)
+    OUT point real[], OUT weights double precision[], OUT score text, OUT parts text, OUT rare_rows text)
 LANGUAGE plpgsql STABLE PARALLEL UNSAFE AS $$
 BEGIN
-    SELECT * INTO point, weights, score, parts
-    FROM cdr._prepare_query(cdr._usable_space(table_name, name), query, field_weights);
+    SELECT p.point, p.walk_weights, p.score, p.parts, p.rare_rows INTO point, weights, score, parts, rare_rows
+    FROM cdr._prepare_query(cdr._usable_space(table_name, name), query, field_weights) AS p;
 END $$;
 
 -- A sketch cannot be measured on the fly, so it needs a fit for every field.

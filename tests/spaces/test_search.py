@@ -1,5 +1,7 @@
 """A space's name in search, explain and indexes."""
 
+from functools import partial
+
 import numpy as np
 import psycopg
 import pytest
@@ -19,7 +21,15 @@ from tests.spaces.homes import (
     queries,
     weights,
 )
-from tests.support import column, needs_matching_programs, one, run_program
+from tests.support import (
+    clustered,
+    column,
+    distances,
+    needs_matching_programs,
+    one,
+    run_program,
+    text,
+)
 
 ROWS = make_rows(np.random.default_rng(8), 400)
 FORMULA = Formula(ROWS)
@@ -202,3 +212,27 @@ def test_dump_and_restore(db, new_database, schema_only):
         conn.execute("SELECT cdr.refit_space('homes', 'alike')")
         assert_found(conn, "index")
         assert one(conn, "SELECT count(*) FROM pg_proc WHERE proname ^@ 'cdr_point_'") == 1
+
+
+def test_the_few_rows_that_share_a_value_of_a_large_category_are_found(conn, rng):
+    vectors, sellers = clustered(rng, 1900, 8), rng.integers(0, 400, 1900)
+    conn.execute("CREATE TABLE t (id integer PRIMARY KEY, embedding vector(8), seller integer)")
+    with conn.cursor().copy("COPY t FROM STDIN") as copy:
+        for key, seller in enumerate(sellers.tolist()):
+            copy.write_row((key, text(vectors[key]), seller))
+    fields = {"embedding": {"kind": "l2", "scale": 8}, "seller": {"kind": "category", "scale": 1}}
+    create_space(conn, fields, "t")
+    conn.execute("SELECT cdr.create_index('t', 'alike'); ANALYZE t")
+    conn.execute("UPDATE t SET seller = -1 WHERE id < 15")
+    sellers[:15] = -1
+
+    for seller in [-1, -2, *range(8)]:
+        vector = clustered(rng, 1, 8)[0]
+        query = {"embedding": vector.tolist(), "seller": seller}
+        expected = np.sort(np.hypot(distances(vectors, vector) / 8, 2 * (sellers != seller)))
+        search = partial(call, conn, query=query, weights={"seller": 2}, table="t")
+        hits = search("to_jsonb(search)", "search", "candidates => 80")
+        later = search("distance", "search", f"candidates => 80, after => '{as_json(hits[-1])}'")
+        np.testing.assert_allclose([h["distance"] for h in hits] + later, expected[:20], rtol=1e-5)
+    assert search("path", "explain", "candidates => 80") == ["index"]
+    assert "t_alike_cdr_cat" in search("plan", "explain", "candidates => 80")[0]
