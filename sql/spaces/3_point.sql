@@ -89,6 +89,15 @@ RETURNS double precision
 LANGUAGE sql IMMUTABLE PARALLEL SAFE
 RETURN coalesce(field.given_scale, nullif(sqrt(2 * (field.fit).variance), 0), 1);
 
+-- A given scale can be so far from the field's spread that the coordinates all reach their bounds.
+CREATE OR REPLACE FUNCTION cdr._suits_points(field cdr._field)
+RETURNS boolean
+LANGUAGE plpgsql IMMUTABLE PARALLEL SAFE AS $$
+BEGIN
+    RETURN (field.fit).variance = 0
+        OR sqrt((field.fit).variance) / cdr._field_scale(field) BETWEEN 1e-13 AND 1e13;
+END $$;
+
 CREATE OR REPLACE FUNCTION cdr._run_size(field cdr._field)
 RETURNS integer
 LANGUAGE sql IMMUTABLE PARALLEL SAFE

@@ -228,6 +228,7 @@ BEGIN
             term := cdr._term_sql(field, weight, value.embedding, value.number, value.label);
             terms := terms || term;
             heaviest := greatest(heaviest, weight);
+            points_serve := points_serve AND cdr._suits_points(field);
             IF field.fitted AND points_serve THEN
                 run := cdr._query_run(field, value.embedding, value.number, value.label);
                 is_rare := value.label IS NOT NULL AND cdr._is_rare(field.fit, value.label);

@@ -87,7 +87,8 @@ BEGIN
     IF m.dims <> (SELECT sum(size) FROM unnest(sizes) AS size) OR m.field_sizes NOT IN ('{}', sizes) THEN
         RAISE invalid_parameter_value USING MESSAGE = format(
             'matrix "%s" does not fit space "%s", whose fields have the sizes %s; '
-            'make one with cdr.create_space_matrix', matrix, name, cdr._space_layout(space));
+            'detach it if it is attached, and make another with cdr.create_space_matrix',
+            matrix, name, cdr._space_layout(space));
     END IF;
     RETURN cdr._point_sql(space);
 END $$;
@@ -104,4 +105,19 @@ RETURNS boolean
 LANGUAGE plpgsql STABLE PARALLEL SAFE AS $$
 BEGIN
     RETURN EXISTS (SELECT FROM cdr.indexes i WHERE i.table_name = relation AND i.column_name = name);
+END $$;
+
+-- A dropped column takes along only those members of a space's index that read it.
+CREATE OR REPLACE FUNCTION cdr._drop_remains_of_index(relation regclass, name text)
+RETURNS void
+LANGUAGE plpgsql VOLATILE PARALLEL UNSAFE SET search_path FROM CURRENT AS $$
+DECLARE
+    member regclass;
+BEGIN
+    FOREACH member IN ARRAY ARRAY(
+        SELECT unnest(members) FROM cdr.indexes WHERE (table_name, column_name, source) = (relation, name, 'space')
+    ) LOOP
+        EXECUTE format('DROP INDEX %s', cdr._qualified(member));
+    END LOOP;
+    PERFORM cdr._drop_unused_frames(cdr._schema_of(relation));
 END $$;

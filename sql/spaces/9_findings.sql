@@ -26,6 +26,8 @@ DECLARE
     many_rows CONSTANT integer := 10000;
     refit text := format('SELECT cdr.refit_space(%L, %L)', cdr._qualified(space.home), space.name);
     field cdr._field;
+    drift record;
+    unfitted text[];
     is_large boolean;
 BEGIN
     FOREACH field IN ARRAY space.fields LOOP
@@ -44,17 +46,26 @@ BEGIN
         RETURN;
     END IF;
 
-    RETURN QUERY
-        SELECT CASE
-            WHEN NOT f.fitted THEN format(
-                'field "%s" is not fitted, so each search measures it and reads every row', f.name)
-            ELSE format(
+    FOR drift IN SELECT * FROM cdr.space_drift(space.home, space.name) WHERE needs_refit LOOP
+        IF drift.spread IS NULL THEN
+            unfitted := unfitted || drift.field;
+        ELSIF drift.shift = 'Infinity' THEN
+            RETURN QUERY SELECT format(
+                'most vectors of field "%s" have another width than at the fit, and count as missing',
+                drift.field), refit;
+        ELSE
+            RETURN QUERY SELECT format(
                 'field "%s" has drifted: its spread is %s times the fitted one, and its mean has moved '
-                'by %s spreads', f.name, round(drift.spread::numeric, 2), round(drift.shift::numeric, 2))
-        END, refit
-        FROM cdr.space_drift(space.home, space.name) AS drift
-        JOIN unnest(space.fields) AS f ON f.name = drift.field
-        WHERE drift.needs_refit;
+                'by %s spreads', drift.field, round(drift.spread::numeric, 2), round(drift.shift::numeric, 2)
+            ), refit;
+        END IF;
+    END LOOP;
+    IF unfitted IS NOT NULL THEN
+        RETURN QUERY SELECT
+            'these fields are not fitted, so each search measures them and reads every row: '
+                || array_to_string(unfitted, ', '),
+            refit;
+    END IF;
 
     EXECUTE format('SELECT EXISTS (SELECT 1 FROM %s OFFSET %s)', cdr._qualified(space.home), many_rows)
     INTO is_large;

@@ -73,19 +73,21 @@ BEGIN
     PERFORM cdr._lock_spaces(table_name);
     space := cdr._find_space(table_name, name);
     IF space.name IS NOT NULL THEN
-        PERFORM cdr._check_home(space);
-        IF cdr._is_indexed(table_name, name) THEN
-            PERFORM cdr.drop_index(table_name, name);
-        END IF;
-        IF cdr._is_sketched(table_name, name) THEN
-            PERFORM cdr.detach(table_name, name, force => true);
-        END IF;
+        PERFORM cdr._check_home(space), cdr.drop_index(table_name, name);
+    ELSIF EXISTS (SELECT FROM cdr._space_fits f WHERE (f.relation, f.name) = (table_name, drop_space.name)) THEN
+        PERFORM cdr._drop_remains_of_index(table_name, name);
+    ELSIF if_exists THEN
+        RETURN;
+    ELSE
+        RAISE undefined_object USING MESSAGE = format('table %s has no space "%s"', table_name, name);
+    END IF;
+    IF cdr._is_sketched(table_name, name) AND NOT cdr._has_column(table_name, name) THEN
+        PERFORM cdr.detach(table_name, name, force => true);
+    END IF;
+    IF space.name IS NOT NULL THEN
         EXECUTE format('DROP INDEX %s', cdr._qualified(space.anchor));
     END IF;
     DELETE FROM cdr._own_space_fits f WHERE (f.relation, f.name) = (table_name, drop_space.name);
-    IF NOT FOUND AND space.name IS NULL AND if_exists IS NOT TRUE THEN
-        RAISE undefined_object USING MESSAGE = format('table %s has no space "%s"', table_name, name);
-    END IF;
     PERFORM cdr._drop_unused_points();
 END $$;
 COMMENT ON FUNCTION cdr.drop_space IS 'Drops a space with its index and its sketches. Its columns stay.';
@@ -206,6 +208,11 @@ BEGIN
             'the sketches of space "%s" are incomplete or out of date; run cdr.attach again', name);
     END IF;
     prepared := cdr._prepare_query(space, query, cdr._space_weights(space, weights, shares));
+    IF prepared.point IS NULL THEN
+        RAISE invalid_parameter_value USING MESSAGE = format(
+            'a scale of space "%s" is more than 1e13 times above or below its field''s spread, '
+            'which sketches cannot hold', name);
+    END IF;
     RETURN cdr.probe(sketches.matrix, prepared.point, prepared.coordinate_weights);
 END $$;
 COMMENT ON FUNCTION cdr.space_probe IS

@@ -36,8 +36,9 @@ def test_a_space_made_before_its_data_has_the_right_proportions(conn, at_first):
     insert(conn, ROWS[at_first:], first=at_first)
     assert not one(conn, "SELECT fitted FROM cdr.spaces")
     assert_matches(conn, Formula(ROWS))
-    assert len(findings(conn)) == len(QUERY)
-    assert all("is not fitted" in problem for problem in findings(conn))
+    [problem] = findings(conn)
+    assert "not fitted" in problem
+    assert problem.endswith(", ".join(QUERY))
 
     conn.execute(one(conn, "SELECT remedy FROM cdr._space_findings()"))
     assert one(conn, "SELECT fitted FROM cdr.spaces")
@@ -143,3 +144,10 @@ def test_a_fit_lapses_when_labels_or_types_change(conn, change):
     assert not one(conn, "SELECT fitted FROM cdr.spaces")
     np.testing.assert_allclose(sql_distances(conn, {"x": "glad"}, table="t"), [0, 2**0.5] * 5)
     assert len(findings(conn)) == 1
+
+
+def test_vectors_of_a_new_width_are_reported(conn):
+    create_homes(conn, ROWS)
+    conn.execute("UPDATE homes SET place = place || 1::real")
+    [problem] = findings(conn)
+    assert 'field "place" have another width' in problem

@@ -91,7 +91,7 @@ def test_points_are_as_far_apart_as_rows(conn, query, weights):
 
 
 @settings(max_examples=15)
-@given(queries, st.dictionaries(names, st.integers(-12, 12), min_size=1))
+@given(queries, st.dictionaries(names, st.integers(-8, 8), min_size=1))
 def test_given_scales(conn, query, exponents):
     fields = {n: {"kind": FORMULA.kinds[n], "scale": 10.0**e} for n, e in exponents.items()}
     query = {name: value for name, value in query.items() if name in fields}

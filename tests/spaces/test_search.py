@@ -236,3 +236,22 @@ def test_the_few_rows_that_share_a_value_of_a_large_category_are_found(conn, rng
         np.testing.assert_allclose([h["distance"] for h in hits] + later, expected[:20], rtol=1e-5)
     assert search("path", "explain", "candidates => 80") == ["index"]
     assert "t_alike_cdr_cat" in search("plan", "explain", "candidates => 80")[0]
+
+
+def test_a_scale_that_points_cannot_hold_is_scored_exactly(conn):
+    conn.execute("CREATE TABLE t AS TABLE homes; ALTER TABLE t ADD PRIMARY KEY (id)")
+    create_space(conn, fields := {"price": {"kind": "log", "scale": 1e-30}}, "t")
+    conn.execute("SELECT cdr.create_index('t', 'alike')")
+    query = {"price": QUERY["price"]}
+    found = call(conn, "distance", "search", "candidates => 20", query, table="t")
+    np.testing.assert_allclose(found, np.sort(Formula(ROWS, fields).distances(query))[:10])
+
+
+def test_what_a_dropped_column_leaves_of_a_space_can_be_dropped(conn):
+    conn.execute(
+        "SELECT cdr.create_space_matrix('homes', 'alike', 'm'), cdr.attach('homes', 'alike', 'm');"
+        " ALTER TABLE homes DROP price CASCADE; SELECT cdr.drop_space('homes', 'alike')"
+    )
+    assert one(conn, "SELECT count(*) FROM pg_indexes WHERE tablename = 'homes'") == 1
+    assert one(conn, "SELECT count(*) FROM cdr.attachments") == 0
+    assert column(conn, "SELECT proname FROM pg_proc WHERE proname ~ '^(cdr_|homes)'") == []
