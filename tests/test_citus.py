@@ -111,8 +111,7 @@ def test_a_distributed_collection(db, conn, rng, source):
 
     found = explained(conn, items, candidates=50)
     assert found.path == "index"
-    tasks = found.plan.split("Distributed Subplan")[-1].split("->  Task")[1:]
-    assert sum("Index Scan using items_embedding" in task for task in tasks) == SHARDS
+    assert found.plan.count("Index Scan using items_embedding") == SHARDS
     queries, weights = clustered(rng, 10, 32), rng.uniform(0.1, 1.2, (10, 32))
     assert mean_recall(items.search, ROWS, queries, weights) >= 0.9
     assert mean_recall(partial(items.search, candidates=50), ROWS, queries, weights) >= 0.9
@@ -192,11 +191,13 @@ def test_an_index_with_graphs_for_fields_and_repeated_vectors(db, conn, index_fi
 def test_a_narrow_column_is_searched_through_its_box(db, conn, rng):
     rows, weights = np.float32(rng.normal(size=(1900, 3))), [1, 0.5, 0.1]
     conn.execute("CREATE TABLE t (id int PRIMARY KEY, embedding vector(3))")
+    # A box pays only on shards of several thousand rows.
+    conn.execute("SET citus.shard_count = 2")
     conn.execute("SELECT create_distributed_table('t', 'id')")
     fill(conn, "t", rows)
     narrow = db.column("t", "embedding")
     narrow.create_index()
-    more = np.float32(rng.normal(size=(12_000, 3)))
+    more = np.float32(rng.normal(size=(9000, 3)))
     fill(conn, "t", more, first=1900)
     conn.execute("ANALYZE t")
     assert "box" in narrow.explain(rows[0], weights).reason

@@ -62,6 +62,7 @@ BEGIN
     -- Citus sends a type in this transaction only if it depends on something that was sent in it.
     -- Otherwise it uses another connection, which cannot see the types that went before.
     CREATE SCHEMA IF NOT EXISTS cdr;
+    GRANT USAGE ON SCHEMA cdr TO PUBLIC;
     IF NOT cdr._is_distributed('cdr._matrices') THEN
         -- This sends pgvector to the workers, which lack it if it is older than Citus here.
         CREATE EXTENSION IF NOT EXISTS vector;
