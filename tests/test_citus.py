@@ -141,6 +141,10 @@ def test_a_distributed_collection(db, conn, rng, source):
         assert_in_step(conn, "items", items.matrix)
         assert items.search(ROWS[0], W, None, max_distance=1, confidence=0.9)[0].id == 0
     assert items.search_like(5)[0].id == 5
+    assert cdr_pg.evaluate(items, [W], 5, candidates=100).recall >= 0.9
+    assert items.update_metadata([1, 2], [{"a": 1}, {"a": 2}]) == 2
+    assert sorted(ids(items.search(ROWS[0], filter={"a": {"$gte": 1}}))) == [1, 2]
+    assert items.delete(filter={"a": {"$in": [1, 2]}}) == 2
     assert (items.delete([5]), len(items.get([5, 6])), db.doctor()) == (1, 1, [])
     db.drop_collection("items")
 
@@ -169,23 +173,26 @@ def test_an_index_with_graphs_for_fields_and_repeated_vectors(db, conn, index_fi
     rows[1000:] = rows[999]
     conn.execute("CREATE TABLE t (id int PRIMARY KEY, embedding vector(32))")
     fill(conn, "t", rows)
-    column_ = db.column("t", "embedding")
+    stored = db.column("t", "embedding")
     steps = [
         lambda: conn.execute("SELECT cdr.distribute('t', 'id')"),
-        lambda: column_.create_index(fields={"title": 16, "body": 16}, field_graphs=True),
+        lambda: stored.create_index(fields={"title": 16, "body": 16}, field_graphs=True),
     ]
     for step in steps[::-1] if index_first else steps:
         step()
     assert one(conn, "SELECT cardinality(members) FROM cdr.indexes") == 4
     weights = np.repeat([1, 0.1], 16)
-    hits = column_.search(rows[0], {"body": 0.1}, candidates=200, parts=True)
+    hits = stored.search(rows[0], {"body": 0.1}, candidates=200, parts=True)
     assert ids(hits) == nearest(rows, rows[0], weights)
     assert sum(hits[1].parts.values()) == pytest.approx(hits[1].distance ** 2, rel=1e-5)
-    assert column_.explain(rows[0], {"body": 0.1}, candidates=200).path == "index"
-    assert ids(column_.search(rows[999], candidates=200)) == list(range(999, 1009))
-    column_.create_index(rebuild=True)
-    assert ids(column_.search(rows[0], {"body": 0.1}, candidates=200)) == ids(hits)
-    column_.drop_index()
+    assert stored.search(rows[0], {"body": 0.1})[1].parts == pytest.approx(hits[1].parts)
+    found = stored.explain(rows[0], {"body": 0.1}, candidates=200, where="'$2' <> ''")
+    assert found.path == "index"
+    assert "Error" not in found.plan
+    assert ids(stored.search(rows[999], candidates=200)) == list(range(999, 1009))
+    stored.create_index(rebuild=True)
+    assert ids(stored.search(rows[0], {"body": 0.1}, candidates=200)) == ids(hits)
+    stored.drop_index()
 
 
 def test_a_narrow_column_is_searched_through_its_box(db, conn, rng):

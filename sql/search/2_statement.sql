@@ -75,6 +75,11 @@ DECLARE
 BEGIN
     outcome.hits := cdr._execute(statement, request, aims);
     IF (request.options).with_plan THEN
+        IF target.distributed THEN
+            statement := cdr._with_constants(statement, request.probe, aims);
+            request.probe := NULL;
+            aims := NULL;
+        END IF;
         -- Long constants are left out.
         outcome.plan := regexp_replace(
             cdr._explain('EXPLAIN (COSTS OFF) ' || statement, (request.options).filter_args, request.probe, aims),
@@ -83,8 +88,7 @@ BEGIN
     RETURN outcome;
 END $$;
 
--- The output of an EXPLAIN. Citus cannot explain a statement that is given a parameter it does
--- not use, and turns its local execution off while it explains, but not on again.
+-- The output of an EXPLAIN. Citus turns its local execution off while it explains, but not on again.
 CREATE OR REPLACE FUNCTION cdr._explain(
     statement text, filter_args jsonb, probe cdr.query_probe DEFAULT NULL, aims vector[] DEFAULT NULL)
 RETURNS text
