@@ -5,7 +5,8 @@ DECLARE
     generated oid[] := ARRAY(
         SELECT oid FROM pg_proc
         WHERE proname ~ '^cdr_(point|sketch|stale)_[0-9a-f]{16}$'
-            OR prorettype = to_regtype('cdr.index_frame') AND pronargs = 0 AND proname ~ '_frame$');
+            OR prorettype IN (to_regtype('cdr.index_frame'), to_regtype('cdr.index_layout'))
+                AND pronargs = 0 AND proname ~ '_(frame|layout)$');
     dependent text;
     leftover regprocedure;
 BEGIN

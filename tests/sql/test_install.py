@@ -133,14 +133,19 @@ def test_uninstall_takes_nothing_of_the_users(db, conn):
     table = """
         CREATE TABLE t (id int PRIMARY KEY, v vector(2));
         INSERT INTO t SELECT i, ARRAY[i, i % 7] FROM generate_series(1, 50) AS i"""
-    functions = "SELECT proname FROM pg_proc WHERE pronamespace = 'public'::regnamespace"
+    functions = """
+        SELECT proname FROM pg_proc WHERE pronamespace = 'public'::regnamespace
+            AND oid NOT IN (SELECT objid FROM pg_depend WHERE deptype = 'e')"""
     conn.execute("CREATE FUNCTION my_frame() RETURNS int RETURN 1")
-    before = set(column(conn, functions))
     for create, drop in (
         ("SELECT cdr.create_matrix('m', 4)", "SELECT cdr.drop_matrix('m')"),
         ("CREATE VIEW v AS SELECT cdr.matrix_of(0, '')", "DROP VIEW v"),
         ("CREATE TABLE t (s cdr.sketch_pair)", "DROP TABLE t"),
-        (f"""{table}; SELECT cdr.create_space('t', 's', '{{"v": "l2"}}')""", "DROP TABLE t"),
+        (f"{table}; SELECT cdr.create_index('t', 'v')", "DROP TABLE t"),
+        (
+            f"""{table}; SELECT cdr.create_space('t', 's', '{{"v": "l2"}}')""",
+            "SELECT cdr.create_index('t', 's'); DROP TABLE t",
+        ),
         (
             f"""{table}; SELECT cdr.create_matrix('m', 2, compression => 1);
             SELECT cdr.attach('t', 'v', 'm'), cdr.create_index('t', 'v')""",
@@ -153,7 +158,7 @@ def test_uninstall_takes_nothing_of_the_users(db, conn):
         conn.execute(drop)
     conn.execute(scripts.uninstall_script())
     assert one(conn, "SELECT to_regnamespace('cdr')") is None
-    assert set(column(conn, functions)) == before
+    assert column(conn, functions) == ["my_frame"]
     conn.execute(scripts.uninstall_script())
 
 
