@@ -87,3 +87,38 @@ def assert_everything_works(db):
         assert db.column(table, "embedding").search(QUERY, candidates=50)[0].id == -1
     conn.execute("SELECT reindex_items()")
     assert db.collection("items").search(QUERY, candidates=50)[0].id == -1
+
+
+def add_format_2(conn):
+    """An index of each new kind, and a space that has an index and sketches."""
+    conn.execute("""
+        CREATE TABLE newer AS
+        SELECT id, embedding AS plain, embedding AS sketched, id % 7 AS rooms FROM items WHERE id >= 0;
+        ALTER TABLE newer ADD PRIMARY KEY (id);
+        SELECT cdr.create_index('newer', 'plain', fields => '{"a": 4, "b": 4}', field_graphs => true);
+        SELECT cdr.attach('newer', 'sketched', 'whole');
+        SELECT cdr.create_index('newer', 'sketched', source => 'sketches');
+        SELECT cdr.create_space('newer', 'alike', '{"plain": "l2", "rooms": "number"}');
+        SELECT cdr.create_space_matrix('newer', 'alike', 'alike'), cdr.attach('newer', 'alike', 'alike');
+        SELECT cdr.create_index('newer', 'alike', source => 'originals')""")
+
+
+def assert_format_2_works(db):
+    rooms = np.arange(len(ROWS)) % 7
+    # A field's scale is the root mean square of the distance between two rows.
+    squares = distances(ROWS, QUERY) ** 2 / (2 * ROWS.var(axis=0).sum())
+    squares += (rooms - 3) ** 2 / (2 * rooms.var())
+    questions = {
+        "plain": (QUERY, WEIGHTS, distances(ROWS, QUERY, WEIGHTS)),
+        "sketched": (QUERY, WEIGHTS, distances(ROWS, QUERY, WEIGHTS)),
+        "alike": ({"plain": QUERY, "rooms": 3}, None, np.sqrt(squares)),
+    }
+    for name, (query, weights, expected) in questions.items():
+        target = db.column("newer", name)
+        hits = target.search(query, weights, candidates=150)
+        assert [hit.distance for hit in hits] == pytest.approx(np.sort(expected)[:10], rel=1e-4)
+        assert target.explain(query, weights, candidates=150).path == "index"
+    db.connection.execute("INSERT INTO newer VALUES (-1, %s, %s, 3)", [text(QUERY)] * 2)
+    for name, (query, weights, _) in questions.items():
+        assert db.column("newer", name).search(query, weights, candidates=50)[0].id == -1
+    assert [finding for finding in db.doctor(thorough=True) if "newer" in finding.subject] == []

@@ -46,8 +46,10 @@ def test_update_dump_and_restore(open_folder, extension_folder):
         with database(server, "fresh", extension=True) as fresh:
             assert checks.schema(db.connection) == checks.schema(fresh.connection)
             assert set(column(db.connection, MEMBERS)) == set(column(fresh.connection, MEMBERS))
+        checks.add_format_2(db.connection)
         new_dump = run_program("pg_dump", db.dsn)
         assert "CREATE FUNCTION cdr." not in new_dump
+        assert "COPY cdr._calibrations" in new_dump
         checks.assert_everything_works(db)
 
         # A dump names no version of the extension, so the old one meets the new routines too.
@@ -55,6 +57,8 @@ def test_update_dump_and_restore(open_folder, extension_folder):
             with database(server, name) as restored:
                 restore(dump, restored)
                 checks.assert_everything_works(restored)
+                if dump is new_dump:
+                    checks.assert_format_2_works(restored)
 
 
 def pg_upgrade(old_programs, old_folder, new_folder):
@@ -99,6 +103,8 @@ def test_pg_upgrade(open_folder, extension_folder, monkeypatch):
         first_release.populate(extension.dsn)
         assert main(["sql", "--extension", str(extension_folder)]) == 0
         extension.connection.execute("ALTER EXTENSION cdr_pg UPDATE")
+        for db in (scripted, extension):
+            checks.add_format_2(db.connection)
 
     monkeypatch.delenv("CDR_PG_BIN")
     pg_upgrade(old_programs, open_folder / "old", open_folder / "new")
@@ -107,3 +113,4 @@ def test_pg_upgrade(open_folder, extension_folder, monkeypatch):
         for name in ("postgres", "extension"):
             with cdr_pg.connect(with_parts(server.dsn, dbname=name)) as db:
                 checks.assert_everything_works(db)
+                checks.assert_format_2_works(db)
