@@ -115,7 +115,8 @@ DECLARE
     member regclass;
 BEGIN
     FOREACH member IN ARRAY ARRAY(
-        SELECT unnest(members) FROM cdr.indexes WHERE (table_name, column_name, source) = (relation, name, 'space')
+        SELECT unnest(members) FROM cdr.indexes
+        WHERE (table_name, column_name, source) = (relation, name, 'space')
     ) LOOP
         EXECUTE format('DROP INDEX %s', cdr._qualified(member));
     END LOOP;

@@ -74,7 +74,7 @@ BEGIN
     space := cdr._find_space(table_name, name);
     IF space.name IS NOT NULL THEN
         PERFORM cdr._check_home(space), cdr.drop_index(table_name, name);
-    ELSIF EXISTS (SELECT FROM cdr._space_fits f WHERE (f.relation, f.name) = (table_name, drop_space.name)) THEN
+    ELSIF (table_name, name) IN (SELECT f.relation, f.name FROM cdr._space_fits f) THEN
         PERFORM cdr._drop_remains_of_index(table_name, name);
     ELSIF if_exists THEN
         RETURN;
