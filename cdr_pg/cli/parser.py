@@ -7,7 +7,17 @@ from pathlib import Path
 from typing import Any
 
 from cdr_pg._version import __version__
-from cdr_pg.cli import admin, changing, demo, exporting, listing, loading, measuring, searching
+from cdr_pg.cli import (
+    admin,
+    changing,
+    demo,
+    explore,
+    exporting,
+    listing,
+    loading,
+    measuring,
+    searching,
+)
 from cdr_pg.cli.files import formats
 
 _WEIGHTS = "1,0.5,2 gives one weight for each dimension; price=2,rooms=0.5 names fields"
@@ -196,6 +206,9 @@ def build_parser() -> argparse.ArgumentParser:
 
     add = command("doctor", admin.doctor, "db", "format")
     add("--thorough", action="store_true", help="check every sketch, not a sample")
+
+    add = command("explore", explore.run, "db", "name", "column", "fields")
+    add("--port", type=int, default=0, help="the port on 127.0.0.1 (default: any free one)")
 
     add = command("demo", demo.run)
     add("--db", metavar="DIR_OR_DSN", help="default: a temporary folder")

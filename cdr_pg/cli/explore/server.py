@@ -1,0 +1,94 @@
+"""The page's HTTP server. It listens on the loopback address, and answers only GET."""
+
+import json
+import secrets
+from contextlib import suppress
+from http import HTTPStatus
+from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
+from importlib.resources import files
+from typing import Any
+from urllib.parse import parse_qsl, urlsplit
+
+from cdr_pg.cli.explore.explorer import Explorer
+from cdr_pg.errors import Error, InvalidInputError, ServerError
+from cdr_pg.sketch.layout import whole_number
+
+_LOOPBACK = "127.0.0.1"
+_FILES = {
+    "": ("page.html", "text/html"),
+    "page.css": ("page.css", "text/css"),
+    "page.js": ("page.js", "text/javascript"),
+}
+_HEADERS = {
+    "Content-Security-Policy": (
+        "default-src 'none'; script-src 'self'; style-src 'self'; connect-src 'self';"
+        " img-src data:; frame-ancestors 'none'"
+    ),
+    "Cache-Control": "no-store",
+    "Referrer-Policy": "no-referrer",
+    "X-Content-Type-Options": "nosniff",
+}
+
+
+class PageServer(ThreadingHTTPServer):
+    """Every path begins with a random token, which keeps out other users and other sites."""
+
+    def __init__(self, explorer: Explorer, port: int) -> None:
+        port = whole_number("the port", port, 0, 65535)
+        try:
+            super().__init__((_LOOPBACK, port), _Handler)
+        except OSError as error:
+            raise ServerError(
+                f"cannot listen on port {port}: {error.strerror}; choose another with --port"
+            ) from None
+        self.explorer = explorer
+        self.root = f"/{secrets.token_urlsafe(16)}/"
+        self.url = f"http://{_LOOPBACK}:{self.server_port}{self.root}"
+
+
+class _Handler(BaseHTTPRequestHandler):
+    server: PageServer
+
+    def do_GET(self) -> None:
+        root = self.server.root
+        # A site that points its own name at this machine still sends that name.
+        host = self.headers.get("Host", "").partition(":")[0]
+        has_token = secrets.compare_digest(self.path[: len(root)].encode(), root.encode())
+        if not has_token or host not in (_LOOPBACK, "localhost"):
+            text = b"Open the whole address that `cdr-pg explore` printed."
+            self._send(HTTPStatus.FORBIDDEN, "text/plain", text)
+            return
+        address = urlsplit(self.path)
+        name = address.path.removeprefix(root)
+        if name in _FILES:
+            file, kind = _FILES[name]
+            self._send(HTTPStatus.OK, kind, (files("cdr_pg.cli.explore") / file).read_bytes())
+            return
+        try:
+            status, answer = HTTPStatus.OK, self._answer(name, dict(parse_qsl(address.query)))
+        except Error as error:
+            status, answer = HTTPStatus.BAD_REQUEST, {"error": str(error)}
+        self._send(status, "application/json", json.dumps(answer, allow_nan=False).encode())
+
+    def _answer(self, name: str, given: dict[str, str]) -> Any:
+        explorer = self.server.explorer
+        if name == "overview":
+            return explorer.overview()
+        if name == "rows":
+            return explorer.find(given.get("text", ""))
+        if name == "neighbours":
+            return explorer.neighbours(given.get("key", ""), given.get("weights", ""))
+        raise InvalidInputError(f'there is nothing at "{name}"')
+
+    def _send(self, status: HTTPStatus, kind: str, body: bytes) -> None:
+        headers = {"Content-Type": f"{kind}; charset=utf-8", "Content-Length": str(len(body))}
+        # The browser may have left, as it does when a tab closes.
+        with suppress(ConnectionError):
+            self.send_response(status)
+            for name, value in (headers | _HEADERS).items():
+                self.send_header(name, value)
+            self.end_headers()
+            self.wfile.write(body)
+
+    def log_message(self, format: str, *args: Any) -> None:
+        """A log would repeat the token, for every move of a slider."""
