@@ -211,7 +211,7 @@ def build_parser() -> argparse.ArgumentParser:
     add("--port", type=int, default=0, help="the port on 127.0.0.1 (default: any free one)")
 
     add = command("demo", demo.run)
-    add("--db", metavar="DIR_OR_DSN", help="default: a temporary folder")
+    add("--db", metavar="DIR_OR_DSN", default=demo.DEFAULT_FOLDER, help="default: %(default)s")
     add("--picture", type=Path, default=Path("cdr-pg-demo.png"), metavar="FILE")
 
     add = command("psql", admin.psql, "db")

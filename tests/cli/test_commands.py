@@ -151,14 +151,3 @@ def test_a_folder_and_psql(tmp_path):
         "psql", "--db", tmp_path, "--", "-XAt", input="SELECT count(*) FROM cdr._version"
     )
     assert (result.returncode, result.stdout) == (0, "1\n")
-
-
-def test_the_demo(tmp_path):
-    output = command("demo", cwd=tmp_path, check=True).stdout
-    assert "cdr.distance" in output
-    table = output.partition("search recall\n")[2].partition("\n\n")[0]
-    recalls = [float(line.split()[-1]) for line in table.splitlines()]
-    assert len(recalls) == 4
-    assert recalls[0] >= 0.9
-    assert np.mean(recalls) >= 0.8
-    assert (tmp_path / "cdr-pg-demo.png").stat().st_size > 10_000

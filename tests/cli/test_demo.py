@@ -1,0 +1,47 @@
+import shlex
+import subprocess
+import sys
+
+import numpy as np
+
+import cdr_pg
+from cdr_pg.cli import opening
+from cdr_pg.cli.demo import cars
+from cdr_pg.cli.explore.explorer import Explorer
+from cdr_pg.cli.parser import build_parser
+
+
+def table_under(output, header_ending):
+    return output.partition(f"{header_ending}\n")[2].partition("\n\n")[0].splitlines()
+
+
+def test_the_demo_searches_estimates_and_leaves_tables_to_explore(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    output = subprocess.check_output([sys.executable, "-m", "cdr_pg", "demo"], text=True)
+    assert table_under(output, "distance")[0].startswith("volkswagen super beetle")
+
+    searches = [line.split() for line in table_under(output, "search recall")]
+    assert len(searches) == 4
+    assert np.mean([float(line[-1]) for line in searches]) >= 0.8
+    digits = {line[0]: line[1:11] for line in searches}
+    assert digits["top"].count("9") > 5 < digits["bottom"].count("7")
+
+    assert "cdr.rho(" in output
+    estimates = np.array([line.split() for line in table_under(output, "true value")], float)
+    assert 0.5 < estimates[:, 2].mean() / estimates[:, 3].mean() < 2
+    assert (tmp_path / "cdr-pg-demo.png").stat().st_size > 10_000
+
+    with cdr_pg.connect("cdr-pg-demo") as db:
+        for line, fields in zip(output.splitlines()[-2:], [5, 3], strict=True):
+            words = shlex.split(line)
+            options = build_parser().parse_args(words[words.index("explore") :])
+            assert options.db == "cdr-pg-demo"
+            assert len(Explorer(opening.target(db, options), None).overview()["fields"]) == fields
+
+
+def test_the_demo_replaces_its_own_table_and_no_other(cli):
+    for _ in range(2):
+        cars.show(cli.db)
+    assert len(cli.db.space("demo_cars", "alike")) == 392
+    cli.db.connection.execute("COMMENT ON TABLE demo_cars IS NULL")
+    assert "is not the demo's" in cli("demo", "--picture", cli.folder / "unused.png", code=1)
