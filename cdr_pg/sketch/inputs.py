@@ -105,12 +105,6 @@ def as_vector(values: VectorsLike, what: str, dims: int, matrix_label: str) -> F
     return vector
 
 
-def as_query(values: VectorsLike, dims: int, matrix_label: str) -> Floats:
-    vector = as_vector(values, "query", dims, matrix_label)
-    check_magnitude(vector, "query")
-    return vector
-
-
 def check_finite(values: NDArray[Any], what: str) -> None:
     if not np.isfinite(values).all():
         raise InvalidInputError(f"{what} must not contain NaN or infinity")

@@ -98,7 +98,9 @@ def test_a_pool_commits_writes_and_gets_its_connections_back_unchanged(items, po
         with pytest.raises(cdr_pg.InvalidInputError):
             pooled.upsert(range(400, 5400), np.vstack([np.ones((4999, 2)), [np.nan, 0]]))
         assert pooled.delete([0]) == 1
-        pooled.create_index(concurrently=True)
+        phases = []
+        pooled.create_index(concurrently=True, progress=phases.append)
+        assert phases
         assert pooled.backfill() == 0
         db.install()
         with pytest.raises(cdr_pg.ConflictError, match=r"take one with pool\.connection"):
@@ -139,8 +141,7 @@ def interrupted(shared_db, drop, call):
 
 def test_an_interrupted_read_is_repeated_and_an_interrupted_write_is_not(shared_db, app, drop):
     mine = app.collection("items")
-    count = "SELECT count(*) FROM items"
-    assert interrupted(shared_db, drop, lambda: app._session.read(count)) == [(4,)]
+    assert ids(interrupted(shared_db, drop, lambda: mine.search([0, 0], limit=1))) == [0]
     with pytest.raises(cdr_pg.ServerError, match="may or may not have been committed"):
         interrupted(shared_db, drop, lambda: mine.delete([0]))
     assert len(mine) == 4
