@@ -28,7 +28,7 @@ WHERE relname = coalesce($1, relname) ORDER BY 1, 4
 # A field of too few values is not fitted, and is measured anew for each search.
 _SPACE_SPREADS = """
 SELECT f.name, sqrt(2 * CASE WHEN f.fitted THEN (f.fit).variance
-    ELSE (cdr._measure(s.home, f)).variance END)
+    ELSE (cdr._measure_field(s.home, f)).variance END)
 FROM cdr._usable_space($1::regclass, $2) AS s, unnest(s.fields) AS f
 """
 _FIELDS_SHOWN = 40
