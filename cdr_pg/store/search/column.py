@@ -107,10 +107,6 @@ class Column(Searchable):
         pair = f"CASE WHEN {table.re} IS NOT NULL THEN ROW({table.re}, {table.im})::text END"
         return StoredQuery(self._of_row(pair, id), "cdr.sketch_pair")
 
-    def _moved(self, row: StoredQuery, start: StoredQuery, end: StoredQuery) -> StoredQuery:
-        moved = _values(row) + _values(end) - _values(start)
-        return StoredQuery(json.dumps(moved.clip(-inputs.LARGEST, inputs.LARGEST).tolist()))
-
     def _parts_arguments(self, asked_for: bool) -> Arguments:
         if not (asked_for and self._table.source and (self._table.fields or self._own_fields)):
             return {}
@@ -149,18 +145,6 @@ def _is_labelled(values: VectorsLike) -> bool:
 
 def _is_number(value: object) -> bool:
     return np.isscalar(value) or inputs.is_missing(value)
-
-
-def _values(row: StoredQuery) -> inputs.Floats:
-    listed, is_sparse, _ = row.text.partition("/")
-    items = [item for item in listed.strip("[]{}").split(",") if item]
-    if not is_sparse:
-        return np.array(items, np.float64)
-    values = np.zeros(_width(row))
-    for item in items:
-        position, value = item.split(":")
-        values[int(position) - 1] = float(value)
-    return values
 
 
 def _width(query: VectorsLike) -> int:

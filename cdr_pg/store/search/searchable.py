@@ -113,7 +113,9 @@ class Searchable(ABC):
 
         `limit=None` returns every row within `max_distance`.
         """
-        return self._ask(self._question(query, weights, options.get("shares")), limit, options)
+        question = self._question(query, weights, options.get("shares"))
+        statement, params = hits.statement(question | self._search_arguments(limit, options))
+        return self._hits(self._session.read(statement, *params), question, options)
 
     def search_many(
         self,
@@ -233,10 +235,6 @@ class Searchable(ABC):
     def _stored_query(self, id: Any) -> StoredQuery: ...
 
     @abstractmethod
-    def _moved(self, row: StoredQuery, start: StoredQuery, end: StoredQuery) -> StoredQuery:
-        """A row, displaced by the way from one other row to another."""
-
-    @abstractmethod
     def _parts_arguments(self, asked_for: bool) -> Arguments:
         """What makes `cdr.search` give each field's term. Empty where it need not or cannot."""
 
@@ -249,10 +247,6 @@ class Searchable(ABC):
     @property
     def _filters_metadata_first(self) -> bool:
         return False
-
-    def _ask(self, question: Arguments, limit: int | None, options: SearchOptions) -> list[Hit]:
-        statement, params = hits.statement(question | self._search_arguments(limit, options))
-        return self._hits(self._session.read(statement, *params), question, options)
 
     def _search_arguments(self, limit: int | None, options: SearchOptions) -> Arguments:
         return {

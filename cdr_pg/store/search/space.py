@@ -100,20 +100,6 @@ class Space(Searchable):
         row = f"cdr.space_values(cdr_row, {literal(self._name)})::text"
         return StoredQuery(self._of_row(row, id))
 
-    def _moved(self, row: StoredQuery, start: StoredQuery, end: StoredQuery) -> StoredQuery:
-        """Only embeddings move, and only where all three rows have them."""
-        rows = [json.loads(query.text) for query in (row, start, end)]
-        moved = dict(rows[0])
-        for field, declared in self._definition.items():
-            given = [self._as_python(field, other.get(field)) for other in rows]
-            if declared["kind"] in _EMBEDDINGS and all(value is not None for value in given):
-                points = np.array(given, np.float64)
-                if declared["kind"] == "cosine":
-                    points /= np.linalg.norm(points, axis=1, keepdims=True)
-                if (point := points[0] + points[2] - points[1]).any():
-                    moved[field] = point.tolist()
-        return StoredQuery(json.dumps(moved, ensure_ascii=False))
-
     def _parts_arguments(self, asked_for: bool) -> Arguments:
         return {"parts": ("boolean", True)}
 

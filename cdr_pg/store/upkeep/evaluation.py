@@ -1,5 +1,6 @@
 """Measuring the recall of search against exact answers."""
 
+import json
 import math
 import time
 from collections.abc import Sequence
@@ -14,7 +15,7 @@ from cdr_pg.sketch import layout
 from cdr_pg.sketch.inputs import VectorsLike
 from cdr_pg.sketch.weights import WeightsLike, weight_sets
 from cdr_pg.store.results import Measurement
-from cdr_pg.store.search.options import MAX_LIMIT, Arguments, SearchOptions, StoredQuery
+from cdr_pg.store.search.options import MAX_LIMIT, Arguments, SearchOptions, StoredQuery, call
 from cdr_pg.store.search.searchable import Searchable
 
 # Distances that differ by less than this share are a tie: it is a hundred float32 roundings.
@@ -28,9 +29,10 @@ WHERE table_name = $1::regclass AND column_name = $2
 
 @dataclass(frozen=True)
 class Trial:
-    """A query with its weights, and the distances of its exact answer."""
+    """A query with its weights, the ids that do not count for it, and its true distances."""
 
     question: Arguments
+    left_out: frozenset[str]
     truth: list[float]
 
 
@@ -47,7 +49,8 @@ def evaluate(
     """The recall of a column's or a space's `search` against an exact scan.
 
     `weights` or `shares` is one set, or a list that is cycled through. `queries` is a batch, or the
-    number of queries to make up from stored rows.
+    number of stored rows to use. A stored row would find itself and its near-copies more easily
+    than a new query finds anything, so those are left out of both answers.
     """
     if not column.keeps_originals:
         raise ConflictError(f"{column._table.name} keeps no originals, so there is no exact answer")
@@ -55,46 +58,33 @@ def evaluate(
     if candidates is not None:
         candidates = layout.whole_number("candidates", candidates, limit, 2 * MAX_LIMIT)
     if isinstance(queries, int | np.integer):
-        asked = _made_up_queries(column, layout.whole_number("queries", queries, 1, 100_000))
+        stored = column._session.read(
+            "SELECT query, leave_out::text FROM cdr._trial_queries($1::regclass, $2, $3::integer)",
+            *(column._table.name, column._name),
+            layout.whole_number("queries", queries, 1, 100_000),
+        )
+        asked = [(StoredQuery(text), json.loads(ids or "[]")) for text, ids in stored]
     else:
-        asked = column._split(queries)
+        asked = [(query, []) for query in column._split(queries)]
     trials = make_trials(column, asked, weights, shares, limit)
     return measure(column, trials, limit, candidates, recall)
 
 
-def _made_up_queries(column: Searchable, count: int) -> list[StoredQuery]:
-    """Stored rows, each moved by the gap between another row and that row's nearest neighbour.
-
-    A stored row itself is too easy: the graph links it to its neighbours. Near-copies do not count
-    as neighbours, or the gap would be next to nothing.
-    """
-    rows, gaps = [], []
-    for text, copies in column._session.read(
-        "SELECT query, jsonb_array_length(leave_out)"
-        " FROM cdr._trial_queries($1::regclass, $2, $3::integer)",
-        *(column._table.name, column._name, count),
-    ):
-        row = StoredQuery(text)
-        if len(hits := column.search(row, limit=copies + 1)) > copies:
-            rows.append(row)
-            gaps.append((column._stored_query(hits[-1].id), row))
-    return [column._moved(row, *gap) for row, gap in zip(rows, gaps[1:] + gaps[:1], strict=True)]
-
-
 def make_trials(
     column: Searchable,
-    queries: Sequence[Any],
+    asked: Sequence[tuple[Any, list[str]]],
     weights: WeightsLike,
     shares: WeightsLike,
     limit: int,
 ) -> list[Trial]:
+    """`asked` pairs each query with the ids to leave out of its answers."""
     trials = []
-    for query, w, s in zip(queries, cycle(weight_sets(weights)), cycle(weight_sets(shares))):
+    for (query, ids), w, s in zip(asked, cycle(weight_sets(weights)), cycle(weight_sets(shares))):
         if isinstance(query, StoredQuery) and not column._counts_anything(query, w, s):
             continue
-        question = column._question(query, w, s)
-        if truth := _distances(column, question, limit, {"exact": True}):
-            trials.append(Trial(question, truth))
+        question, left_out = column._question(query, w, s), frozenset(map(str, ids))
+        if truth := _distances(column, question, left_out, limit, {"exact": True}):
+            trials.append(Trial(question, left_out, truth))
     if not trials:
         raise ConflictError("the table has too few rows to measure recall with these weights")
     return trials
@@ -109,9 +99,11 @@ def measure(
 ) -> Measurement:
     recalls, seconds = [], []
     for trial in trials:
+        # The rows that are left out must not use up candidates.
+        wider = candidates and candidates + len(trial.left_out)
         start = time.perf_counter()
         found = _distances(
-            column, trial.question, limit, {"candidates": candidates, "recall": recall}
+            column, trial.question, trial.left_out, limit, {"candidates": wider, "recall": recall}
         )
         seconds.append(time.perf_counter() - start)
         recalls.append(_recall(found, trial.truth))
@@ -133,9 +125,17 @@ def measure(
 
 
 def _distances(
-    column: Searchable, question: Arguments, limit: int, options: SearchOptions
+    column: Searchable,
+    question: Arguments,
+    left_out: frozenset[str],
+    limit: int,
+    options: SearchOptions,
 ) -> list[float]:
-    return [hit.distance for hit in column._ask(question, limit, options)]
+    search, params = call(
+        "search", question | column._search_arguments(limit + len(left_out), options)
+    )
+    rows = column._session.read(f"SELECT id, distance FROM {search}", *params)
+    return [distance for id, distance in rows if id not in left_out][:limit]
 
 
 def _recall(found: list[float], truth: list[float]) -> float:

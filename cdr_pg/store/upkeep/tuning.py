@@ -108,7 +108,9 @@ def tune(
             progress(Progress(f"trying compression {compression:g}", done, len(matrices)))
         with column._session.transaction(roll_back=True):
             sample = _sample(column, dims, queries + sample_rows)
-            held_out = list(islice(sample, min(queries, total // 5)))
+            held_out: list[tuple[Any, list[str]]] = [
+                (query, []) for query in islice(sample, min(queries, total // 5))
+            ]
             scratch = _scratch_copy(column, matrix, sample)
             trials = trials or make_trials(scratch, held_out, weights, None, limit)
             growth = max(1, (total - len(held_out)) / len(scratch))
