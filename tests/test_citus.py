@@ -457,9 +457,7 @@ def test_a_partitioned_table_is_attached_and_then_distributed(db, conn):
     fill(conn, "t", ROWS[:100])
     conn.execute("SELECT cdr.attach('t', 'embedding', 'citus_test')")
     conn.execute("SELECT cdr.distribute('t', 'id')")
-    with conn.transaction():
-        conn.execute("SET LOCAL citus.enable_unsafe_triggers = on")
-        conn.execute("CREATE TABLE t_high PARTITION OF t FOR VALUES FROM (100) TO (200)")
+    conn.execute("CREATE TABLE t_high PARTITION OF t FOR VALUES FROM (100) TO (200)")
     fill(conn, "t", ROWS[100:200], first=100)
     assert_in_step(conn, "t", matrix)
     assert ids(db.column("t", "embedding").search(ROWS[0], W)) == nearest(ROWS[:200], ROWS[0], W)

@@ -18,8 +18,8 @@ from pathlib import Path
 import pytest
 
 import cdr_pg
-from cdr_pg.store.schema import scripts
 from tests.support import ROOT, needs, run_program
+from tests.test_citus import cluster, coordinator  # noqa: F401
 from tests.upgrade import first_release
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
@@ -56,8 +56,7 @@ def run_samples(page, examples, tmp_path, monkeypatch, request):
     with cdr_pg.connect("./data") as db:
         monkeypatch.setenv("DATABASE_URL", db.dsn.replace("postgresql:", "postgresql+psycopg:"))
         for note, language, code in samples(page):
-            dsn = db.dsn
-            if note == "needs: citus" and not (dsn := request.config.getoption("--citus-dsn")):
+            if note == "needs: citus" and not request.config.getoption("--citus-dsn"):
                 skipped.append("the other samples ran, but one needs --citus-dsn")
             elif note == "needs: plpython" and not has_plpython(db):
                 needs(False, "a sample needs PL/Python with NumPy")
@@ -66,8 +65,7 @@ def run_samples(page, examples, tmp_path, monkeypatch, request):
             elif language == "python":
                 exec(compile(code, str(page), "exec"), names)
             elif language == "sql":
-                if note == "needs: citus":
-                    code = scripts.install_script() + code
+                dsn = request.getfixturevalue("cluster") if note == "needs: citus" else db.dsn
                 run_program("psql", "-X", "-v", "ON_ERROR_STOP=1", dsn, input=code)
             else:
                 assert language == "sh"

@@ -93,13 +93,16 @@ def add_format_2(conn):
     """An index of each new kind, and a space that has an index and sketches."""
     conn.execute("""
         CREATE TABLE newer AS
-        SELECT id, embedding AS plain, embedding AS sketched, id % 7 AS rooms FROM items WHERE id >= 0;
+        SELECT id, embedding AS plain, embedding AS sketched, id % 7 AS rooms
+        FROM items WHERE id >= 0;
         ALTER TABLE newer ADD PRIMARY KEY (id);
-        SELECT cdr.create_index('newer', 'plain', fields => '{"a": 4, "b": 4}', field_graphs => true);
+        SELECT cdr.create_index(
+            'newer', 'plain', fields => '{"a": 4, "b": 4}', field_graphs => true);
         SELECT cdr.attach('newer', 'sketched', 'whole');
         SELECT cdr.create_index('newer', 'sketched', source => 'sketches');
         SELECT cdr.create_space('newer', 'alike', '{"plain": "l2", "rooms": "number"}');
-        SELECT cdr.create_space_matrix('newer', 'alike', 'alike'), cdr.attach('newer', 'alike', 'alike');
+        SELECT cdr.create_space_matrix('newer', 'alike', 'alike');
+        SELECT cdr.attach('newer', 'alike', 'alike');
         SELECT cdr.create_index('newer', 'alike', source => 'originals')""")
 
 
