@@ -1,6 +1,6 @@
-"""What format version 1 stored must open, whole, in every later release.
+"""What each format stored must open, whole, in every later release.
 
-The fixture is frozen. tests/fixtures/README.md says what is in it.
+The fixtures are frozen. tests/fixtures/README.md says what is in them.
 """
 
 import gzip
@@ -10,16 +10,21 @@ import numpy as np
 import pytest
 
 import cdr_pg
-from tests.support import ROOT, assert_in_step, run_program
+from tests.support import ROOT, assert_in_step, column, ids, needs, one, run_program
 
 FIXTURES = ROOT / "tests" / "fixtures"
 
 
+def restore(dsn, name):
+    """Loads a fixture's dump, and returns what is expected of it."""
+    dump = gzip.decompress((FIXTURES / f"{name}.sql.gz").read_bytes()).decode()
+    run_program("psql", "-X", "-v", "ON_ERROR_STOP=1", dsn, input=dump)
+    return json.loads((FIXTURES / f"{name}.json").read_text())
+
+
 def test_a_dump_of_format_1(new_database):
     dsn = new_database()
-    dump = gzip.decompress((FIXTURES / "format-1.sql.gz").read_bytes()).decode()
-    run_program("psql", "-X", "-v", "ON_ERROR_STOP=1", dsn, input=dump)
-    expected = json.loads((FIXTURES / "format-1.json").read_text())
+    expected = restore(dsn, "format-1")
     query, weights = expected["query"], expected["weights"]
 
     with cdr_pg.connect(dsn) as db:
@@ -41,4 +46,45 @@ def test_a_dump_of_format_1(new_database):
         np.testing.assert_array_equal(lifted.fetchone()[0], expected["lifted"])
         db.connection.execute("INSERT INTO blocks (id, embedding) VALUES (-1, %s)", [query])
         assert_in_step(db.connection, "blocks", db.matrix("blocks"))
+        assert db.doctor(thorough=True) == []
+
+
+def indexed_values(conn):
+    """What each PostgreSQL index of ours holds for the row with id 0, as text."""
+    members = conn.execute("""
+        SELECT member::text, table_name::text, pg_get_indexdef(member, 1, true)
+        FROM cdr.indexes, unnest(members) AS member ORDER BY 1""")
+    return {
+        name: one(conn, f"SELECT ({expression})::text FROM {table} WHERE id = 0")
+        for name, table, expression in members.fetchall()
+    }
+
+
+def test_a_dump_of_format_2(admin, new_database):
+    modules = column(admin.connection, "SELECT name FROM pg_available_extensions")
+    needs("cube" in modules, "the dump has a box index, which needs the cube module")
+    dsn = new_database()
+    expected = restore(dsn, "format-2")
+
+    with cdr_pg.connect(dsn) as db:
+        db.install()
+        conn = db.connection
+        conn.execute("ANALYZE")
+        for search in expected["searches"]:
+            target = db.column(search["table"], search["name"])
+            question = search["query"], search["weights"], 5
+            hits = target.search(*question, candidates=120)
+            assert ids(hits) == search["ids"], search["table"]
+            assert [hit.distance for hit in hits] == pytest.approx(search["distances"], rel=1e-4)
+            assert target.explain(*question, candidates=120).path == search["path"]
+
+        assert indexed_values(conn) == expected["indexed"]
+        assert set(column(conn, "SELECT weights FROM cdr.calibrations")) == set(
+            expected["calibrated"]
+        )
+        assert db.collection("plain").fields == {"title": 8, "body": 8}
+        for table in ("pooled", "events"):
+            conn.execute(f"UPDATE {table} SET embedding = embedding + embedding WHERE id % 50 = 1")
+            assert_in_step(conn, table, db.matrix("blocks"))
+        conn.execute("UPDATE homes SET rooms = rooms + 1 WHERE id < 5")
         assert db.doctor(thorough=True) == []
