@@ -178,5 +178,6 @@ CREATE TYPE cdr._trial AS (
     request cdr._request,
     graphs integer[],
     pull double precision,
+    left_out integer,                       -- rows that take room in a walk, and do not count
     bound double precision                  -- the distance of the tenth row: of a walk, then the true one
 );

@@ -28,6 +28,7 @@ BEGIN
             OR cdr._box_serves(target, index.layout, (trial.request).probe);
         kind := cdr._kind_of_weights(target, index.layout, (trial.request).probe);
         trial.kind := coalesce(kind.grain, kind.spread);
+        trial.left_out := cardinality(stored.leave_out);
         trial.graphs := kind.graphs;
         trial.pull := CASE WHEN trial.kind ~ 'mask' THEN 0 ELSE 0.5 END;
         trial.bound := ((cdr._try(target, index, trial, 40)).hits[10]).distance;
@@ -50,7 +51,7 @@ DECLARE
 BEGIN
     IF routes.orderings IS NOT NULL THEN
         picked := cdr._pick(
-            (cdr._walk(target, trial.request, routes, ROW(effort, effort, trial.pull)::cdr._effort, 10)).hits,
+            (cdr._walk(target, trial.request, routes, ROW(effort + trial.left_out, effort, trial.pull)::cdr._effort, 10)).hits,
             (trial.request).options, routes, effort);
         hits := picked.hits;
         tied := picked.doubt = 'ties';
