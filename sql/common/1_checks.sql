@@ -35,26 +35,26 @@ RETURNS text[]
 LANGUAGE plpgsql STABLE PARALLEL SAFE SET search_path FROM CURRENT
 SET plan_cache_mode = force_generic_plan AS $$
 DECLARE
-    candidate record;
+    numbers smallint[];
     number smallint;
-    key_column record;
     columns text[];
 BEGIN
-    <<candidates>>
-    FOR candidate IN
-        SELECT indkey[:indnkeyatts - 1] AS numbers FROM pg_index
+    SELECT indkey[:indnkeyatts - 1] INTO numbers FROM pg_index WHERE indrelid = relation AND indisprimary;
+    IF NOT FOUND THEN
+        SELECT indkey[:indnkeyatts - 1] INTO numbers FROM pg_index JOIN pg_class c ON c.oid = indrelid
         WHERE indrelid = relation AND indisunique AND indisvalid AND indpred IS NULL AND indexprs IS NULL
-        ORDER BY indisprimary DESC, indnkeyatts, indkey::smallint[]
-    LOOP
-        columns := '{}';
-        FOREACH number IN ARRAY candidate.numbers::smallint[] LOOP
-            SELECT attname, attnotnull OR (SELECT relkind = 'm' FROM pg_class WHERE oid = relation) AS serves
-            INTO key_column FROM pg_attribute WHERE attrelid = relation AND attnum = number;
-            CONTINUE candidates WHEN NOT key_column.serves;
-            columns := columns || quote_ident(key_column.attname);
+            AND (c.relkind = 'm' OR NOT EXISTS (
+                SELECT FROM pg_attribute
+                WHERE attrelid = relation AND attnum = ANY (indkey[:indnkeyatts - 1]) AND NOT attnotnull))
+        ORDER BY indnkeyatts, indkey::smallint[] LIMIT 1;
+    END IF;
+    IF FOUND THEN
+        FOREACH number IN ARRAY numbers LOOP
+            columns := columns || quote_ident(
+                (pg_identify_object_as_address('pg_class'::regclass, relation, number)).object_names[3]);
         END LOOP;
         RETURN columns;
-    END LOOP;
+    END IF;
     RAISE object_not_in_prerequisite_state USING MESSAGE = format(
         'table %s has no primary key, nor a unique index on NOT NULL columns; search and backfill need one',
         relation);

@@ -127,9 +127,9 @@ DECLARE
     means double precision[];
     peak double precision := 0;
     guesses real[];
-    g double precision;
-    square double precision;
-    upper real[];
+    g double precision[] := graph.pool_gains;
+    squares double precision[];
+    upper double precision[];
     levels real[];
     rounding double precision := 0;
 BEGIN
@@ -161,16 +161,18 @@ BEGIN
 
     start := 1;
     FOR pool IN 1 .. cardinality(sizes) LOOP
-        g := graph.pool_gains[pool];
-        square := cdr._run_square(q, start, sizes[pool]);
-        upper[pool] := ((ARRAY[(1 - means[pool] / peak) / (2 * g) + g * square]::halfvec)::real[])[1];
+        squares[pool] := cdr._run_square(q, start, sizes[pool]);
+        upper[pool] := (1 - means[pool] / peak) / (2 * g[pool]) + g[pool] * squares[pool];
+        start := start + sizes[pool];
+    END LOOP;
+    upper := upper::halfvec::real[];
+    FOR pool IN 1 .. cardinality(sizes) LOOP
         -- Rounding has changed ᾱ slightly, and the lower part must use the same ᾱ.
         levels := levels || array_fill(
-            (1 - 2 * g * (upper[pool] - g * square) - (1 - pull) * means[pool] / peak)::real,
+            (1 - 2 * g[pool] * (upper[pool] - g[pool] * squares[pool]) - (1 - pull) * means[pool] / peak)::real,
             ARRAY[sizes[pool]]);
-        reach := greatest(reach, 64 * g * sqrt(square));
-        rounding := rounding + ((1 - means[pool] / peak) * greatest(square, graph.pool_spreads[pool])) ^ 2;
-        start := start + sizes[pool];
+        reach := greatest(reach, 64 * g[pool] * sqrt(squares[pool]));
+        rounding := rounding + ((1 - means[pool] / peak) * greatest(squares[pool], graph.pool_spreads[pool])) ^ 2;
     END LOOP;
     alpha := levels::vector + alpha * array_fill(((1 - pull) / peak)::real, ARRAY[dims])::vector;
     aim := (alpha * q) || upper::vector;

@@ -1,31 +1,37 @@
 -- The part of a probe that needs no matrix: the weights, and the query itself.
--- A probe's numbers are relative to its largest weight, which is kept as its scale.
+-- A probe's numbers are relative to its scale, which is at least its largest weight.
 
 CREATE OR REPLACE FUNCTION cdr._weighted_probe(w double precision[])
 RETURNS cdr.query_probe
 LANGUAGE plpgsql IMMUTABLE PARALLEL SAFE SET search_path FROM CURRENT AS $$
 DECLARE
     dims integer := cardinality(w);
-    peak double precision := (SELECT max(weight) FROM (SELECT unnest(w)) AS s (weight));
+    narrowed vector;
+    peak double precision;
     p cdr.query_probe;
 BEGIN
-    IF (peak BETWEEN 1e-50 AND 1e50 AND 0 <= ALL (w)) IS NOT TRUE THEN
-        PERFORM cdr._check_weights(w, 'weights');
+    p.cdr_dims := dims;
+    -- Below 1e-30, float32 squares have lost digits.
+    p.cdr_floor := 1e-30;
+    -- pgvector's arithmetic is much quicker, where it is safe. Dividing by a power of two is exact.
+    IF dims <= 16000 AND 1e9 > ALL (w) AND 0 <= ALL (w) AND 1e-9 < ANY (w) THEN
+        narrowed := w;
+        peak := 2 ^ ceil(ln(vector_norm(narrowed)) / ln(2::double precision));
+        IF peak * 1e-9 < ALL (w) OR peak * 1e-9 < ALL (array_remove(w, 0::double precision)) THEN
+            p.cdr_scale := peak;
+            p.cdr_exact_gain := narrowed * array_fill((1 / peak)::real, ARRAY[dims])::vector;
+            p.cdr_squares := (p.cdr_exact_gain * p.cdr_exact_gain)::real[];
+            RETURN p;
+        END IF;
+    END IF;
+
+    PERFORM cdr._check_weights(w, 'weights');
+    peak := (SELECT max(weight) FROM (SELECT unnest(w)) AS s (weight));
+    IF peak NOT BETWEEN 1e-50 AND 1e50 THEN
         RAISE invalid_parameter_value USING
             MESSAGE = 'the largest weight must be from 1e-50 to 1e50; rescale them';
     END IF;
     p.cdr_scale := peak;
-    p.cdr_dims := dims;
-    -- Below 1e-30, float32 squares have lost digits.
-    p.cdr_floor := 1e-30;
-    -- pgvector's arithmetic is much quicker, where it is safe.
-    IF dims <= 16000 AND peak BETWEEN 1e-9 AND 1e9
-        AND (peak * 1e-9 < ALL (w) OR peak * 1e-9 < ALL (array_remove(w, 0::double precision)))
-    THEN
-        p.cdr_exact_gain := w::vector * array_fill((1 / peak)::real, ARRAY[dims])::vector;
-        p.cdr_squares := (p.cdr_exact_gain * p.cdr_exact_gain)::real[];
-        RETURN p;
-    END IF;
     -- PostgreSQL raises an error on underflow, so the smallest ratios are set to zero.
     p.cdr_squares := ARRAY(
         SELECT CASE WHEN weight < peak * 1e-61 THEN 0 ELSE (weight / peak) * (weight / peak) END
