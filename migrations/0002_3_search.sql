@@ -49,7 +49,7 @@ CREATE TYPE cdr.index_layout AS (
 );
 COMMENT ON TYPE cdr.index_layout IS 'The description of one index. Read it in cdr.indexes.';
 
--- One row for each index and kind of weights. The arrays have one element for each effort tried.
+-- One row for each index and kind of weights. The misses are shares of the true neighbours.
 CREATE TABLE cdr._calibrations (
     index_key text NOT NULL,
     owner name NOT NULL,
@@ -58,9 +58,9 @@ CREATE TABLE cdr._calibrations (
     planned_rows double precision NOT NULL, -- the planner's figure at the time, to measure growth by
     trials integer NOT NULL,
     pull double precision NOT NULL,         -- see cdr._aim_at
-    efforts integer[] NOT NULL,
+    efforts integer[] NOT NULL,             -- the widths of the walks that were tried
     walk_misses double precision[] NOT NULL,
-    rerank_misses double precision[] NOT NULL,
+    rerank_misses double precision[] NOT NULL, -- see cdr._rerank_steps
     PRIMARY KEY (index_key, owner, kind)
 );
 COMMENT ON TABLE cdr._calibrations IS 'The rows behind cdr.calibrations. A trigger guards every write.';
@@ -178,6 +178,7 @@ CREATE TYPE cdr._trial AS (
     request cdr._request,
     graphs integer[],
     pull double precision,
-    left_out integer,                       -- rows that take room in a walk, and do not count
+    copies double precision,                -- see cdr._new_queries
+    is_blurred boolean,                     -- whether its weights vary within pools
     bound double precision                  -- the distance of the tenth row: of a walk, then the true one
 );

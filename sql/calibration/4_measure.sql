@@ -149,7 +149,7 @@ BEGIN
         -- pgvector walks 1,000 wide at most, and then 1,000 more, so the steps stop there.
         effort := CASE WHEN effort BETWEEN 501 AND 999 THEN 1000 ELSE 2 * effort END;
         EXIT WHEN cdr._miss_bound(misses) <= 0.85 * cdr._default_miss(result.kind) OR 0 = ALL (misses) OR effort > most_effort
-            OR cdr._walk_cost(ROW(effort, effort, 0)::cdr._effort, 1, 1, dims) > 2 * cdr._scan_cost(target.rows, 1, dims);
+            OR cdr._walk_cost(ROW(effort, effort, 0)::cdr._effort, 1, 1, dims) > 1.4 * cdr._scan_cost(target.rows, 1, dims);
     END LOOP;
     result.rerank_misses := ARRAY(
         SELECT (1 + (SELECT count(*) FROM unnest(places) AS place WHERE place > rerank)) / (10.0 * result.trials)

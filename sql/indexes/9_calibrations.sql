@@ -45,12 +45,22 @@ END $$;
 CREATE OR REPLACE FUNCTION cdr._default_miss(kind text)
 RETURNS double precision
 LANGUAGE sql IMMUTABLE PARALLEL SAFE
-RETURN CASE WHEN kind IN ('level', 'scattered') THEN 0.0125 WHEN kind = 'mask' THEN 0.035 ELSE 0.02 END;
+RETURN CASE WHEN kind IN ('level', 'scattered') THEN 0.015 WHEN kind = 'mask' THEN 0.04 ELSE 0.022 END;
 
--- The effort at which misses fall to the share allowed, between two that were tried. NULL if none did.
+-- The numbers of re-ranked rows that a calibration's `rerank_misses` are for.
+CREATE OR REPLACE FUNCTION cdr._rerank_steps()
+RETURNS integer[]
+LANGUAGE sql IMMUTABLE PARALLEL SAFE
+RETURN '{20, 40, 80, 160, 320, 640, 1280, 2560, 5120}'::integer[];
+
+-- The effort at which misses fall to the share allowed, between two that were tried. A little past
+-- the last, misses are taken to halve with four times the effort, the slowest that was seen. NULL
+-- further out.
 CREATE OR REPLACE FUNCTION cdr._effort_for(efforts integer[], misses double precision[], allowed double precision)
 RETURNS double precision
 LANGUAGE plpgsql IMMUTABLE STRICT PARALLEL SAFE AS $$
+DECLARE
+    last_miss double precision := misses[cardinality(misses)];
 BEGIN
     FOR step IN 1 .. cardinality(efforts) LOOP
         CONTINUE WHEN misses[step] > allowed;
@@ -60,7 +70,7 @@ BEGIN
         RETURN efforts[step] * (efforts[step - 1]::double precision / efforts[step])
             ^ (ln(allowed / misses[step]) / ln(misses[step - 1] / misses[step]));
     END LOOP;
-    RETURN NULL;
+    RETURN CASE WHEN last_miss < least(3 * allowed, 0.04) THEN efforts[cardinality(efforts)] * (last_miss / allowed) ^ 2 END;
 END $$;
 
 -- What ten results need at this recall, or by default. The walk is NULL where no effort is enough.
@@ -71,8 +81,17 @@ DECLARE
     allowed double precision := coalesce(1 - recall, cdr._default_miss(calibration.kind));
     -- The walk's misses are measured with all its rows re-ranked; a part is kept for re-ranking fewer.
     walk double precision := cdr._effort_for(calibration.efforts, calibration.walk_misses, 0.85 * allowed);
-    rerank double precision := cdr._effort_for(calibration.efforts, calibration.rerank_misses, 0.25 * allowed);
+    rerank double precision := cdr._effort_for(cdr._rerank_steps(), calibration.rerank_misses, 0.25 * allowed);
 BEGIN
+    -- A short walk now and then loses its way altogether, which trials show less than new queries do.
+    -- Only data on which the shortest walk already sufficed is trusted with one.
+    IF allowed < 0.045 AND walk IS NOT NULL THEN
+        walk := greatest(walk, CASE
+            WHEN calibration.kind = 'scattered' THEN 30  -- these take the effort of their spread too
+            WHEN calibration.kind = 'level' AND calibration.walk_misses[1] <= allowed THEN 30
+            ELSE 100
+        END);
+    END IF;
     -- pgvector walks at most 1,000 wide, and goes further only as more rows are read.
     RETURN ROW(
         ceil(walk), ceil(CASE WHEN walk > 1000 THEN walk ELSE least(rerank, walk) END), calibration.pull)::cdr._effort;
@@ -94,7 +113,7 @@ BEGIN
         SELECT format(
             'cdr_pg candidates: level %s, region %s, mask %s; measured on %s rows',
             coalesce(max(walk) FILTER (WHERE kind = 'level'), max(rows)),
-            coalesce(max(walk) FILTER (WHERE kind IN ('dominant', 'one field')), max(rows)),
+            coalesce(max(walk) FILTER (WHERE kind = 'region'), max(rows)),
             coalesce(max(walk) FILTER (WHERE kind = 'mask'), max(rows)), max(rows))
         FROM cdr._default_efforts(table_name, key)
         HAVING count(*) > 0);

@@ -109,23 +109,36 @@ BEGIN
         'table %s has no column "%s" to group by, and no column "metadata"', target.relation, group_by);
 END $$;
 
+-- The key in a result's data, as a list of literals. NULL if a part is missing.
+CREATE OR REPLACE FUNCTION cdr._key_literals(target cdr._target, data jsonb)
+RETURNS text
+LANGUAGE plpgsql IMMUTABLE PARALLEL SAFE AS $$
+BEGIN
+    RETURN (
+        SELECT string_agg(literal, ', ')
+        FROM unnest(target.keys) AS key, quote_literal(data ->> (parse_ident(key))[1]) AS literal
+        HAVING count(literal) = count(*));
+END $$;
+
 -- The condition that a row comes after the last one of the page before. Results are ordered by
 -- distance and then by key.
 CREATE OR REPLACE FUNCTION cdr._after_sql(target cdr._target, after jsonb)
 RETURNS text
-LANGUAGE plpgsql IMMUTABLE PARALLEL SAFE AS $$
+LANGUAGE plpgsql STABLE PARALLEL SAFE AS $$
 DECLARE
-    last_key text[] := ARRAY(
-        SELECT after -> 'data' ->> (parse_ident(key))[1] FROM unnest(target.keys) AS key);
+    -- With extra_float_digits below 1, the distance was cut to 15 digits on its way into JSON.
+    is_cut boolean := current_setting('extra_float_digits')::integer < 1
+        AND length(btrim(translate(after ->> 'distance', '.', ''), '0')) <= 15;
+    last_key text := cdr._key_literals(target, after -> 'data');
 BEGIN
-    IF jsonb_typeof(after -> 'distance') IS DISTINCT FROM 'number' OR array_position(last_key, NULL) > 0 THEN
+    IF jsonb_typeof(after -> 'distance') IS DISTINCT FROM 'number' OR last_key IS NULL THEN
         RAISE invalid_parameter_value USING MESSAGE = format(
             'after must be a row of an earlier result, with its distance and with %s in its data',
             array_to_string(target.keys, ', '));
     END IF;
     RETURN format(
-        '(cdr_score, %s) > (%L::float8, %s)', array_to_string(target.keys, ', '), after ->> 'distance',
-        (SELECT string_agg(quote_literal(part), ', ') FROM unnest(last_key) AS part));
+        '(%s, %s) > (%L::float8, %s)', CASE WHEN is_cut THEN 'cdr_score::numeric::float8' ELSE 'cdr_score' END,
+        array_to_string(target.keys, ', '), after ->> 'distance', last_key);
 END $$;
 
 CREATE OR REPLACE FUNCTION cdr._new_request(

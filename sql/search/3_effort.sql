@@ -32,7 +32,7 @@ END $$;
 -- it is NULL if they hardly do. Each pool counts by how much the data varies in it.
 CREATE OR REPLACE FUNCTION cdr._kind_of_weights(
     target cdr._target, layout cdr.index_layout, probe cdr.query_probe,
-    OUT spread text, OUT grain text, OUT graphs integer[])
+    OUT spread text, OUT grain text, OUT graphs integer[], OUT blur double precision)
 LANGUAGE plpgsql IMMUTABLE PARALLEL SAFE AS $$
 DECLARE
     sizes integer[];
@@ -46,7 +46,6 @@ DECLARE
     energy double precision := 0;
     last integer;
     unevenness double precision;
-    blur double precision;
     before integer;
     stop integer;
     share double precision;
@@ -81,8 +80,9 @@ BEGIN
     grain := CASE
         WHEN blur > 0.95 OR blur > 0.6 AND unevenness > 0.6 THEN 'sparse mask'
         WHEN blur > 0.6 THEN 'mask'
-        WHEN blur < CASE WHEN unevenness < 0.55 THEN 0.02 ELSE 0.3 END THEN NULL
-        WHEN 0 = ANY (probe.cdr_squares) THEN 'light mask'
+        WHEN blur < 0.02 THEN NULL
+        WHEN 0 = ANY (probe.cdr_squares) THEN
+            CASE WHEN unevenness >= 0.55 AND blur < 0.3 THEN 'region' ELSE 'light mask' END
         WHEN blur > 0.15 THEN 'scattered'
     END;
 
@@ -178,8 +178,16 @@ CREATE OR REPLACE FUNCTION cdr._walk_cost(effort cdr._effort, graphs integer, sh
 RETURNS double precision
 LANGUAGE sql IMMUTABLE PARALLEL SAFE
 RETURN graphs * (
-    300 + greatest(effort.walk, effort.rerank / share) * (5 + 0.008 * least(dims, 4000))
+    600 + greatest(effort.walk, effort.rerank / share) * (5 + 0.008 * least(dims, 4000))
     + effort.rerank * (8 + 0.014 * dims));
+
+CREATE OR REPLACE FUNCTION cdr._is_small(target cdr._target)
+RETURNS boolean
+LANGUAGE plpgsql IMMUTABLE PARALLEL SAFE AS $$
+BEGIN
+    -- No search of an index takes less than a millisecond.
+    RETURN cdr._scan_cost(target.rows, 1, (target.shape).dims) < 1000;
+END $$;
 
 -- Field graphs pay only where a scan is slow: 20 ms is several walks of two graphs.
 CREATE OR REPLACE FUNCTION cdr._may_need_field_graphs(rows double precision, dims integer)

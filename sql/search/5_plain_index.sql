@@ -21,15 +21,15 @@ BEGIN
     ORDER BY opcname ~ 'l2' DESC, i.indexrelid LIMIT 1;
 END $$;
 
--- The mean of some rows, and whether they are all of one length. They are the table's first, since
--- a fair sample would cost more than the search.
+-- The mean of a hundred rows from some pages of the table, and whether they are all of one length.
 CREATE OR REPLACE FUNCTION cdr._glance(target cdr._target, OUT mean vector, OUT same_length boolean)
 LANGUAGE plpgsql STABLE PARALLEL UNSAFE SET search_path FROM CURRENT AS $$
 BEGIN
     EXECUTE format(
         'SELECT avg(x), min(vector_norm(x)) > 0.99 * max(vector_norm(x))'
-        ' FROM (SELECT subvector(%s, 1, %s) FROM %s WHERE %s LIMIT 100) AS s (x)',
-        target.point, (target.shape).dims, target.table_sql, target.present)
+        ' FROM (SELECT subvector(%s, 1, %s) FROM %s TABLESAMPLE SYSTEM (%s) REPEATABLE (0)'
+        ' WHERE %s ORDER BY hashtid(ctid) LIMIT 100) AS s (x)',
+        target.point, (target.shape).dims, target.table_sql, least(100, 100 * 1500 / target.rows), target.present)
     INTO mean, same_length;
 END $$;
 

@@ -245,7 +245,11 @@ BEGIN
     END IF;
 
     kind := cdr._kind_of_weights(target, index.layout, request.probe);
-    effort := cdr._effort_for_kinds(target, index.layout, array_remove(ARRAY[kind.spread, kind.grain], NULL), options.recall);
+    -- The trials of regions are as concentrated as a dominant field already.
+    effort := cdr._effort_for_kinds(target, index.layout, CASE
+        WHEN kind.grain = 'region' AND kind.spread <> 'focused' THEN '{region}'
+        ELSE array_remove(ARRAY[kind.spread, kind.grain], NULL)
+    END, options.recall);
     IF options.candidates IS NOT NULL THEN
         effort := ROW(options.candidates, options.candidates, effort.pull);
     ELSIF effort.walk IS NULL THEN
@@ -277,15 +281,15 @@ LANGUAGE plpgsql VOLATILE PARALLEL UNSAFE AS $$
 DECLARE
     -- Nothing is calibrated, so this is five times pgvector's default width, all of it re-ranked.
     effort constant cdr._effort := ROW(200, 200, 0);
-    plain record := cdr._plain_route(target, request);
+    plain record;
     share double precision;
     reason text;
     outcome cdr._outcome;
 BEGIN
+    plain := cdr._plain_route(target, request);
     IF (plain.routes).orderings IS NULL THEN
         RETURN cdr._refusal(plain.reason);
     END IF;
-    target := cdr._with_rows(target);
     share := cdr._qualifying_share(target, request);
     reason := cdr._reason_to_scan(target, request.options, effort, 1, share);
     IF reason IS NOT NULL THEN

@@ -3,7 +3,7 @@
 CREATE OR REPLACE FUNCTION cdr._search(
     table_name regclass, column_name text, query anyelement, weights anycompatible, options cdr._options)
 RETURNS cdr._outcome
-LANGUAGE plpgsql VOLATILE PARALLEL UNSAFE SET jit = off SET extra_float_digits = 1 AS $$
+LANGUAGE plpgsql VOLATILE PARALLEL UNSAFE SET jit = off AS $$
 DECLARE
     target cdr._target;
     index cdr._index;
@@ -19,8 +19,15 @@ BEGIN
     ELSIF target.any_width THEN
         target := cdr._at_width(target, cardinality(cdr._numbers(target.shape, query, 'query')));
     END IF;
-    index := (cdr._indexes_of(target))[1];
-    target.shape := cdr._with_index_fields(target.shape, index);
+    -- Even looking for the index would slow the search of a small table, unless it is needed for its fields.
+    IF cdr._is_small(target) AND options.candidates IS NULL AND options.shares IS NULL AND options.parts IS NOT TRUE
+        AND (weights IS NULL OR pg_typeof(weights) <> ALL ('{text, varchar, json, jsonb}'::regtype[]))
+    THEN
+        index.problem := 'the table is so small that it is quicker to scan than to search';
+    ELSE
+        index := (cdr._indexes_of(target))[1];
+        target.shape := cdr._with_index_fields(target.shape, index);
+    END IF;
     IF options.fields IS NOT NULL THEN
         target.shape := cdr._with_given_fields(target.shape, options.fields);
     END IF;
@@ -42,7 +49,7 @@ END $$;
 
 CREATE OR REPLACE FUNCTION cdr._answer(target cdr._target, index cdr._index, request cdr._request)
 RETURNS cdr._outcome
-LANGUAGE plpgsql VOLATILE PARALLEL UNSAFE AS $$
+LANGUAGE plpgsql VOLATILE PARALLEL UNSAFE SET extra_float_digits = 1 AS $$
 DECLARE
     options cdr._options := request.options;
     -- Without an index, someone who names candidates gets them from the sketches.
@@ -65,16 +72,16 @@ BEGIN
     ELSIF sketches_unusable THEN
         outcome := cdr._refusal('the backfill has not finished');
     ELSIF (request.probe).cdr_dims IS NULL THEN
-        outcome := cdr._refusal(CASE WHEN index.function IS NULL THEN 'the space has no index'
+        outcome := cdr._refusal(CASE WHEN target.point IS NULL THEN 'the space has no index'
             ELSE 'the space has fields that are not fitted; run cdr.refit_space' END);
     ELSIF options.confidence IS NOT NULL THEN
         outcome := cdr._by_error_bars(target, request);
     ELSIF scans_sketches AND NOT (cdr._matrix(target.matrix)).lossless THEN
         outcome := cdr._by_sketch_scan(target, request, 'the column has no index');
-    ELSIF index.function IS NULL THEN
-        outcome := cdr._by_plain_index(target, request);
     ELSIF index.problem IS NOT NULL THEN
         outcome := cdr._refusal(index.problem);
+    ELSIF index.function IS NULL THEN
+        outcome := cdr._by_plain_index(cdr._with_rows(target), request);
     ELSIF request.sketched AND (index.layout).source <> 'sketches' THEN
         outcome := cdr._refusal('the index holds the originals, and the query is a sketch');
     ELSE

@@ -1,0 +1,170 @@
+-- Queries for trials, made from stored rows so that they behave as new queries do.
+--
+-- A stored row is a node of the graph, linked to its true neighbours, so it finds them with any
+-- effort. A new query lies off the nodes. So each stored row is moved by a part of the gap between
+-- another row and its nearest neighbour.
+
+-- The rows nearest to a stored one. One walk serves, since a closer look would cost as much as the
+-- calibration itself.
+CREATE OR REPLACE FUNCTION cdr._near_stored_row(target cdr._target, index cdr._index, query text, wanted integer)
+RETURNS cdr._hit[]
+LANGUAGE plpgsql VOLATILE PARALLEL UNSAFE AS $$
+DECLARE
+    options cdr._options;
+    request cdr._request;
+    routes cdr._routes;
+BEGIN
+    options.wanted := wanted;
+    request := cdr._trial_request(target, query, NULL, options);
+    IF index.function IS NOT NULL AND index.problem IS NULL AND (request.probe).cdr_dims IS NOT NULL THEN
+        routes := cdr._routes_through(target, index, request.probe, '{1}', 1);
+    END IF;
+    IF routes.orderings IS NULL THEN
+        RETURN (cdr._by_scoring_all(target, request, NULL)).hits;
+    END IF;
+    RETURN ((cdr._walk(target, request, routes, ROW(wanted, wanted, 1)::cdr._effort, wanted)).hits)[:wanted];
+END $$;
+
+-- A stored row's nearest neighbour that is no near-copy of it: the first after the last place where
+-- the distance jumps threefold. Its `place` is the number of rows before it. All NULL if there is
+-- none among those looked at.
+CREATE OR REPLACE FUNCTION cdr._nearest_other(target cdr._target, index cdr._index, query text, wanted integer)
+RETURNS cdr._hit
+LANGUAGE plpgsql VOLATILE PARALLEL UNSAFE AS $$
+DECLARE
+    hits cdr._hit[] := cdr._near_stored_row(target, index, query, wanted);
+    jump integer := (
+        SELECT max(place) FROM generate_series(1, cardinality(hits)) AS place
+        WHERE (hits[place]).distance > 3 * coalesce((hits[place - 1]).distance, 0));
+    nearest cdr._hit := hits[jump];
+BEGIN
+    nearest.place := jump - 1;
+    RETURN nearest;
+END $$;
+
+CREATE OR REPLACE FUNCTION cdr._stored_query(target cdr._target, data jsonb)
+RETURNS text
+LANGUAGE plpgsql STABLE PARALLEL UNSAFE AS $$
+DECLARE
+    stored text;
+BEGIN
+    EXECUTE format(
+        'SELECT (%s)::text FROM %s WHERE (%s) = (%s)',
+        target.row_as_query, target.table_sql, array_to_string(target.keys, ', '), cdr._key_literals(target, data))
+    INTO stored;
+    RETURN stored;
+END $$;
+
+-- x + part · (one − other), for the text of vectors or arrays.
+CREATE OR REPLACE FUNCTION cdr._shifted(x text, one text, other text, part double precision)
+RETURNS vector
+LANGUAGE plpgsql IMMUTABLE STRICT PARALLEL SAFE SET search_path FROM CURRENT AS $$
+DECLARE
+    gap vector := translate(one, '{}', '[]')::vector - translate(other, '{}', '[]')::vector;
+BEGIN
+    RETURN translate(x, '{}', '[]')::vector + gap * array_fill(part, ARRAY[vector_dims(gap)])::vector;
+END $$;
+
+-- The same for stored queries. In a space, it moves the embeddings that all three have.
+CREATE OR REPLACE FUNCTION cdr._moved(target cdr._target, query text, one text, other text, part double precision)
+RETURNS text
+LANGUAGE plpgsql STABLE PARALLEL SAFE SET search_path FROM CURRENT AS $$
+BEGIN
+    IF target.is_space THEN
+        RETURN (
+            SELECT jsonb_object_agg(key, coalesce(CASE WHEN jsonb_typeof(value) = 'array' THEN
+                cdr._shifted(value::text, one::jsonb ->> key, other::jsonb ->> key, part)::text::jsonb
+            END, value)) FROM jsonb_each(query::jsonb));
+    ELSIF target.original IS NULL THEN
+        RETURN cdr.add(
+            query::cdr.sketch_pair, cdr.scale(cdr.subtract(one::cdr.sketch_pair, other::cdr.sketch_pair), part));
+    ELSIF target.column_type = 'sparsevec' THEN
+        RETURN cdr._shifted(
+            query::sparsevec::vector::text, one::sparsevec::vector::text, other::sparsevec::vector::text, part)::sparsevec;
+    END IF;
+    RETURN cdr._shifted(query, one, other, part);
+END $$;
+
+-- Vectors too wide for pgvector's arithmetic are not moved, and come with their own row's id, which
+-- a fair measure leaves out. `copies` is the mean size of a row's family of near-copies.
+CREATE OR REPLACE FUNCTION cdr._new_queries(target cdr._target, index cdr._index, count integer)
+RETURNS TABLE (query text, leave_out text[], copies double precision)
+LANGUAGE plpgsql VOLATILE PARALLEL UNSAFE SET extra_float_digits = 1 AS $$
+DECLARE
+    -- Near-copies are looked for among 20 rows, and in every tenth trial among 300 until some are met.
+    looked_at integer := 20;
+    stored record;
+    nearest cdr._hit;
+    farther cdr._hit;
+    rows text[] := '{}';
+    neighbours text[];
+    gaps double precision[];
+    families bigint[];
+    part double precision;
+    pair record;
+BEGIN
+    leave_out := '{}';
+    FOR stored IN EXECUTE format(
+        'SELECT (%s)::text AS query, (%s)::text AS id FROM %s WHERE %s ORDER BY hashtext((%2$s)::text) LIMIT %5$s',
+        target.row_as_query, array_to_string(target.keys, ', '), target.table_sql, target.present, count)
+    LOOP
+        IF (target.shape).dims > 16000 THEN
+            RETURN QUERY SELECT stored.query, ARRAY[stored.id], 1::double precision;
+            CONTINUE;
+        END IF;
+        BEGIN
+            nearest := cdr._nearest_other(target, index, stored.query, looked_at);
+            IF looked_at < 300 AND cardinality(rows) % 10 = 0 THEN
+                farther := cdr._nearest_other(target, index, stored.query, 300);
+                IF farther.distance > 3 * nearest.distance THEN
+                    nearest := farther;
+                    looked_at := 300;
+                END IF;
+            END IF;
+        EXCEPTION WHEN invalid_parameter_value THEN
+            CONTINUE;  -- such as a row of a space that has no field
+        END;
+        -- A vector that many rows share tells nothing about the search for others.
+        CONTINUE WHEN nearest.id IS NULL;
+        rows := rows || stored.query;
+        neighbours := neighbours || cdr._stored_query(target, nearest.data);
+        gaps := gaps || nearest.distance;
+        families := families || nearest.place;
+    END LOOP;
+    -- On images and text, 0.4 of the gap made trials as hard as held-out queries. Where nearly every
+    -- row has near-copies, even the whole gap leaves them a little easier.
+    SELECT avg(size), CASE WHEN avg((size > 2)::integer) > 0.8 THEN 1 ELSE 0.4 END INTO copies, part
+    FROM unnest(families) AS size;
+
+    -- A row in a crowded place is moved by a gap from another crowded place.
+    FOR pair IN
+        SELECT number, coalesce(lead(number) OVER by_gap, lag(number) OVER by_gap, number) AS donor
+        FROM unnest(gaps) WITH ORDINALITY AS trial (gap, number) WINDOW by_gap AS (ORDER BY gap, number)
+        ORDER BY number
+    LOOP
+        BEGIN
+            query := cdr._moved(target, rows[pair.number], rows[pair.donor], neighbours[pair.donor], part);
+        EXCEPTION WHEN data_exception THEN
+            CONTINUE;  -- the sum is out of range
+        END;
+        IF query IS NOT NULL THEN
+            RETURN NEXT;
+        END IF;
+    END LOOP;
+END $$;
+
+-- For `evaluate` in the Python client.
+CREATE OR REPLACE FUNCTION cdr._trial_queries(table_name regclass, name text, count integer)
+RETURNS TABLE (query text, leave_out jsonb)
+LANGUAGE plpgsql VOLATILE PARALLEL UNSAFE SET jit = off AS $$
+DECLARE
+    target cdr._target := cdr._with_rows(cdr._keyed_target(table_name, name));
+    index cdr._index := (cdr._indexes_of(target))[1];
+BEGIN
+    IF target.any_width AND index.function IS NULL THEN
+        target := cdr._at_width(target, cdr._width_to_index(target, NULL, NULL));
+    END IF;
+    RETURN QUERY
+        SELECT stored.query, to_jsonb(stored.leave_out)
+        FROM cdr._new_queries(cdr._as_indexed(target, index), index, count) AS stored;
+END $$;
