@@ -1,0 +1,67 @@
+"""Narrow vectors get the exact answer from a box."""
+
+import numpy as np
+import psycopg
+import pytest
+
+from benchmarks import families
+from tests.search.support import explain, recalls, rows_of, search, table
+from tests.support import distances, nearest, needs, one
+
+RNG = np.random.default_rng(0)
+DATA = np.float32(RNG.normal(size=(30_020, 5)) * [1, 1, 3, 100, 0.01])
+DATA[:, 2] = DATA[:, 2].round()
+ROWS, QUERIES = DATA[:30_000], DATA[30_000:]
+UNITS = 1 / ROWS.std(axis=0)
+
+
+@pytest.fixture(scope="module")
+def conn(shared_db):
+    conn = shared_db.connection
+    has_cube = one(conn, "SELECT count(*) FROM pg_available_extensions WHERE name = 'cube'")
+    needs(has_cube, "this server lacks the cube module")
+    table(conn, ROWS)
+    conn.execute("SELECT cdr.create_index('t', 'embedding', m => 8, ef_construction => 16)")
+    return conn
+
+
+@pytest.mark.parametrize("family", families.ALL_FAMILIES)
+def test_the_answer_is_exact_for_any_weights(conn, rng, family):
+    for units in (1, UNITS):
+        weights = [units * families.draw(family, 5, rng, [1] * 5) for _ in QUERIES]
+        assert recalls(conn, ROWS, QUERIES, weights).min() == 1
+
+
+def test_explain_says_that_it_is_exact(conn):
+    found = explain(conn, QUERIES[0], [1, 1, 1, 0.1, 0])
+    assert (found["path"], "lies in a box" in found["reason"]) == ("exact", True)
+    assert "t_embedding_cdr_box" in found["plan"]
+
+
+def test_radius_filter_and_pages(conn):
+    query, weights = QUERIES[1], np.array([1, 1, 1, 0.1, 0])
+    order = nearest(ROWS, query, weights, 200)
+    radius = np.sort(distances(ROWS, query, weights))[49:51].mean()
+    assert search(conn, query, weights, max_results=None, max_distance=radius) == order[:50]
+    even = [key for key in order if key % 2 == 0]
+    assert search(conn, query, weights, filter="id % 2 = 0") == even[:10]
+    last = rows_of(conn, query, weights)[-1]
+    assert search(conn, query, weights, after=last) == order[10:20]
+
+
+def test_ties_come_in_the_order_of_their_keys(conn):
+    weights = np.array([0, 0, 1, 0, 0])
+    for query in (QUERIES[0], QUERIES[0] + np.float32(0.25)):
+        assert search(conn, query, weights) == nearest(ROWS, query, weights)
+
+
+def test_without_cube_search_still_works(new_database, template, new_role):
+    role = new_role()
+    with psycopg.connect(new_database(template), autocommit=True) as conn:
+        conn.execute(f"GRANT CREATE ON SCHEMA public TO {role}; SET ROLE {role}")
+        table(conn, ROWS[:1500] * UNITS)
+        conn.execute("SELECT cdr.create_index('t', 'embedding')")
+        assert not one(conn, "SELECT has_box FROM cdr.indexes")
+        assert explain(conn, QUERIES[0] * UNITS, candidates=60)["path"] == "index"
+        found = recalls(conn, np.float32(ROWS[:1500] * UNITS), QUERIES * UNITS, candidates=60)
+        assert found.mean() >= 0.95
