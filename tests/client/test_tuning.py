@@ -65,12 +65,23 @@ def test_evaluate_counts_the_queries_that_find_little(db, rng):
 
 
 def test_near_copies_do_not_flatter_evaluate(db, rng):
-    originals, queries = np.split(np.float32(rng.normal(size=(230, 32))), [200])
-    rows = np.repeat(originals, 12, axis=0) + 0.01 * rng.normal(size=(2400, 32))
-    items = loaded(db, "t", rng.permutation(np.float32(rows)))
-    for_new_queries = cdr_pg.evaluate(items, queries=queries, candidates=30).recall
-    assert for_new_queries < 0.5
-    assert cdr_pg.evaluate(items, queries=30, candidates=30).recall < for_new_queries + 0.3
+    """The graph finds a stored row's neighbours far more easily than those of a new query."""
+    originals, queries = np.split(np.float32(rng.normal(size=(260, 48))), [160])
+    rows = np.float32(np.repeat(originals, 12, axis=0) + 0.01 * rng.normal(size=(1920, 48)))
+    items = db.create_collection("t", 48, sketches=False)
+    items.upsert(range(len(rows)), rng.permutation(rows))
+    items.create_index(m=8)
+    new, made_up, stored = (
+        cdr_pg.evaluate(items, queries=these, candidates=12).recall
+        for these in (queries, 100, rows[::19])
+    )
+    assert new - 0.2 < made_up < stored - 0.1
+
+
+def test_evaluate_makes_up_sparse_queries(db, rng):
+    items = db.create_collection("t", 300, sparse=True, sketches=False)
+    items.upsert(range(30), rng.normal(size=(30, 300)) * (rng.random((30, 300)) < 0.02))
+    assert cdr_pg.evaluate(items, queries=5).recall == 1
 
 
 def test_a_column_without_sketches_is_evaluated_and_tuned(db, rng):

@@ -49,8 +49,7 @@ def evaluate(
     """The recall of a column's or a space's `search` against an exact scan.
 
     `weights` or `shares` is one set, or a list that is cycled through. `queries` is a batch, or the
-    number of stored rows to use. A stored row would find itself and its near-copies more easily
-    than a new query finds anything, so those are left out of both answers.
+    number of queries to make up from stored rows, as calibration does.
     """
     if not column.keeps_originals:
         raise ConflictError(f"{column._table.name} keeps no originals, so there is no exact answer")
