@@ -11,6 +11,7 @@ from psycopg.conninfo import make_conninfo
 
 import cdr_pg
 from cdr_pg import Matrix
+from cdr_pg.store.schema import scripts
 from tests.spaces import homes
 from tests.support import (
     assert_in_step,
@@ -411,6 +412,11 @@ def test_a_cluster_of_the_first_release_is_upgraded(
         conn.execute("INSERT INTO items (id, embedding) VALUES (-1, %s)", [text(W)])
         assert_in_step(conn, "items", items.matrix)
         assert db.doctor(thorough=True) == []
+
+        db.drop_collection("items")
+        conn.execute(scripts.uninstall_script())
+        left = "SELECT result FROM run_command_on_workers($$SELECT to_regnamespace('cdr')$$)"
+        assert set(column(conn, left)) == {""}
 
 
 def test_the_upkeep_of_sketches_on_the_workers(db, conn):

@@ -1,5 +1,3 @@
-import shutil
-
 import numpy as np
 import psycopg
 import pytest
@@ -7,7 +5,6 @@ import pytest
 import cdr_pg
 from cdr_pg import SchemaError
 from cdr_pg.cli import main
-from cdr_pg.store.embedded import binaries
 from cdr_pg.store.schema import scripts
 from cdr_pg.store.schema.spelling import in_ascii
 from tests.support import column, needs_matching_programs, one, run_program
@@ -160,31 +157,6 @@ def test_uninstall_takes_nothing_of_the_users(db, conn):
     assert one(conn, "SELECT to_regnamespace('cdr')") is None
     assert column(conn, functions) == ["my_frame"]
     conn.execute(scripts.uninstall_script())
-
-
-def test_the_extension_and_its_dump(open_folder, monkeypatch):
-    # A private copy of the server, since the extension's files go among its own.
-    home = shutil.copytree(binaries.bin_folder().parent, open_folder / "server", symlinks=True)
-    assert main(["sql", "--extension", str(next(home.glob("**/vector.control")).parent)]) == 0
-    monkeypatch.setenv("CDR_PG_BIN", str(home / "bin"))
-    rows = np.random.default_rng(0).normal(size=(600, 8))
-    with cdr_pg.connect(open_folder / "data") as server:
-        server.connection.execute("CREATE DATABASE a")
-        server.connection.execute("CREATE DATABASE b")
-        first, second = (server.dsn.replace("/postgres?", f"/{name}?") for name in "ab")
-        with cdr_pg.connect(first) as db:
-            db.connection.execute("CREATE EXTENSION cdr_pg CASCADE")
-            db.install()
-            items = db.create_collection("t", 8, 2)
-            items.upsert(range(600), rows)
-            items.create_index()
-            expected = items.search(rows[0])
-        dump = run_program("pg_dump", first)
-        assert "CREATE FUNCTION cdr." not in dump
-        run_program("psql", "-X", "-v", "ON_ERROR_STOP=1", second, input=dump)
-        with cdr_pg.connect(second) as db:
-            assert db.collection("t").search(rows[0]) == expected
-            assert db.doctor() == []
 
 
 @pytest.mark.parametrize("custom", [False, True])

@@ -44,6 +44,7 @@ def test_update_dump_and_restore(open_folder, extension_folder):
 
         assert before <= checks.users_relations(db.connection)
         with database(server, "fresh", extension=True) as fresh:
+            fresh.install()
             assert checks.schema(db.connection) == checks.schema(fresh.connection)
             assert set(column(db.connection, MEMBERS)) == set(column(fresh.connection, MEMBERS))
         checks.add_format_2(db.connection)
@@ -59,6 +60,19 @@ def test_update_dump_and_restore(open_folder, extension_folder):
                 checks.assert_everything_works(restored)
                 if dump is new_dump:
                     checks.assert_format_2_works(restored)
+                else:
+                    assert any("from cdr_pg 0.1" in found.problem for found in restored.doctor())
+
+
+def test_an_old_pgvector_is_reported(open_folder, extension_folder, caplog):
+    with cdr_pg.connect(open_folder / "data") as server, database(server, "a") as db:
+        db.connection.execute("CREATE EXTENSION vector")
+        control = extension_folder / "vector.control"
+        control.write_text(re.sub(r"(default_version =).*", r"\1 '0.8.2'", control.read_text()))
+        db.install()
+        assert "pgvector 0.8.2 has known faults" in caplog.text
+        [finding] = db.doctor()
+        assert "VACUUM can corrupt an index" in finding.problem
 
 
 def pg_upgrade(old_programs, old_folder, new_folder):

@@ -5,7 +5,7 @@ import pytest
 
 import cdr_pg
 from cdr_pg.store.schema import scripts
-from tests.support import column, one, run_program
+from tests.support import column, needs, one, run_program
 from tests.upgrade import checks, first_release
 
 
@@ -42,6 +42,22 @@ def test_a_session_that_was_open_during_the_upgrade(old_db):
         old_db.install()
         running.execute(insert, [-2], prepare=True)
         assert {("-1",), ("-2",)} < set(running.execute(search, prepare=True))
+
+
+def test_the_plpython_functions_of_the_first_release(old_db):
+    conn = old_db.connection
+    try:
+        conn.execute(first_release.python("-m", "cdr_pg", "sql", "--plpython"))
+    except psycopg.errors.FeatureNotSupported as error:
+        needs(False, str(error))
+    conn.execute("""
+        CREATE VIEW in_numpy AS
+        SELECT cdr_py.rho(re, im, cdr_py.probe('whole', '[0,0,0,0,0,0,0,0]'))
+        FROM cdr_py.sketch('whole', '[1,0,1,0,1,0,1,0]')""")
+    old_db.install()
+    assert one(conn, "TABLE in_numpy") == pytest.approx(4)
+    old_db.install(plpython=True)
+    assert one(conn, "TABLE in_numpy") == pytest.approx(4)
 
 
 def test_a_failed_upgrade_changes_nothing(old_db):
