@@ -46,11 +46,6 @@ BEGIN
     PERFORM cdr._check_no_heirs(a.relation);
 END $$;
 
-CREATE OR REPLACE FUNCTION cdr._triggers_enabled(a cdr._attachments)
-RETURNS boolean
-LANGUAGE sql STABLE PARALLEL SAFE
-RETURN cdr._trigger_state(a) <> 'disabled';
-
 -- A condition for rows that should have a sketch and have none. Every row has a point in a space.
 CREATE OR REPLACE FUNCTION cdr._missing_condition(a cdr._attachments)
 RETURNS text
