@@ -101,5 +101,7 @@ def test_committed_rows_survive_and_running_again_finishes(tmp_path, job, victim
         assert_in_step(db.connection, "t", M)
         attached = db.column("t", "embedding")
         assert (len(attached), attached.search(ROWS[-1])[0].id) == (len(ROWS), len(ROWS) - 1)
-        assert attached.explain(ROWS[0]).path == ("index" if "index" in job else "scan")
+        assert attached.explain(ROWS[0], candidates=50).path == (
+            "index" if "index" in job else "scan"
+        )
         assert one(db.connection, "SELECT count(*) FROM cdr.indexes") == ("index" in job)

@@ -82,7 +82,8 @@ class Run:
         self.model = {key: row for key, row in self.model.items() if key not in keys}
 
     def index(self):
-        self.items.create_index(rebuild=True, concurrently=self.rng.random() < 0.5)
+        concurrently, source = self.rng.random() < 0.5, self.rng.choice(["sketches", "originals"])
+        self.items.create_index(rebuild=True, concurrently=concurrently, source=str(source))
 
     def drop_index(self):
         self.items.drop_index()

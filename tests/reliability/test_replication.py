@@ -81,5 +81,5 @@ def test_sketches_follow_replicated_rows(sides, attached):
     if attached != "publisher":
         assert_in_step(copy, "t", OURS)
         assert subscriber.doctor(thorough=True) == []
-        found = subscriber.column("t", "embedding").search(ROWS[30], limit=2)
+        found = subscriber.column("t", "embedding").search(ROWS[30], limit=2, candidates=5)
         assert ids(found) == nearest(rows, ROWS[30], limit=2)

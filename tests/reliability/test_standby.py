@@ -25,8 +25,8 @@ def test_search_on_a_hot_standby(tmp_path, rng):
             mirror = standby.collection("c")
             items.upsert([-1], [rows[0] + 0.01])
             wait_for(lambda: len(mirror) == 2501)
-            assert mirror.explain(rows[0], w).path == "index"
-            for options in ({}, {"exact": True}, {"where": "id < 9"}):
+            assert mirror.explain(rows[0], w, candidates=50).path == "index"
+            for options in ({}, {"candidates": 50}, {"exact": True}, {"where": "id < 9"}):
                 assert mirror.search(rows[0], w, **options) == items.search(rows[0], w, **options)
             with pytest.raises(cdr_pg.ServerError, match="read-only"):
                 mirror.upsert([1], rows[:1])

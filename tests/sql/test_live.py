@@ -60,7 +60,7 @@ def write(other, rng):
 def test_a_backfill_beside_writers(db, conn, table):
     attached = db.attach("t", "embedding", "old", fill=False)
     assert ids(attached.search(ROWS[0])) == nearest(ROWS, ROWS[0])
-    assert attached.explain(ROWS[0]).reason == "the backfill has not finished"
+    assert attached.explain(ROWS[0], candidates=20).reason == "the backfill has not finished"
     with pytest.raises(ConflictError, match="backfill"):
         attached.create_index()
     seen = []
@@ -109,12 +109,16 @@ def test_a_move_never_mixes_sketches(db, conn, table):
 
 
 def test_an_old_snapshot_is_told_to_retry(db, table):
-    attached = db.attach("t", "embedding", "old")
+    db.attach("t", "embedding", "old").create_index()
     with psycopg.connect(db.dsn) as early:
         early.execute("SET TRANSACTION ISOLATION LEVEL REPEATABLE READ; SELECT 1")
-        attached.move_to(NEW)
+        # Not move_to: its concurrent index build would wait for that snapshot to end.
+        db.connection.execute("SELECT cdr.move('t', 'embedding', 'new')")
         with pytest.raises(psycopg.errors.SerializationFailure):
-            early.execute("SELECT * FROM cdr.search('t', 'embedding', %s)", [ROWS[0].tolist()])
+            early.execute(
+                "SELECT * FROM cdr.search('t', 'embedding', %s, candidates => 20)",
+                [ROWS[0].tolist()],
+            )
 
 
 def test_an_unfinished_move_can_only_be_cancelled(db, conn, table):

@@ -103,3 +103,18 @@ def test_spaces_that_cannot_be_sketched(conn):
     ]:
         with pytest.raises(psycopg.Error, match=message):
             conn.execute(f"SELECT cdr.{call}")
+
+
+def test_the_index_of_the_sketches_follows_a_refit_and_a_move(conn, space):
+    conn.execute("SELECT cdr.create_index('homes', 'alike', source => 'sketches')")
+    homes.insert(conn, ROWS[40:], first=40)
+    conn.execute("SELECT cdr.refit_space('homes', 'alike')")
+    conn.execute("SELECT cdr.create_space_matrix('homes', 'alike', 'n', 1, seed => 1)")
+    conn.execute("SELECT cdr.move('homes', 'alike', 'n')")
+    assert column(conn, "SELECT source FROM cdr.indexes") == ["sketches"]
+    call = "('homes', 'alike', %s::jsonb, %s::jsonb, 5, candidates => 30)"
+    question = homes.as_json(QUERY), homes.as_json(WEIGHTS)
+    assert one(conn, f"SELECT path FROM cdr.explain{call}", *question) == "index"
+    squares = sum(homes.Formula(ROWS, FIELDS).parts(QUERY, WEIGHTS).values())
+    found = column(conn, f"SELECT id::int FROM cdr.search{call}", *question)
+    assert found == np.argsort(squares)[:5].tolist()

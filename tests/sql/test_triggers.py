@@ -218,7 +218,7 @@ def test_a_trigger_that_fires_later_still(db, conn):
     items = db.create_collection("c", 12, 1)
     conn.execute(DOUBLE.format("~~"))
     items.upsert(range(60), ROWS)
-    assert ids(items.search(ROWS[0])) == nearest(2 * ROWS, ROWS[0])
+    assert ids(items.search(ROWS[0], candidates=10)) == nearest(2 * ROWS, ROWS[0])
     assert "fires after" in findings(conn, "c")[0][0]
 
 
@@ -275,7 +275,7 @@ def test_writes_while_the_triggers_were_disabled(db, conn, enable):
     fill(conn, "t", ROWS[30:], first=30)
     if enable:
         conn.execute("ALTER TABLE t ENABLE TRIGGER USER")
-    assert ids(items.search(ROWS[0])) == nearest(ROWS, ROWS[0])
+    assert ids(items.search(ROWS[0], candidates=10)) == nearest(ROWS, ROWS[0])
     conn.execute(findings(conn)[0][1])
     assert_in_step(conn, "t", items.matrix)
     assert (trusted(conn), findings(conn)) == (True, [])
@@ -299,7 +299,7 @@ def test_an_inheritance_child(db, conn):
     items.upsert(range(30), ROWS[:30])
     conn.execute("CREATE TABLE child () INHERITS (t)")
     fill(conn, "child", ROWS[30:], first=30)
-    assert ids(items.search(ROWS[40])) == nearest(ROWS, ROWS[40])
+    assert ids(items.search(ROWS[40], candidates=10)) == nearest(ROWS, ROWS[40])
     assert "inheritance children" in findings(conn)[0][0]
     with pytest.raises(cdr_pg.InvalidInputError, match="inheritance children"):
         items.backfill()
@@ -324,7 +324,7 @@ def test_a_partition_that_changed_while_detached(conn, partitioned, parent, part
     conn.execute(f"UPDATE {partition} SET embedding = %s WHERE id = %s", [text(rows[first]), first])
     conn.execute(attach)
     assert not trusted(conn)
-    assert ids(partitioned.search(ROWS[25])) == nearest(rows, ROWS[25])
+    assert ids(partitioned.search(ROWS[25], candidates=10)) == nearest(rows, ROWS[25])
     assert partitioned.backfill() == 1
     assert_in_step(conn, "t", LOSSLESS)
     assert (trusted(conn), findings(conn)) == (True, [])
