@@ -238,7 +238,7 @@ DECLARE
         FROM unnest(runs, cdr._wide_runs(target)) AS run (size, wide));
     box integer[] := coalesce(target.narrow_coordinates, array_positions(beyond, 0));
 BEGIN
-    IF cardinality(box) BETWEEN 1 AND widest THEN
+    IF cardinality(box) BETWEEN 1 AND widest AND (layout.dims <= widest OR layout.field_names <> '{}') THEN
         IF cdr._install_cube() THEN
             layout.box := box;
             layout.beyond_box := beyond;

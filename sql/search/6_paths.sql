@@ -132,7 +132,7 @@ BEGIN
             outcome.hits := picked.hits;
             outcome.path := 'index';
             RETURN outcome;
-        ELSIF picked.cut = 0 AND cdr._is_first_page(options) THEN
+        ELSIF picked.cut = 0 AND picked.depth >= 80 AND cdr._is_first_page(options) THEN
             RETURN cdr._by_first_matches(target, request);
         END IF;
         depth := least(1000000, CASE WHEN picked.doubt IS NULL THEN 1.25 * picked.depth ELSE 4 * depth END);
@@ -178,7 +178,7 @@ BEGIN
         depth := 4 * depth;
     END LOOP;
     IF cut = 0 AND cdr._is_first_page(options) THEN
-        RETURN cdr._by_first_matches(target, request);
+        most := least(most, 50 * options.wanted);  -- with more matches than this, their keys are quicker
     ELSIF coalesce(cut, options.radius) IS NULL THEN
         RETURN cdr._refusal('the index found too few rows to draw a box around');
     END IF;
@@ -189,12 +189,14 @@ BEGIN
         cdr._scored_rows(target, request, cdr._in_box_sql(target, index, request.probe, coalesce(cut, options.radius))),
         most)));
     outcome.candidates := (outcome.hits[1]).place;
-    IF outcome.candidates >= most OR outcome.hits = '{}' AND options.after IS NOT NULL THEN
+    IF outcome.candidates >= most AND cut = 0 AND cdr._is_first_page(options) THEN
+        RETURN cdr._by_first_matches(target, request);
+    ELSIF outcome.candidates >= most OR outcome.hits = '{}' AND options.after IS NOT NULL THEN
         RETURN cdr._refusal('the box around the query holds too much of the table');
     END IF;
     outcome.hits := ARRAY(SELECT hit FROM unnest(outcome.hits) AS hit WHERE (hit.distance > options.radius) IS NOT TRUE);
     outcome.path := 'exact';
-    outcome.reason := format('the answer is exact: every nearer row lies in a box, which index %s lists', index.members[1]);
+    outcome.reason := format('the answer is exact: every nearer row lies in a box, which a member of index %s lists', index.members[1]);
     RETURN outcome;
 END $$;
 
