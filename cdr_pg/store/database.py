@@ -1,6 +1,7 @@
 """The client's entry point."""
 
 from collections.abc import Mapping
+from contextlib import ExitStack
 from typing import Any, Self
 
 import psycopg
@@ -12,6 +13,7 @@ from cdr_pg.store.collections import collection, values
 from cdr_pg.store.collections.collection import Collection
 from cdr_pg.store.connection.opening import Target, is_folder, open_session
 from cdr_pg.store.connection.session import Session, check_name, quote
+from cdr_pg.store.connection.sources import UsersConnection
 from cdr_pg.store.results import Finding
 from cdr_pg.store.schema import installation, registry
 from cdr_pg.store.search import space
@@ -37,8 +39,16 @@ def connect(target: Target) -> "Database":
 class Database:
     """Get one from `connect`. Closing it closes only what `connect` opened."""
 
-    def __init__(self, session: Session) -> None:
-        self._unchecked = session
+    def __init__(
+        self,
+        connection: Session | psycopg.Connection[Any],
+        dsn: str | None = None,
+        resources: ExitStack | None = None,
+    ) -> None:
+        # Programs for release 0.1 may pass a connection, its DSN, and what to close with it.
+        if not isinstance(connection, Session):
+            connection = Session(UsersConnection(connection, dsn, resources))
+        self._unchecked = connection
         self._checked = False
 
     @property

@@ -4,6 +4,7 @@ import multiprocessing
 import os
 import signal
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import ExitStack
 
 import numpy as np
 import psycopg
@@ -302,3 +303,11 @@ def test_text_survives_a_connection_in_another_encoding(shared_db, autocommit, e
         assert conn.info.parameter_status("client_encoding") == encoding
     assert shared_db.collection("städte").get(["é0"])[0].metadata == metadata
     shared_db.drop_collection("städte")
+
+
+def test_a_database_made_as_in_the_first_release(shared_db, items):
+    resources = ExitStack()
+    connection = resources.enter_context(psycopg.connect(shared_db.dsn))
+    with cdr_pg.Database(connection, shared_db.dsn, resources) as db:
+        assert (db.dsn, len(db.collection("items"))) == (shared_db.dsn, 4)
+    assert connection.closed

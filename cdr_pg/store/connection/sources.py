@@ -66,9 +66,12 @@ def _forked(what: str) -> ConflictError:
 
 
 class UsersConnection(Source):
-    def __init__(self, connection: Connection) -> None:
+    def __init__(
+        self, connection: Connection, dsn: str | None = None, resources: ExitStack | None = None
+    ) -> None:
         self._connection = connection
-        self._dsn = connection.info.dsn
+        self._dsn = dsn or connection.info.dsn
+        self._resources = resources or ExitStack()
         self._pid, self._lock = _connection_owners.setdefault(
             connection, (os.getpid(), threading.RLock())
         )
@@ -90,7 +93,7 @@ class UsersConnection(Source):
         return self._dsn
 
     def close(self) -> None:
-        pass
+        self._resources.close()
 
 
 class UsersPool(Source):
