@@ -70,7 +70,7 @@ BEGIN
     IF options.exact THEN
         outcome := cdr._refusal('an exact scan was asked for');
     ELSIF sketches_unusable THEN
-        outcome := cdr._refusal('the backfill has not finished');
+        outcome := cdr._refusal('some sketches may be missing or stale; see cdr.backfill');
     ELSIF (request.probe).cdr_dims IS NULL THEN
         outcome := cdr._refusal(CASE WHEN target.point IS NULL THEN 'the space has no index'
             ELSE 'the space has fields that are not fitted; run cdr.refit_space' END);
