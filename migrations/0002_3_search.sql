@@ -61,6 +61,7 @@ CREATE TABLE cdr._calibrations (
     efforts integer[] NOT NULL,             -- the widths of the walks that were tried
     walk_misses double precision[] NOT NULL,
     rerank_misses double precision[] NOT NULL, -- see cdr._rerank_steps
+    horizons double precision[] NOT NULL,   -- see cdr._far_effort; in units of a trial's `typical`
     PRIMARY KEY (index_key, owner, kind)
 );
 COMMENT ON TABLE cdr._calibrations IS 'The rows behind cdr.calibrations. A trigger guards every write.';
@@ -179,6 +180,7 @@ CREATE TYPE cdr._trial AS (
     graphs integer[],
     pull double precision,
     copies double precision,                -- see cdr._new_queries
+    typical double precision,               -- see cdr._kind_of_weights
     is_blurred boolean,                     -- whether its weights vary within pools
     bound double precision                  -- the distance of the tenth row: of a walk, then the true one
 );

@@ -10,6 +10,7 @@ DECLARE
     number integer := 0;
     options cdr._options;
     kind record;
+    hits cdr._hit[];
     trial cdr._trial;
     trials cdr._trial[] := '{}';
 BEGIN
@@ -31,9 +32,12 @@ BEGIN
         trial.copies := stored.copies;
         trial.graphs := kind.graphs;
         trial.pull := CASE WHEN trial.kind ~ 'mask' THEN 0 ELSE 0.5 END;
-        trial.bound := ((cdr._try(target, index, trial, 40)).hits[10]).distance;
+        hits := (cdr._try(target, index, trial, 40)).hits;
+        trial.bound := (hits[10]).distance;
         -- At distance 0 a search needs no calibration.
         IF trial.bound > 0 THEN
+            -- Moving a query off its row, its first hit, adds to all its distances. A new query has no such part.
+            trial.typical := kind.typical / sqrt(1 - least((hits[1]).distance / trial.bound, 0.4) ^ 2);
             trials := trials || trial;
         END IF;
     END LOOP;
@@ -52,7 +56,7 @@ BEGIN
     IF routes.orderings IS NOT NULL THEN
         picked := cdr._pick(
             (cdr._walk(target, trial.request, routes, ROW(effort, effort, trial.pull)::cdr._effort, 10)).hits,
-            (trial.request).options, routes, effort);
+            (trial.request).options, routes, effort, 1);
         hits := picked.hits;
         tied := picked.doubt = 'ties';
     END IF;
@@ -129,6 +133,9 @@ DECLARE
 BEGIN
     result.kind := (trials[1]).kind;
     result.trials := cardinality(trials);
+    -- One search in ten gets a closer look, or one in four if it asks for more than the default recall.
+    result.horizons := (
+        SELECT percentile_disc('{0.9, 0.75}'::float8[]) WITHIN GROUP (ORDER BY bound / typical) FROM unnest(trials));
     result.pull := cdr._best_pull(target, index, trials);
     LOOP
         FOR number IN 1 .. cardinality(trials) LOOP
@@ -136,6 +143,9 @@ BEGIN
             trial := trials[number];
             trial.pull := result.pull;
             tried := cdr._try(target, index, trial, effort);
+            IF (tried.hits[10]).distance > result.horizons[1] * trial.typical AND effort < 1000 THEN
+                tried := cdr._try(target, index, trial, (cdr._far_effort(ROW(effort, 0, 0))).walk);
+            END IF;
             found_places := cdr._places_found(tried.hits, trial.bound);
             done[number] := cardinality(found_places) = 10 OR tried.hits IS NULL;
             -- A search that meets ties goes on by itself.
@@ -202,7 +212,8 @@ BEGIN
         target, index, least(greatest(row_count / 60, 120), CASE WHEN (target.shape).dims > 16000 THEN 100 ELSE 500 END)::integer, NULL, 20, 4000));
     DELETE FROM cdr._calibrations WHERE index_key = (index.layout).key AND cdr._acts_for(owner);
     INSERT INTO cdr._calibrations
-    SELECT (index.layout).key, table_owner, kind, row_count, target.rows, trials, pull, efforts, walk_misses, rerank_misses
+    SELECT (index.layout).key, table_owner, kind, row_count, target.rows,
+        trials, pull, efforts, walk_misses, rerank_misses, horizons
     FROM unnest(measures);
     RETURN cdr._calibration_text(table_name, (index.layout).key);
 END $$;

@@ -45,7 +45,7 @@ END $$;
 CREATE OR REPLACE FUNCTION cdr._default_miss(kind text)
 RETURNS double precision
 LANGUAGE sql IMMUTABLE PARALLEL SAFE
-RETURN CASE WHEN kind IN ('level', 'scattered') THEN 0.015 WHEN kind = 'mask' THEN 0.04 ELSE 0.022 END;
+RETURN CASE WHEN kind IN ('level', 'scattered', 'region') THEN 0.015 WHEN kind = 'mask' THEN 0.04 ELSE 0.022 END;
 
 -- The numbers of re-ranked rows that a calibration's `rerank_misses` are for.
 CREATE OR REPLACE FUNCTION cdr._rerank_steps()
@@ -89,6 +89,7 @@ BEGIN
         walk := greatest(walk, CASE
             WHEN calibration.kind = 'scattered' THEN 30  -- these take the effort of their spread too
             WHEN calibration.kind = 'level' AND calibration.walk_misses[1] <= allowed THEN 30
+            WHEN calibration.kind = 'level' THEN 60
             ELSE 100
         END);
     END IF;

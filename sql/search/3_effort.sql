@@ -30,9 +30,11 @@ END $$;
 -- `spread` says how the weights differ between pools, which makes a graph harder to walk. `grain`
 -- says how they differ within pools, which the index cannot see and re-ranking must make up for;
 -- it is NULL if they hardly do. Each pool counts by how much the data varies in it.
+-- `typical` is in proportion to the distance between two rows under these weights.
 CREATE OR REPLACE FUNCTION cdr._kind_of_weights(
     target cdr._target, layout cdr.index_layout, probe cdr.query_probe,
-    OUT spread text, OUT grain text, OUT graphs integer[], OUT blur double precision)
+    OUT spread text, OUT grain text, OUT graphs integer[], OUT blur double precision,
+    OUT typical double precision)
 LANGUAGE plpgsql IMMUTABLE PARALLEL SAFE AS $$
 DECLARE
     sizes integer[];
@@ -73,6 +75,7 @@ BEGIN
     -- unevenness of 0.75, and weights on a random quarter have a blur of 0.75.
     unevenness := 1 - weighted[last] ^ 2 / (plain[last] * seen);
     blur := 1 - seen / energy;
+    typical := probe.cdr_scale * sqrt(weighted[last]);
     spread := CASE
         WHEN unevenness < 0.15 THEN 'level' WHEN unevenness < 0.55 THEN 'uneven'
         WHEN unevenness < 0.85 THEN 'dominant' ELSE 'focused'
@@ -116,8 +119,8 @@ END $$;
 -- The effort for ten results under weights of these kinds; the last kind decides the pull.
 -- Its walk is NULL if the index cannot serve them.
 CREATE OR REPLACE FUNCTION cdr._effort_for_kinds(
-    target cdr._target, layout cdr.index_layout, kinds text[], recall double precision)
-RETURNS cdr._effort
+    target cdr._target, layout cdr.index_layout, kinds text[], recall double precision,
+    OUT effort cdr._effort, OUT horizon double precision)
 LANGUAGE plpgsql STABLE PARALLEL SAFE SET plan_cache_mode = force_generic_plan AS $$
 DECLARE
     calibrations cdr._calibrations[] := ARRAY(SELECT c FROM cdr._calibrations_of(target.relation, layout.key) AS c);
@@ -126,14 +129,16 @@ DECLARE
     kind text;
     needed cdr._effort;
     cautious cdr._effort;
-    effort cdr._effort := ROW(0, 0, 0);
 BEGIN
     FOREACH kind IN ARRAY kinds LOOP
         needed := NULL;
         FOREACH calibration IN ARRAY calibrations LOOP
-            IF calibration.kind = kind THEN
+            -- Where every field has a graph, regions are the only trials with dominant weights.
+            IF calibration.kind = kind OR calibration.kind = 'region' AND kind = 'dominant' THEN
                 needed := cdr._calibrated_effort(calibration, recall);
-                EXIT;
+                horizon := least(
+                    horizon, calibration.horizons[CASE WHEN 1 - recall < cdr._default_miss(kind) THEN 2 ELSE 1 END]);
+                EXIT WHEN calibration.kind = kind;
             END IF;
         END LOOP;
         -- More rows crowd in between the true neighbours. The root errs on the safe side.
@@ -146,11 +151,11 @@ BEGIN
                 coalesce(needed.pull, cautious.pull));
         END IF;
         IF needed.walk IS NULL THEN
-            RETURN ROW(NULL, NULL, coalesce(needed.pull, 0))::cdr._effort;
+            effort := ROW(NULL, NULL, coalesce(needed.pull, 0));
+            RETURN;
         END IF;
         effort := ROW(greatest(effort.walk, needed.walk), greatest(effort.rerank, needed.rerank), needed.pull);
     END LOOP;
-    RETURN effort;
 END $$;
 
 -- The effort to reach `depth` rows where a `share` of all rows qualifies, from that for ten of all.

@@ -43,14 +43,17 @@ END $$;
 --
 -- `cut` is the distance that the results end at, and is NULL if the candidates ran out before.
 -- `depth` counts the candidates up to there, which ties, groups and earlier pages add to.
+-- `tenth` is the distance of the tenth row, or of the one that would be about tenth without a filter.
 -- `doubt` says why more candidates might change the results: repeats, depth, ties or order.
 CREATE OR REPLACE FUNCTION cdr._pick(
-    candidates cdr._hit[], options cdr._options, routes cdr._routes, rerank integer,
-    OUT hits cdr._hit[], OUT cut double precision, OUT depth integer, OUT fetched integer, OUT doubt text)
+    candidates cdr._hit[], options cdr._options, routes cdr._routes, rerank integer, share double precision,
+    OUT hits cdr._hit[], OUT cut double precision, OUT depth integer, OUT fetched integer,
+    OUT tenth double precision, OUT doubt text)
 LANGUAGE plpgsql IMMUTABLE PARALLEL SAFE AS $$
 DECLARE
     candidate cdr._hit;
     previous_id text;
+    before_tenth double precision := 10 * share;
     groups jsonb[] := '{}';
     farthest double precision[] := array_fill('Infinity'::double precision, ARRAY[cardinality(routes.orderings)]);
     met_repeats boolean := false;
@@ -69,8 +72,13 @@ BEGIN
             cut := options.radius;
         END IF;
         -- Two graphs may give the same row.
-        CONTINUE WHEN candidate.distance > cut OR candidate.id = previous_id;
+        CONTINUE WHEN candidate.distance > cut AND before_tenth <= 0 OR candidate.id = previous_id;
         previous_id := candidate.id;
+        IF before_tenth > 0 THEN
+            tenth := candidate.distance;
+            before_tenth := before_tenth - 1;
+            CONTINUE WHEN candidate.distance > cut;
+        END IF;
         depth := depth + (candidate.route > 0)::integer;
         met_repeats := met_repeats OR candidate.route = 0;
         CONTINUE WHEN cut IS NOT NULL OR candidate.group_key = ANY (groups);
@@ -101,9 +109,17 @@ BEGIN
     END;
 END $$;
 
+-- Most misses are of queries whose nearest rows lie far off: the walk ended in the wrong cluster, or
+-- the query lies between clusters. Past the horizon, a query gets this effort.
+CREATE OR REPLACE FUNCTION cdr._far_effort(effort cdr._effort)
+RETURNS cdr._effort
+LANGUAGE sql IMMUTABLE PARALLEL SAFE
+RETURN ROW(least(1000, 6 * effort.walk), least(1000, 2 * effort.rerank), effort.pull)::cdr._effort;
+
 -- Walks the routes, and again more widely while that may change the results and stays cheap.
 CREATE OR REPLACE FUNCTION cdr._by_routes(
-    target cdr._target, request cdr._request, routes cdr._routes, base cdr._effort, share double precision)
+    target cdr._target, request cdr._request, routes cdr._routes, base cdr._effort, share double precision,
+    horizon double precision)
 RETURNS cdr._outcome
 LANGUAGE plpgsql VOLATILE PARALLEL UNSAFE AS $$
 DECLARE
@@ -115,31 +131,45 @@ DECLARE
         WHEN options.candidates IS NULL THEN cdr._scaled_effort(base, depth, share)
         ELSE ROW(options.candidates, options.candidates, 0)::cdr._effort
     END;
-    -- Walks that fail are followed by a scan, and may add a fifth to its time.
-    budget double precision := 0.2 * cdr._scan_cost(target.rows, share, dims);
+    deeper cdr._effort;
+    spent double precision := 0;
+    affordable double precision;
     outcome cdr._outcome;
     picked record;
 BEGIN
     LOOP
         outcome := cdr._walk(target, request, routes, effort, coalesce(options.wanted, 1));
-        budget := budget - cdr._walk_cost(effort, cardinality(routes.orderings), share, dims);
-        picked := cdr._pick(outcome.hits, options, routes, effort.rerank);
+        picked := cdr._pick(outcome.hits, options, routes, effort.rerank, share);
         IF picked.fetched < effort.rerank THEN
             RETURN cdr._refusal(format('the index gave only %s of %s candidates', picked.fetched, effort.rerank));
         ELSIF picked.doubt = 'repeats' THEN
             RETURN cdr._refusal('many rows with one and the same vector are among the results');
+        ELSIF picked.doubt IS NULL AND picked.tenth > horizon AND effort.walk < 1000 THEN
+            picked.doubt := 'far';
         ELSIF picked.doubt IS NULL AND picked.depth <= 1.5 * depth THEN
             outcome.hits := picked.hits;
             outcome.path := 'index';
             RETURN outcome;
-        ELSIF picked.cut = 0 AND picked.depth >= 80 AND cdr._is_first_page(options) THEN
+        ELSIF picked.cut = 0 AND cdr._is_first_page(options) THEN
             RETURN cdr._by_first_matches(target, request);
         END IF;
-        depth := least(1000000, CASE WHEN picked.doubt IS NULL THEN 1.25 * picked.depth ELSE 4 * depth END);
-        effort := cdr._scaled_effort(base, depth, share);
-        IF cdr._walk_cost(effort, cardinality(routes.orderings), share, dims) > budget THEN
+
+        spent := spent + cdr._walk_cost(effort, cardinality(routes.orderings), share, dims);
+        IF picked.doubt = 'far' THEN
+            effort := cdr._far_effort(effort);
+            horizon := 1.2 * horizon;
+            affordable := 0.4 * cdr._scan_cost(target.rows, share, dims);
+        ELSE
+            depth := least(1000000, CASE WHEN picked.doubt IS NULL THEN 1.25 * picked.depth ELSE 4 * depth END);
+            deeper := cdr._scaled_effort(base, depth, share);
+            effort := ROW(greatest(effort.walk, deeper.walk), deeper.rerank, deeper.pull);
+            -- These walks often fail too. A scan follows them then, and they may add a fifth to its time.
+            affordable := 0.2 * cdr._scan_cost(target.rows, share, dims) - spent;
+        END IF;
+        IF cdr._walk_cost(effort, cardinality(routes.orderings), share, dims) > affordable THEN
             RETURN cdr._refusal(CASE picked.doubt
                 WHEN 'ties' THEN 'the neighbours are closer together than the index can tell apart'
+                WHEN 'far' THEN 'the rows that the index found lie unusually far from the query'
                 WHEN 'order' THEN 'the index does not rank the rows well under these weights'
                 ELSE 'the results reach deeper than the index is quick to go'
             END);
@@ -174,7 +204,8 @@ BEGIN
     END IF;
     WHILE cut IS NULL AND routes.orderings IS NOT NULL AND depth <= most / 20 LOOP
         effort := cdr._scaled_effort(ROW(40, 20, 1)::cdr._effort, depth, share);
-        cut := (cdr._pick((cdr._walk(target, request, routes, effort, depth)).hits, options, routes, effort.rerank)).cut;
+        outcome := cdr._walk(target, request, routes, effort, depth);
+        cut := (cdr._pick(outcome.hits, options, routes, effort.rerank, 1)).cut;
         depth := 4 * depth;
     END LOOP;
     IF cut = 0 AND cdr._is_first_page(options) THEN
@@ -232,6 +263,7 @@ DECLARE
     share double precision := cdr._qualifying_share(target, request);
     reason text := cdr._reason_to_scan(target, options, least_effort, 1, share);
     kind record;
+    calibrated record;
     effort cdr._effort;
     routes cdr._routes;
     outcome cdr._outcome;
@@ -248,12 +280,14 @@ BEGIN
 
     kind := cdr._kind_of_weights(target, index.layout, request.probe);
     -- The trials of regions are as concentrated as a dominant field already.
-    effort := cdr._effort_for_kinds(target, index.layout, CASE
+    calibrated := cdr._effort_for_kinds(target, index.layout, CASE
         WHEN kind.grain = 'region' AND kind.spread <> 'focused' THEN '{region}'
         ELSE array_remove(ARRAY[kind.spread, kind.grain], NULL)
     END, options.recall);
+    effort := calibrated.effort;
     IF options.candidates IS NOT NULL THEN
         effort := ROW(options.candidates, options.candidates, effort.pull);
+        calibrated.horizon := NULL;
     ELSIF effort.walk IS NULL THEN
         RETURN cdr._refusal(format(
             'no calibration shows that the index reaches the recall for these weights (%s)',
@@ -268,7 +302,7 @@ BEGIN
     IF routes.orderings IS NULL THEN
         RETURN cdr._refusal('the query lies far outside the data that the index was built on');
     END IF;
-    outcome := cdr._by_routes(target, request, routes, effort, share);
+    outcome := cdr._by_routes(target, request, routes, effort, share, calibrated.horizon * kind.typical);
     IF outcome.path = 'index' AND options.with_plan THEN
         outcome.reason := format(
             'index %s fits these weights (%s); graphs walked: %s',
@@ -297,7 +331,7 @@ BEGIN
     IF reason IS NOT NULL THEN
         RETURN cdr._refusal(reason);
     END IF;
-    outcome := cdr._by_routes(target, request, plain.routes, effort, share);
+    outcome := cdr._by_routes(target, request, plain.routes, effort, share, NULL);
     outcome.reason := coalesce(outcome.reason, plain.reason);
     RETURN outcome;
 END $$;

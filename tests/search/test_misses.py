@@ -46,6 +46,21 @@ def test_near_copies_do_not_fool_the_calibration(conn, rng, copies):
     assert recalls(conn, rows, originals[:40]).mean() >= 0.9
 
 
+def test_queries_between_clusters_and_walks_that_end_in_the_wrong_one(conn, rng):
+    middles, plane = rng.normal(size=(30, 64)), 0.25 * rng.normal(size=(8, 64))
+    points = middles[rng.integers(30, size=12_200)] + rng.normal(size=(12_200, 8)) @ plane
+    rows, usual = np.split(np.float32(points + 0.15 * rng.normal(size=points.shape)), [12_000])
+    table(conn, rows)
+    conn.execute(INDEX)
+    between = (rows[:30] + rows[30:60]) / 2
+    spliced = np.hstack([rows[:30, :32], rows[30:60, 32:]])
+    for queries, options in ((usual, {}), (spliced, {}), (between, {"recall": 0.99})):
+        found = recalls(conn, rows, queries, **options)
+        assert (found.mean() >= 0.93, (found < 0.5).sum() <= 1) == (True, True)
+    assert [explain(conn, query)["path"] for query in usual[:20]].count("index") >= 10
+    assert any("unusually far" in explain(conn, query)["reason"] for query in between)
+
+
 @pytest.mark.parametrize("source", ["no index", "originals", "sketches", None])
 def test_a_zero_weight_means_ignored(conn, rng, source):
     rows, query = clustered(rng, 1500, 64) + 5, clustered(rng, 1, 64)[0] + 5
@@ -147,5 +162,5 @@ def test_another_role_cannot_change_a_calibration(db, conn, rng, new_role):
         with pytest.raises(psycopg.errors.InsufficientPrivilege):
             conn.execute(attempt)
     conn.execute("""INSERT INTO cdr._calibrations SELECT index_key, current_user, kind, rows,
-        planned_rows, trials, pull, '{1}', '{0}', '{0}' FROM cdr._calibrations""")
+        planned_rows, trials, pull, '{1}', '{0}', '{0}', '{1}' FROM cdr._calibrations""")
     assert column(conn, "SELECT to_jsonb(c) FROM cdr.calibrations c") == before != []
