@@ -189,7 +189,7 @@ BEGIN
     ELSIF NOT new.filled THEN
         RAISE object_not_in_prerequisite_state USING MESSAGE = format(
             'the new sketches of table %s are not complete; call cdr.backfill first', table_name);
-    ELSIF (cdr._index_of(old)).name IS NOT NULL AND (cdr._index_of(new)).name IS NULL THEN
+    ELSIF cdr._graph_on_sketches(old) IS NOT NULL AND cdr._graph_on_sketches(new) IS NULL THEN
         RAISE object_not_in_prerequisite_state USING MESSAGE = format(
             'the new sketches of table %s have no index, but the old ones do; '
             'call cdr.create_index or cdr.drop_index first', table_name);
@@ -229,7 +229,7 @@ BEGIN
     new := cdr._attachment(table_name, column_name, newest => true);
     PERFORM cdr._fill(new);
     SELECT * INTO m, ef_construction
-    FROM cdr._index_options((cdr._index_of(cdr._attachment(table_name, column_name))).name);
+    FROM cdr._index_options(cdr._graph_on_sketches(cdr._attachment(table_name, column_name)));
     IF m IS NOT NULL THEN
         PERFORM cdr.create_index(table_name, column_name, false, m, ef_construction);
     END IF;

@@ -2,25 +2,27 @@
 -- each of its PostgreSQL indexes depends. So the description is dumped, restored and distributed
 -- with them, and no list can go out of date.
 
--- One row for each of those indexes and each column that it reads.
-CREATE OR REPLACE VIEW cdr._indexes AS
-SELECT
-    i.indrelid::regclass AS relation,
-    a.attname AS column_name,
-    i.indexrelid::regclass AS name,
-    format('%s.%I', f.pronamespace::regnamespace, f.proname) COLLATE "default" AS frame,
-    i.indisvalid AS valid,
-    i.indcheckxmin AS unsettled,
-    f.oid AS function
-FROM pg_index i
-JOIN pg_depend uses ON (uses.classid, uses.objid) = ('pg_class'::regclass, i.indexrelid)
-    AND uses.refclassid = 'pg_proc'::regclass
-JOIN pg_proc f ON f.oid = uses.refobjid
-    AND f.prorettype IN ('cdr.index_frame'::regtype, 'cdr.index_layout'::regtype)
-JOIN pg_depend reads ON (reads.classid, reads.objid) = ('pg_class'::regclass, i.indexrelid)
-    AND (reads.refclassid, reads.refobjid) = ('pg_class'::regclass, i.indrelid)
-JOIN pg_attribute a ON a.attrelid = i.indrelid AND a.attnum = reads.refobjsubid;
-GRANT SELECT ON cdr._indexes TO PUBLIC;
+-- One row for each index. The joint graph is the widest of its members, and reads all of its columns.
+-- Every search reads this, so LIMIT and OFFSET pin a plan that starts from the table's few indexes.
+CREATE OR REPLACE VIEW cdr._index_groups AS
+SELECT relation, function, members, valid_members, ARRAY(
+    SELECT attname FROM pg_depend JOIN pg_attribute ON (attrelid, attnum) = (refobjid, refobjsubid)
+    WHERE (classid, objid, refclassid) = ('pg_class'::regclass, members[1], 'pg_class'::regclass)
+    OFFSET 0) AS columns
+FROM (
+    SELECT indrelid::regclass AS relation, function, count(*) FILTER (WHERE indisvalid) AS valid_members,
+        array_agg(indexrelid::regclass ORDER BY
+            (SELECT atttypmod FROM pg_attribute WHERE attrelid = indexrelid AND attnum = 1) DESC, indexrelid) AS members
+    FROM pg_index, LATERAL (
+        SELECT refobjid AS function FROM pg_depend
+        WHERE (classid, objid, refclassid) = ('pg_class'::regclass, indexrelid, 'pg_proc'::regclass)
+            AND (SELECT prorettype FROM pg_proc WHERE oid = refobjid)
+                IN ('cdr.index_frame'::regtype, 'cdr.index_layout'::regtype)
+        LIMIT 1) AS uses
+    WHERE indexprs IS NOT NULL
+    GROUP BY 1, 2
+) AS groups;
+GRANT SELECT ON cdr._index_groups TO PUBLIC;
 
 -- The constant that such a function returns, as text. Reading its source runs nobody's code, and
 -- needs no rights on its schema.
@@ -100,18 +102,6 @@ BEGIN
     RETURN index;
 END $$;
 
--- One row for each index. The joint graph is the widest of its members.
-CREATE OR REPLACE VIEW cdr._index_groups AS
-SELECT relation, function, array_agg(name ORDER BY width DESC, name) AS members,
-    count(*) FILTER (WHERE valid) AS valid_members, min(columns) AS columns
-FROM (
-    SELECT relation, function, name, valid, array_agg(column_name) AS columns,
-        (SELECT atttypmod FROM pg_attribute WHERE attrelid = name AND attnum = 1) AS width
-    FROM cdr._indexes GROUP BY relation, function, name, valid
-) AS members
-GROUP BY relation, function;
-GRANT SELECT ON cdr._index_groups TO PUBLIC;
-
 -- Whether a space has been fitted again since this index was built on its points.
 CREATE OR REPLACE FUNCTION cdr._is_outdated(target cdr._target, layout cdr.index_layout)
 RETURNS boolean
@@ -133,11 +123,9 @@ DECLARE
     others cdr._index[] := '{}';
 BEGIN
     FOR found_group IN
-        SELECT * FROM cdr._index_groups
-        WHERE relation = coalesce(on_table, target.relation)
-            AND (target.is_space OR columns && ARRAY[target.name::name, target.re])
-        ORDER BY function
+        SELECT * FROM cdr._index_groups WHERE relation = coalesce(on_table, target.relation) ORDER BY function
     LOOP
+        CONTINUE WHEN NOT (target.is_space OR found_group.columns && ARRAY[target.name::name, target.re]);
         index := cdr._read_index(found_group.function, found_group.members, found_group.valid_members, true);
         layout := index.layout;
         CONTINUE WHEN CASE layout.source
@@ -195,17 +183,14 @@ BEGIN
     RETURN indexes;
 END $$;
 
--- One PostgreSQL index on an attachment's sketches; all NULL if they have none.
-CREATE OR REPLACE FUNCTION cdr._index_of(a cdr._attachments)
-RETURNS cdr._indexes
+-- The joint graph of a valid index on an attachment's sketches, or NULL.
+CREATE OR REPLACE FUNCTION cdr._graph_on_sketches(a cdr._attachments)
+RETURNS regclass
 LANGUAGE plpgsql STABLE PARALLEL SAFE AS $$
-DECLARE
-    i cdr._indexes;
 BEGIN
-    SELECT m.* INTO i FROM cdr._indexes m JOIN cdr._index_groups g ON m.name = g.members[1]
-    WHERE m.relation = a.relation AND g.relation = a.relation AND column_name = a.re AND valid
-    ORDER BY name LIMIT 1;
-    RETURN i;
+    RETURN (
+        SELECT members[1] FROM cdr._index_groups JOIN pg_catalog.pg_index ON indexrelid = members[1]
+        WHERE relation = a.relation AND a.re = ANY (columns) AND indisvalid ORDER BY 1 LIMIT 1);
 END $$;
 
 CREATE OR REPLACE FUNCTION cdr._index_options(

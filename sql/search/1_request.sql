@@ -16,7 +16,7 @@ DECLARE
         WHEN options.recall IS NOT NULL AND options.candidates IS NOT NULL THEN 'give recall or candidates, not both'
     END;
 BEGIN
-    IF options.wanted IS NOT NULL OR options.radius IS NULL THEN
+    IF coalesce(options.wanted NOT BETWEEN 1 AND 1000000, options.radius IS NULL) THEN
         PERFORM cdr._check_range('the limit', options.wanted, 1, 1000000);
     END IF;
     IF options.candidates IS NOT NULL THEN
