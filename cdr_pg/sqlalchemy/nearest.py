@@ -89,6 +89,7 @@ def _eligible(statement: Select[Any], target: Target) -> Subquery:
         raise InvalidInputError(
             "search cannot return its limit under SKIP LOCKED; lock the hits in a second statement"
         )
+    target.check_read_by(statement)
     keyed = statement.order_by(None).add_columns(*(target.own(c).label(None) for c in target.key()))
     # Only the hits are to be locked, and DISTINCT would make PostgreSQL read every eligible row.
     keyed._for_update_arg, keyed._distinct = None, False

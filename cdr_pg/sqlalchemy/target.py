@@ -1,9 +1,10 @@
 """The table that is searched, as a statement sees it: plain, aliased or through a model."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Any
 
-from sqlalchemy import Column, ColumnElement, FromClause, Table, UniqueConstraint
+from sqlalchemy import Column, ColumnElement, FromClause, Select, Table, UniqueConstraint
 
 from cdr_pg.errors import InvalidInputError
 
@@ -29,6 +30,22 @@ class Target:
         return marked._set_propagate_attrs(
             {"compile_state_plugin": "orm", "plugin_subject": self.entity}
         )
+
+    def check_read_by(self, statement: Select[Any]) -> None:
+        """Otherwise every row of the statement would be paired with every hit."""
+        (wanted,) = self.own(self.key()[0])._from_objects
+
+        def is_among(sources: Iterable[FromClause]) -> bool:
+            return any(wanted in source._from_objects for source in sources)
+
+        # Asking for all of the sources compiles the statement, so it comes second.
+        if not is_among(statement.columns_clause_froms):
+            sources = statement.get_final_froms()
+            if sources and not is_among(sources):
+                raise InvalidInputError(
+                    f'the statement does not read table "{self.table.name}" as this search names'
+                    " it; join the table, or search through the alias that the statement uses"
+                )
 
     def column_named(self, name: str) -> Column[Any]:
         for column in self.table.columns:

@@ -131,6 +131,17 @@ def test_a_join_between_rows_and_a_search_on_an_alias(session):
     assert session.scalars(statement).all() == nearest(ROWS[:300], ROWS[0], W)
 
 
+def test_a_statement_must_read_the_table_that_is_searched(session):
+    other = aliased(Item)
+    for searched, selected in ((Item, other), (other, Item)):
+        with pytest.raises(InvalidInputError, match="does not read table"):
+            searched.sketch.search(sa.select(selected), ROWS[0])
+    joined = sa.select(other.id).join(Item, Item.id == other.id)
+    assert session.scalars(Item.sketch.search(joined, ROWS[0], W)).all() == nearest(
+        ROWS, ROWS[0], W
+    )
+
+
 def test_sketches_of_different_matrices_are_not_compared():
     with pytest.raises(InvalidInputError, match='matrix "m" and matrix "other"'):
         Item.sketch.distance(Note.sketch.probe(ROWS[0]))
