@@ -53,7 +53,7 @@ def _parsed(text: str) -> Condition:
     key, sign, value = match.groups()
     if key != key.rstrip():
         key, value = key.strip(), value.strip()
-    if sign + value[:1] in ("==", "=<", "=>", "<>"):
+    if sign + value[:1] in ("==", "=<", "=>", "<>") or re.search(r",\s*\w+\s*!?[=<>]", value):
         output.note(f'In --filter, "{key}" is compared by {sign} with "{value}".')
     return Comparison((key,), _OPERATORS[sign], _Typed(value))
 
@@ -140,8 +140,10 @@ class _Renderer(conditions.Renderer):
         render = super().condition
         if sign == "=" and isinstance(value, _Typed):
             # It matches as text, as a CSV stores it, or as the JSON value that it spells.
-            spellings = [render(Contains(path, option)) for option in (str(value), as_json(value))]
-            return f"({' OR '.join(spellings)})"
+            options = [str(value), as_json(value)]
+            if (word := value.lower()) in ("true", "false"):
+                options = [word, word.title(), word.upper(), word == "true"]
+            return f"({' OR '.join(render(Contains(path, option)) for option in options)})"
         if sign is None or (number := _number(value)) is None:
             return render(replace(node, path=path))
         found = f"jsonb_extract_path_text(metadata, {', '.join(map(self._text, node.path))})"

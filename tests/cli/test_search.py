@@ -71,6 +71,14 @@ def test_filters(cars):
         assert message in cars("search", "t", "--like", 1, "--filter", text, code=1)
 
 
+def test_filters_on_truth_values_and_with_commas(cli):
+    cli.load("id,x,kind,sold\n1,1,A,True\n2,2,B,False\n3,4,A,TRUE\n4,5,A,true\n")
+    assert ids(cli, "--filter", "sold=true") == ids(cli, "--filter", "sold=True") == [1, 3, 4]
+    assert ids(cli, "--filter", "sold!=true") == [2]
+    assert ids(cli, "--filter", "kind=A,sold=True") == []
+    assert 'with "A,sold=True"' in cli.notes
+
+
 def test_pages_and_groups(cars):
     assert ids(cars, "--limit", 2) + ids(cars, "--after", 2) == [1, 2, 4, 3]
     assert ids(cars, "--group-by", "name") == [1, 2, 3]
