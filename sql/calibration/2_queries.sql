@@ -80,7 +80,8 @@ BEGIN
             query::cdr.sketch_pair, cdr.scale(cdr.subtract(one::cdr.sketch_pair, other::cdr.sketch_pair), part));
     ELSIF target.column_type = 'sparsevec' THEN
         RETURN cdr._shifted(
-            query::sparsevec::vector::text, one::sparsevec::vector::text, other::sparsevec::vector::text, part)::sparsevec;
+            query::sparsevec::vector::text, one::sparsevec::vector::text,
+            other::sparsevec::vector::text, part)::sparsevec;
     END IF;
     RETURN cdr._shifted(query, one, other, part);
 END $$;

@@ -38,17 +38,20 @@ BEGIN
         RETURN array_fill('true'::text, ARRAY[cardinality(trials)]);  -- too wide for a `vector`
     END IF;
     graph := cdr._fit_graph(cdr._sample(target, source), 1, ARRAY[
-        CASE source WHEN 'sketches' THEN 2 * vector_dims((((trials[1]).request).probe).cdr_re) ELSE (target.shape).dims END]);
+        CASE source WHEN 'sketches' THEN 2 * vector_dims((((trials[1]).request).probe).cdr_re)
+            ELSE (target.shape).dims END]);
     nudge := array_fill(1e-10::real, graph.pool_sizes);
     FOREACH trial IN ARRAY trials LOOP
         probe := (trial.request).probe;
         q := cdr._screen_point(
-            CASE source WHEN 'sketches' THEN probe.cdr_re || probe.cdr_im ELSE probe.cdr_query::vector END, graph, nudge);
+            CASE source WHEN 'sketches' THEN probe.cdr_re || probe.cdr_im ELSE probe.cdr_query::vector END,
+            graph, nudge);
         alpha := CASE source WHEN 'sketches' THEN probe.cdr_re_gain || probe.cdr_im_gain ELSE probe.cdr_exact_gain END;
         alpha := alpha * alpha;
         alphas := alphas || alpha;
         aims := aims || (alpha * (q + q));
-        bounds := bounds || 1.001 * (trial.bound / probe.cdr_scale * graph.scale) ^ 2 - 0.9999 * inner_product(alpha * q, q);
+        bounds := bounds || 1.001 * (trial.bound / probe.cdr_scale * graph.scale) ^ 2
+            - 0.9999 * inner_product(alpha * q, q);
     END LOOP;
 
     -- OFFSET 0 keeps a row's y and y² from being computed again for every trial. The subquery makes

@@ -19,7 +19,8 @@ BEGIN
         number := number + 1;
         BEGIN
             trial.request := cdr._trial_request(target, stored.query, cdr._trial_weights(
-                target, coalesce(families[1 + number % cardinality(families)], cdr._trial_family(number, target.is_space)),
+                target,
+                coalesce(families[1 + number % cardinality(families)], cdr._trial_family(number, target.is_space)),
                 number), options);
         EXCEPTION WHEN invalid_parameter_value THEN
             CONTINUE;  -- the weights fell on fields that this row lacks
@@ -151,15 +152,18 @@ BEGIN
             -- A search that meets ties goes on by itself.
             misses[number] := CASE WHEN done[number] OR tried.tied THEN 0 ELSE 1 - cardinality(found_places) / 10.0 END;
             FOR neighbour IN 1 .. 10 LOOP
-                places[10 * number - 10 + neighbour] := CASE WHEN tried.tied IS NOT TRUE THEN found_places[neighbour] END;
+                places[10 * number - 10 + neighbour] :=
+                    CASE WHEN tried.tied IS NOT TRUE THEN found_places[neighbour] END;
             END LOOP;
         END LOOP;
         result.efforts := result.efforts || effort;
         result.walk_misses := result.walk_misses || cdr._miss_bound(misses);
         -- pgvector walks 1,000 wide at most, and then 1,000 more, so the steps stop there.
         effort := CASE WHEN effort BETWEEN 501 AND 999 THEN 1000 ELSE 2 * effort END;
-        EXIT WHEN cdr._miss_bound(misses) <= 0.85 * cdr._default_miss(result.kind) OR 0 = ALL (misses) OR effort > most_effort
-            OR cdr._walk_cost(ROW(effort, effort, 0)::cdr._effort, 1, 1, dims) > 1.4 * cdr._scan_cost(target.rows, 1, dims);
+        EXIT WHEN cdr._miss_bound(misses) <= 0.85 * cdr._default_miss(result.kind) OR 0 = ALL (misses)
+            OR effort > most_effort
+            OR cdr._walk_cost(ROW(effort, effort, 0)::cdr._effort, 1, 1, dims)
+                > 1.4 * cdr._scan_cost(target.rows, 1, dims);
     END LOOP;
     result.rerank_misses := ARRAY(
         SELECT (1 + (SELECT count(*) FROM unnest(places) AS place WHERE place > rerank)) / (10.0 * result.trials)
@@ -202,14 +206,17 @@ DECLARE
     index cdr._index := named.index;
     row_count bigint := cdr._count_rows(target);
     table_owner name := (SELECT pg_get_userbyid(relowner) FROM pg_catalog.pg_class WHERE oid = table_name);
+    -- Vectors too wide for the one pass cost a scan for each trial.
+    most_trials integer := CASE WHEN (target.shape).dims > 16000 THEN 100 ELSE 500 END;
     measures cdr._calibrations[];
 BEGIN
-    IF row_count < 2000 OR index.complete IS NOT TRUE OR cdr._box_is_whole(index.layout) OR cdr._is_unsettled(index) THEN
+    IF row_count < 2000 OR index.complete IS NOT TRUE OR cdr._box_is_whole(index.layout)
+        OR cdr._is_unsettled(index)
+    THEN
         RETURN NULL;
     END IF;
-    -- Vectors too wide for the one pass cost a scan for each trial.
     measures := ARRAY(SELECT cdr._measure_kinds(
-        target, index, least(greatest(row_count / 60, 120), CASE WHEN (target.shape).dims > 16000 THEN 100 ELSE 500 END)::integer, NULL, 20, 4000));
+        target, index, least(greatest(row_count / 60, 120), most_trials)::integer, NULL, 20, 4000));
     DELETE FROM cdr._calibrations WHERE index_key = (index.layout).key AND cdr._acts_for(owner);
     INSERT INTO cdr._calibrations
     SELECT (index.layout).key, table_owner, kind, row_count, target.rows,
@@ -236,7 +243,8 @@ BEGIN
         RETURN;
     END IF;
     SELECT bool_and(walk_misses[1] <= cdr._default_miss(kind)) INTO is_enough
-    FROM cdr._measure_kinds(cdr._with_rows(named.target), index, 100, '{one, only one}', acceptable_walk, acceptable_walk) AS measure;
+    FROM cdr._measure_kinds(
+        cdr._with_rows(named.target), index, 100, '{one, only one}', acceptable_walk, acceptable_walk) AS measure;
     IF is_enough THEN
         EXECUTE cdr._function_statement(index);
     END IF;

@@ -190,7 +190,8 @@ BEGIN
     FOR run IN 1 .. cardinality(runs) LOOP
         IF wide[run] THEN
             graph := cdr._fit_graph(
-                sample, first, CASE WHEN target.is_space THEN ARRAY[runs[run]] ELSE cdr._cut_pools(ARRAY[runs[run]], 4) END);
+                sample, first,
+                CASE WHEN target.is_space THEN ARRAY[runs[run]] ELSE cdr._cut_pools(ARRAY[runs[run]], 4) END);
             -- The joint graph has these rows, so leaving them out costs a search nothing.
             graph.repeats := cdr._repeats_in(
                 ARRAY(SELECT subvector(z, first, runs[run]) FROM unnest(sample) AS z), rows, 100);

@@ -71,7 +71,8 @@ DECLARE
     arguments text;
 BEGIN
     index.function := format(
-        '%s.%I', cdr._schema_of(target.relation), stem || CASE WHEN layout.graphs IS NULL THEN '_frame' ELSE '_layout' END);
+        '%s.%I', cdr._schema_of(target.relation),
+        stem || CASE WHEN layout.graphs IS NULL THEN '_frame' ELSE '_layout' END);
     arguments := format('%L, %L, %L', target.table_sql, target.name, index.function);
     RETURN NEXT cdr._function_statement(index);
     RETURN NEXT format('GRANT EXECUTE ON FUNCTION %s() TO PUBLIC', index.function);
@@ -178,13 +179,15 @@ LANGUAGE plpgsql STABLE PARALLEL UNSAFE AS $$
 DECLARE
     widths integer[] := ARRAY(SELECT DISTINCT (layout).dims FROM unnest(cdr._indexes_of(target)));
 BEGIN
-    dims := coalesce(dims, (SELECT sum(size) FROM unnest((cdr._with_fields(target.shape, fields)).field_sizes) AS size));
+    dims := coalesce(
+        dims, (SELECT sum(size) FROM unnest((cdr._with_fields(target.shape, fields)).field_sizes) AS size));
     IF dims IS NOT NULL THEN
         PERFORM cdr._check_range('dims', dims, 1, 2097152);
         RETURN dims;
     ELSIF cardinality(widths) <> 1 THEN
         EXECUTE format(
-            'SELECT array_agg(DISTINCT cdr._width(%s)) FROM %s WHERE %s', target.original, target.table_sql, target.present)
+            'SELECT array_agg(DISTINCT cdr._width(%s)) FROM %s WHERE %s',
+            target.original, target.table_sql, target.present)
         INTO widths;
     END IF;
     IF cardinality(widths) IS DISTINCT FROM 1 THEN

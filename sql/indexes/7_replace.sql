@@ -17,7 +17,8 @@ BEGIN
             SELECT oid, substring(relname FROM '_cdr_(?:idx|box|cat|rep|f\d)$') AS ending
             FROM pg_class WHERE oid = ANY (index.members)
         LOOP
-            CONTINUE WHEN member.ending IS NULL OR to_regclass(format('%s.%I', schema, stem || member.ending)) IS NOT NULL;
+            CONTINUE WHEN member.ending IS NULL
+                OR to_regclass(format('%s.%I', schema, stem || member.ending)) IS NOT NULL;
             EXECUTE format('ALTER INDEX %s RENAME TO %I', cdr._qualified(member.oid), stem || member.ending);
         END LOOP;
     END IF;

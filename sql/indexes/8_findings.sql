@@ -67,7 +67,9 @@ BEGIN
             IF layout.graphs IS NULL THEN
                 remedy := format('SELECT cdr.create_index(%s, rebuild => true, source => ''sketches'');', arguments);
             END IF;
-        ELSIF rows > greatest(5000, 4 * cdr._calibrated_rows(table_name, layout.key)) AND NOT cdr._box_is_whole(layout) THEN
+        ELSIF rows > greatest(5000, 4 * cdr._calibrated_rows(table_name, layout.key))
+            AND NOT cdr._box_is_whole(layout)
+        THEN
             problem := 'the table has outgrown the index''s calibration';
             IF layout.sample_rows > 0 THEN
                 remedy := format('SELECT cdr.calibrate(%L, %L);', target.table_sql, name);

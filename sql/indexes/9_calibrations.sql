@@ -70,7 +70,8 @@ BEGIN
         RETURN efforts[step] * (efforts[step - 1]::double precision / efforts[step])
             ^ (ln(allowed / misses[step]) / ln(misses[step - 1] / misses[step]));
     END LOOP;
-    RETURN CASE WHEN last_miss < least(3 * allowed, 0.04) THEN efforts[cardinality(efforts)] * (last_miss / allowed) ^ 2 END;
+    RETURN CASE WHEN last_miss < least(3 * allowed, 0.04)
+        THEN efforts[cardinality(efforts)] * (last_miss / allowed) ^ 2 END;
 END $$;
 
 -- What ten results need at this recall, or by default. The walk is NULL where no effort is enough.

@@ -74,7 +74,8 @@ BEGIN
     ELSE
         PERFORM cdr._check_length(target.shape, 'the vector that dims describes', dims);
     END IF;
-    existing := (SELECT i FROM unnest(cdr._indexes_of(target)) AS i ORDER BY complete DESC, problem IS NOT NULL LIMIT 1);
+    existing := (
+        SELECT i FROM unnest(cdr._indexes_of(target)) AS i ORDER BY complete DESC, problem IS NOT NULL LIMIT 1);
     before := existing;
     IF before.function IS NULL AND target.matrix IS NOT NULL THEN
         before := (cdr._indexes_of(cdr._target_of(table_name, column_name)))[1];  -- during a move

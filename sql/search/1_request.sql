@@ -36,7 +36,8 @@ DECLARE
     prepared record;
 BEGIN
     IF (request.options).shares IS NOT NULL THEN
-        weights := cdr._space_weights(cdr._usable_space(target.relation, target.name), weights, (request.options).shares);
+        weights := cdr._space_weights(
+            cdr._usable_space(target.relation, target.name), weights, (request.options).shares);
     END IF;
     prepared := cdr._space_query(target.relation, target.name, query, weights);
     scored := request;
@@ -185,7 +186,8 @@ BEGIN
     IF options.after IS NOT NULL THEN
         request.after := cdr._after_sql(target, options.after);
     END IF;
-    request.condition := CASE WHEN request.sketched THEN quote_ident(target.re) || ' IS NOT NULL' ELSE target.present END
+    request.condition :=
+        CASE WHEN request.sketched THEN quote_ident(target.re) || ' IS NOT NULL' ELSE target.present END
         || coalesce(E' AND (\n' || options.filter || E'\n)', '');
     RETURN request;
 END $$;

@@ -34,7 +34,8 @@ BEGIN
 
     FOREACH graph IN ARRAY graphs LOOP
         IF layout.graphs IS NULL THEN
-            SELECT framed.target::vector AS aim, reach, resolution INTO aimed FROM cdr._aim(probe, index.frame) AS framed;
+            SELECT framed.target::vector AS aim, reach, resolution INTO aimed
+            FROM cdr._aim(probe, index.frame) AS framed;
         ELSE
             aimed := cdr._aim_at(layout.graphs[graph], point, gain, probe.cdr_scale, pull);
         END IF;
@@ -49,7 +50,8 @@ BEGIN
     END LOOP;
     FOREACH repeat IN ARRAY coalesce((layout.graphs[1]).repeats, '{}') LOOP
         routes.repeats := routes.repeats || format(
-            '%s AND %s = %L::bytea', cdr._repeated_sql(target, index, 1, true), cdr._fingerprint_sql(target, index, 1), repeat);
+            '%s AND %s = %L::bytea',
+            cdr._repeated_sql(target, index, 1, true), cdr._fingerprint_sql(target, index, 1), repeat);
     END LOOP;
     RETURN routes;
 END $$;

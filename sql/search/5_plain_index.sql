@@ -58,8 +58,10 @@ BEGIN
         glance := cdr._glance(target);
         aim := ARRAY(
             SELECT CASE WHEN abs(value) BETWEEN 1e-30 AND 1e30 THEN value ELSE 0 END
-            FROM (SELECT unnest(glance.mean::real[]), unnest(probe.cdr_query), unnest(probe.cdr_squares)) AS s (mean, q, square),
-                LATERAL (SELECT mean + (q - mean) * square * probe.cdr_dims / vector_norm(probe.cdr_exact_gain) ^ 2) AS v (value));
+            FROM (SELECT unnest(glance.mean::real[]), unnest(probe.cdr_query), unnest(probe.cdr_squares))
+                AS s (mean, q, square),
+                LATERAL (
+                    SELECT mean + (q - mean) * square * probe.cdr_dims / vector_norm(probe.cdr_exact_gain) ^ 2) AS v (value));
         IF plain.operator <> '<->' AND glance.same_length IS NOT TRUE THEN
             reason := format('the rows differ in length, which the plain pgvector index %s ignores', plain.name);
         ELSIF vector_norm(aim::vector) NOT BETWEEN 1e-3 AND 6e4 THEN
@@ -67,7 +69,8 @@ BEGIN
         ELSE
             routes := ROW(
                 '{NULL}', ARRAY[format(
-                    '%s OPERATOR(%s.%s) $3[1]::%s', plain.operand, cdr._vector_schema(), plain.operator, plain.type_name)],
+                    '%s OPERATOR(%s.%s) $3[1]::%s',
+                    plain.operand, cdr._vector_schema(), plain.operator, plain.type_name)],
                 ARRAY[aim::vector], '{}', 1e-3 * probe.cdr_scale * vector_norm(probe.cdr_exact_aim));
             reason := format('the plain pgvector index %s is aimed at the scaled query', plain.name);
         END IF;

@@ -87,9 +87,11 @@ BEGIN
     ELSIF outcome.candidates >= most OR outcome.hits = '{}' AND options.after IS NOT NULL THEN
         RETURN cdr._refusal('the box around the query holds too much of the table');
     END IF;
-    outcome.hits := ARRAY(SELECT hit FROM unnest(outcome.hits) AS hit WHERE (hit.distance > options.radius) IS NOT TRUE);
+    outcome.hits := ARRAY(
+        SELECT hit FROM unnest(outcome.hits) AS hit WHERE (hit.distance > options.radius) IS NOT TRUE);
     outcome.path := 'exact';
-    outcome.reason := format('the answer is exact: every nearer row lies in a box, which a member of index %s lists', index.members[1]);
+    outcome.reason := format(
+        'the answer is exact: every nearer row lies in a box, which a member of index %s lists', index.members[1]);
     RETURN outcome;
 END $$;
 
