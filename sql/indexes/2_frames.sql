@@ -61,7 +61,7 @@ BEGIN
     -- The weighted distance at which rounding starts to decide the order: float32 sums of the
     -- constant, then half precision relative to the query, and its absolute step.
     resolution := sqrt(
-        (2e-7 * vector_norm(upper) ^ 2 + 1e-6 * vector_norm(q) ^ 2 + 4e-15 * n) / peak
+        (2e-7 * vector_norm(upper) ^ 2 + 1e-6 * vector_norm(q) ^ 2 + 4e-15 * n) * peak
     ) / frame.scale * p.cdr_scale;
 END $$;
 
