@@ -172,7 +172,9 @@ BEGIN
             (1 - 2 * g[pool] * (upper[pool] - g[pool] * squares[pool]) - (1 - pull) * means[pool] / peak)::real,
             ARRAY[sizes[pool]]);
         reach := greatest(reach, 64 * g[pool] * sqrt(squares[pool]));
-        rounding := rounding + ((1 - means[pool] / peak) * greatest(squares[pool], graph.pool_spreads[pool])) ^ 2;
+        -- A pool's square is rounded once. Its coordinates are too, which averages out in a large pool.
+        rounding := rounding + (1 + 24 / sizes[pool]::double precision)
+            * ((1 - means[pool] / peak) * greatest(squares[pool], graph.pool_spreads[pool])) ^ 2;
     END LOOP;
     alpha := levels::vector + alpha * array_fill(((1 - pull) / peak)::real, ARRAY[dims])::vector;
     aim := (alpha * q) || upper::vector;

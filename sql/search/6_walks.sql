@@ -65,7 +65,9 @@ BEGIN
         WHEN met_repeats AND depth < 0.5 * rerank THEN NULL
         WHEN margin <= routes.resolution ^ 2 THEN 'ties'
         -- By chance alone, a third of the results would come from the last third of the candidates.
-        WHEN late >= greatest(2, 0.2 * cardinality(hits)) AND options.candidates IS NULL
+        -- Someone who names candidates accepts that, but not where rounding may be the cause.
+        WHEN late >= greatest(2, 0.2 * cardinality(hits))
+            AND (options.candidates IS NULL OR margin <= 50 * routes.resolution ^ 2)
             THEN 'order'
     END;
 END $$;
