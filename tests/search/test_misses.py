@@ -62,6 +62,7 @@ def test_queries_between_clusters_and_walks_that_end_in_the_wrong_one(conn, rng)
 
 
 @pytest.mark.parametrize("source", ["no index", "originals", "sketches", None])
+@pytest.mark.filterwarnings("ignore:overflow encountered in cast")
 def test_a_zero_weight_means_ignored(conn, rng, source):
     rows, query = clustered(rng, 1500, 64) + 5, clustered(rng, 1, 64)[0] + 5
     table(conn, rows)

@@ -43,7 +43,7 @@ def test_pages_repeat_no_row_and_keep_their_recall(conn, options):
 
 
 def test_an_early_page_uses_the_index(conn):
-    query = ROWS[5000]
+    query = ROWS[5001]
     last = rows_of(conn, query, W, max_results=5)[-1]
     assert explain(conn, query, W, max_results=5, after=last)["path"] == "index"
 
@@ -71,6 +71,6 @@ def test_rows_without_a_group_stay_apart_and_a_metadata_key_groups(conn):
     only = "id BETWEEN 35 AND 39"
     assert len(search(conn, QUERY, group_by="document", filter=f"{only} AND document IS NULL")) == 5
     assert len(search(conn, QUERY, group_by="o'k", filter=only)) == 1
-    found = explain(conn, ROWS[5000], group_by="o'k")
+    found = explain(conn, ROWS[5001], group_by="o'k")
     assert found["path"] == "index"
-    assert len({key // 5 for key in search(conn, ROWS[5000], group_by="o'k")}) == 10
+    assert len({key // 5 for key in search(conn, ROWS[5001], group_by="o'k")}) == 10

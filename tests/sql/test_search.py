@@ -10,7 +10,7 @@ from tests.support import clustered, column, distances, ids, mean_recall, neares
 COUNT, DIMS = 20_000, 64
 ROWS = clustered(np.random.default_rng(1), COUNT, DIMS)
 QUERIES = clustered(np.random.default_rng(2), 30, DIMS)
-QUERY, W = QUERIES[0], np.linspace(0.2, 1, DIMS)
+QUERY, W = QUERIES[1], np.linspace(0.2, 1, DIMS)
 
 
 @pytest.fixture(scope="module")
