@@ -16,6 +16,9 @@ BEGIN
     END LOOP;
 END $rename$;
 
+-- Its columns change. cdr.indexes reads the old one until sql/ is applied, which then drops it.
+ALTER VIEW IF EXISTS cdr._indexes RENAME TO _indexes_v1;
+
 -- Only private functions take these types, and they go with them.
 DROP TYPE cdr._outcome, cdr._request, cdr._hit CASCADE;
 

@@ -4,7 +4,7 @@
 
 -- One row for each index. The joint graph is the widest of its members, and reads all of its columns.
 -- Every search reads this, so LIMIT and OFFSET pin a plan that starts from the table's few indexes.
-CREATE OR REPLACE VIEW cdr._index_groups AS
+CREATE OR REPLACE VIEW cdr._indexes AS
 SELECT relation, function, members, valid_members, ARRAY(
     SELECT attname FROM pg_depend JOIN pg_attribute ON (attrelid, attnum) = (refobjid, refobjsubid)
     WHERE (classid, objid, refclassid) = ('pg_class'::regclass, members[1], 'pg_class'::regclass)
@@ -22,7 +22,7 @@ FROM (
     WHERE indexprs IS NOT NULL
     GROUP BY 1, 2
 ) AS groups;
-GRANT SELECT ON cdr._index_groups TO PUBLIC;
+GRANT SELECT ON cdr._indexes TO PUBLIC;
 
 -- The constant that such a function returns, as text. Reading its source runs nobody's code, and
 -- needs no rights on its schema.
@@ -123,7 +123,7 @@ DECLARE
     others cdr._index[] := '{}';
 BEGIN
     FOR found_group IN
-        SELECT * FROM cdr._index_groups WHERE relation = coalesce(on_table, target.relation) ORDER BY function
+        SELECT * FROM cdr._indexes WHERE relation = coalesce(on_table, target.relation) ORDER BY function
     LOOP
         CONTINUE WHEN NOT (target.is_space OR found_group.columns && ARRAY[target.name::name, target.re]);
         index := cdr._read_index(found_group.function, found_group.members, found_group.valid_members, true);
@@ -189,7 +189,7 @@ RETURNS regclass
 LANGUAGE plpgsql STABLE PARALLEL SAFE AS $$
 BEGIN
     RETURN (
-        SELECT members[1] FROM cdr._index_groups JOIN pg_catalog.pg_index ON indexrelid = members[1]
+        SELECT members[1] FROM cdr._indexes JOIN pg_catalog.pg_index ON indexrelid = members[1]
         WHERE relation = a.relation AND a.re = ANY (columns) AND indisvalid ORDER BY 1 LIMIT 1);
 END $$;
 

@@ -4,7 +4,7 @@
 -- result. OFFSET 0 has the function called once for each index.
 CREATE OR REPLACE VIEW cdr._read_indexes AS
 SELECT g.relation, g.members, g.columns, i.index
-FROM cdr._index_groups g
+FROM cdr._indexes g
 JOIN pg_class c ON c.oid = g.members[1] AND NOT c.relispartition
 CROSS JOIN LATERAL (SELECT cdr._read_index(g.function, g.members, g.valid_members, false) OFFSET 0) AS i (index);
 

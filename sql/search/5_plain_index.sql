@@ -60,8 +60,8 @@ BEGIN
             SELECT CASE WHEN abs(value) BETWEEN 1e-30 AND 1e30 THEN value ELSE 0 END
             FROM (SELECT unnest(glance.mean::real[]), unnest(probe.cdr_query), unnest(probe.cdr_squares))
                 AS s (mean, q, square),
-                LATERAL (
-                    SELECT mean + (q - mean) * square * probe.cdr_dims / vector_norm(probe.cdr_exact_gain) ^ 2) AS v (value));
+                LATERAL (SELECT mean + (q - mean) * square * probe.cdr_dims / vector_norm(probe.cdr_exact_gain) ^ 2)
+                AS v (value));
         IF plain.operator <> '<->' AND glance.same_length IS NOT TRUE THEN
             reason := format('the rows differ in length, which the plain pgvector index %s ignores', plain.name);
         ELSIF vector_norm(aim::vector) NOT BETWEEN 1e-3 AND 6e4 THEN
