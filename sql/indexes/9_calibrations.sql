@@ -85,11 +85,13 @@ DECLARE
     rerank double precision := cdr._effort_for(cdr._rerank_steps(), calibration.rerank_misses, 0.25 * allowed);
 BEGIN
     -- A short walk now and then loses its way altogether, which trials show less than new queries do.
-    -- Only data on which the shortest walk already sufficed is trusted with one.
+    -- Only data on which the shortest walk already sufficed is trusted with one, and not if all
+    -- neighbours lie about equally far off: that marks many independent directions, where trials flatter most.
     IF allowed < 0.045 AND walk IS NOT NULL THEN
         walk := greatest(walk, CASE
             WHEN calibration.kind = 'scattered' THEN 30  -- these take the effort of their spread too
-            WHEN calibration.kind = 'level' AND calibration.walk_misses[1] <= allowed THEN 30
+            WHEN calibration.kind = 'level' AND calibration.walk_misses[1] <= allowed
+                AND calibration.horizons[1] > 1.05 * calibration.horizons[2] THEN 30
             WHEN calibration.kind = 'level' THEN 60
             ELSE 100
         END);
