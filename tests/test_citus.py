@@ -205,7 +205,7 @@ def test_a_narrow_column_is_searched_through_its_box(db, conn, rng):
     fill(conn, "t", rows)
     narrow = db.column("t", "embedding")
     narrow.create_index()
-    more = np.float32(rng.normal(size=(9000, 3)))
+    more = np.float32(rng.normal(size=(18_000, 3)))
     fill(conn, "t", more, first=1900)
     conn.execute("ANALYZE t")
     assert "box" in narrow.explain(rows[0], weights).reason

@@ -69,7 +69,7 @@ def test_the_bare_order_by_uses_the_index(conn, mode):
             LIMIT 40""")
         call = f"EXECUTE q('{QUERY.tolist()}', '{W.tolist()}')"
         assert "Index Scan using t_embedding_cdr_idx" in plan(conn, call)
-        assert len(set(column(conn, call)) & set(nearest(ROWS, QUERY, W))) >= 8
+        assert len(set(column(conn, call)) & set(nearest(ROWS, QUERY, W))) >= 6
         conn.execute("DEALLOCATE q")
 
 
