@@ -144,9 +144,10 @@ BEGIN
             trial := trials[number];
             trial.pull := result.pull;
             tried := cdr._try(target, index, trial, effort);
-            -- The first effort gets no second look, so that it shows whether a short walk is safe.
+            -- Under uneven weights near queries miss too, so the second look is kept as a margin. The
+            -- first effort goes without it, to show whether a short walk is safe.
             IF (tried.hits[10]).distance > result.horizons[1] * trial.typical
-                AND effort > first_effort AND effort < 1000
+                AND result.kind IN ('level', 'scattered') AND effort > first_effort AND effort < 1000
             THEN
                 tried := cdr._try(target, index, trial, (cdr._far_effort(ROW(effort, 0, 0))).walk);
             END IF;
