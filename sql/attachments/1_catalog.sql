@@ -56,7 +56,8 @@ GRANT SELECT ON cdr._attachments TO PUBLIC;
 CREATE OR REPLACE FUNCTION cdr._find_attachment(
     table_name regclass, column_name text, newest boolean DEFAULT false)
 RETURNS cdr._attachments
-LANGUAGE plpgsql STABLE PARALLEL SAFE SET plan_cache_mode = force_generic_plan AS $$
+LANGUAGE plpgsql STABLE PARALLEL SAFE SET search_path FROM CURRENT
+SET plan_cache_mode = force_generic_plan AS $$
 DECLARE
     a cdr._attachments;
 BEGIN
