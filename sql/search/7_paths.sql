@@ -106,10 +106,12 @@ DECLARE
         WHEN options.candidates IS NULL THEN cdr._scaled_effort(base, coalesce(options.wanted, 10), share)
         ELSE ROW(options.candidates, options.candidates, 0)::cdr._effort
     END;
+    -- Past 1,000 rows pgvector walks again and again, which is slower and less sure.
+    worthwhile double precision := CASE WHEN effort.walk > 1000 THEN 0.4 ELSE 0.7 END;
 BEGIN
     IF (options.candidates IS NULL OR share < 0.1)
         AND cdr._walk_cost(effort, graphs, share, (target.shape).dims)
-            > 0.7 * cdr._scan_cost(target.rows, share, (target.shape).dims)
+            > worthwhile * cdr._scan_cost(target.rows, share, (target.shape).dims)
     THEN
         RETURN format(
             'about %s of %s rows qualify, which are quicker to scan than to search for %s candidates',
