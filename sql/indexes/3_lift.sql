@@ -180,6 +180,6 @@ BEGIN
     aim := (alpha * q) || upper::vector;
     -- Float32 sums of the constant; half precision in the pools, in y, and its smallest step.
     resolution := weight_scale / graph.scale * sqrt(peak * (
-        1e-7 * vector_norm(upper::vector) ^ 2 + 1e-4 * sqrt(rounding)
+        1e-7 * vector_norm(upper::vector) ^ 2 + 3e-4 * sqrt(rounding)
         + 1e-6 * vector_norm(q) ^ 2 + 4e-15 * dims));
 END $$;
