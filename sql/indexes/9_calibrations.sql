@@ -94,7 +94,7 @@ BEGIN
                 AND calibration.horizons[1] > 1.05 * calibration.horizons[2] THEN 30
             WHEN calibration.kind = 'level' THEN 60
             ELSE 100
-        END);
+        END * CASE WHEN allowed < cdr._default_miss(calibration.kind) THEN 2 ELSE 1 END);
     END IF;
     -- pgvector walks at most 1,000 wide, and goes further only as more rows are read.
     RETURN ROW(

@@ -106,8 +106,8 @@ DECLARE
         WHEN options.candidates IS NULL THEN cdr._scaled_effort(base, coalesce(options.wanted, 10), share)
         ELSE ROW(options.candidates, options.candidates, 0)::cdr._effort
     END;
-    -- Past 1,000 rows pgvector walks again and again, which is slower and less sure.
-    worthwhile double precision := CASE WHEN effort.walk > 1000 THEN 0.4 ELSE 0.7 END;
+    -- A long walk reads memory at random, so on some machines it takes twice its cost against a scan.
+    worthwhile double precision := CASE WHEN effort.walk > 200 THEN 0.45 ELSE 0.7 END;
 BEGIN
     IF (options.candidates IS NULL OR share < 0.1)
         AND cdr._walk_cost(effort, graphs, share, (target.shape).dims)
