@@ -60,7 +60,8 @@ def write(other, rng):
 def test_a_backfill_beside_writers(db, conn, table):
     attached = db.attach("t", "embedding", "old", fill=False)
     assert ids(attached.search(ROWS[0])) == nearest(ROWS, ROWS[0])
-    assert attached.explain(ROWS[0], candidates=20).reason.startswith("some sketches may be")
+    reason = attached.explain(ROWS[0], candidates=20).reason
+    assert reason == "some sketches may be missing or stale; see cdr.backfill"
     with pytest.raises(ConflictError, match="backfill"):
         attached.create_index()
     seen = []

@@ -67,9 +67,9 @@ def test_the_bare_order_by_uses_the_index(conn, mode):
         conn.execute(f"""PREPARE q AS SELECT id FROM t ORDER BY {expression}
             <-> (SELECT cdr.lift_query(p, t_embedding_frame()) FROM cdr.probe('t', $1, $2) p)
             LIMIT 40""")
-        call = f"EXECUTE q('{QUERY.tolist()}', '{W.tolist()}')"
+        call = f"EXECUTE q('{QUERIES[0].tolist()}', '{W.tolist()}')"
         assert "Index Scan using t_embedding_cdr_idx" in plan(conn, call)
-        assert len(set(column(conn, call)) & set(nearest(ROWS, QUERY, W))) >= 6
+        assert len(set(column(conn, call)) & set(nearest(ROWS, QUERIES[0], W))) >= 8
         conn.execute("DEALLOCATE q")
 
 
