@@ -1,4 +1,4 @@
-"""Turning what users pass as vectors into arrays. The messages match sql/common/2_inputs.sql."""
+"""Turning what users pass as vectors into arrays. The messages match sql/common/inputs.sql."""
 
 from typing import Any, TypeAlias
 

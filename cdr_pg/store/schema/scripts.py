@@ -34,12 +34,18 @@ def _read(path: Path) -> str:
     return in_ascii(path.read_text(encoding="utf-8"))
 
 
-def _files(folder: str) -> list[Path]:
-    return sorted((_ROOT / folder).glob("*.sql"))
+def _migrations() -> list[Path]:
+    return sorted((_ROOT / "migrations").glob("*.sql"))
+
+
+def _files(feature: str) -> list[Path]:
+    """A folder's `order.txt` lists its files so that each may use those before it."""
+    folder = _ROOT / "sql" / feature
+    return [folder / name for name in _read(folder / "order.txt").split()]
 
 
 def _routine_files() -> list[Path]:
-    return [path for feature in _FEATURES for path in _files(f"sql/{feature}")]
+    return [path for feature in _FEATURES for path in _files(feature)]
 
 
 def _format_of(migration: Path) -> int:
@@ -48,13 +54,13 @@ def _format_of(migration: Path) -> int:
 
 @cache
 def format_version() -> int:
-    return _format_of(_files("migrations")[-1])
+    return _format_of(_migrations()[-1])
 
 
 @cache
 def digest() -> str:
     """Identifies this release's SQL, so that installing it twice does nothing."""
-    texts = map(_read, _files("migrations") + _routine_files())
+    texts = map(_read, _migrations() + _routine_files())
     return hashlib.sha256("".join(texts).encode()).hexdigest()
 
 
@@ -65,7 +71,7 @@ def _step(path: Path) -> str:
 def _migration_steps(*, late: bool) -> str:
     return "\n".join(
         f"    IF stored_format < {_format_of(path)} THEN\n    {_step(path)}\n    END IF;"
-        for path in _files("migrations")
+        for path in _migrations()
         if path.name.endswith(_LATE) == late
     )
 
@@ -96,7 +102,7 @@ def uninstall_script() -> str:
 
 def plpython_script() -> str:
     """One statement that installs the optional PL/Python functions."""
-    return _filled("plpython.sql", functions="".join(map(_read, _files("sql/plpython"))))
+    return _filled("plpython.sql", functions="".join(map(_read, _files("plpython"))))
 
 
 def extension_files() -> dict[str, str]:

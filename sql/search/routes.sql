@@ -11,7 +11,7 @@ CREATE OR REPLACE FUNCTION cdr._routes_through(
 RETURNS cdr._routes
 LANGUAGE plpgsql STABLE PARALLEL SAFE SET search_path FROM CURRENT AS $$
 DECLARE
-    -- In standard deviations. Further out, the second sum in sql/indexes/3_lift.sql starts to matter.
+    -- In standard deviations. Further out, the second sum in sql/indexes/lift.sql starts to matter.
     farthest constant double precision := 12;
     layout cdr.index_layout := index.layout;
     point vector;
