@@ -1,0 +1,89 @@
+-- Fitting a whole space, and storing the result.
+
+-- Makes changes to one table's spaces take turns. Reads and writes of its rows go on.
+CREATE OR REPLACE FUNCTION cdr._lock_spaces(table_name regclass)
+RETURNS void
+LANGUAGE plpgsql VOLATILE PARALLEL UNSAFE SET search_path FROM CURRENT AS $$
+DECLARE
+    kind "char" := (SELECT relkind FROM pg_class WHERE oid = table_name);
+BEGIN
+    IF kind IS NULL OR kind NOT IN ('r', 'p', 'm') THEN
+        RAISE invalid_parameter_value USING MESSAGE = format(
+            '%s is not a table or a materialised view', coalesce(table_name::text, 'NULL'));
+    ELSIF NOT cdr._owns_table(table_name) THEN
+        RAISE insufficient_privilege USING MESSAGE = format(
+            'permission denied to change the spaces of table %s: only its owner may', table_name);
+    ELSIF kind = 'm' THEN
+        -- LOCK does not take a materialised view.
+        PERFORM pg_advisory_xact_lock(hashtextextended('cdr_pg spaces ' || table_name::oid, 0));
+    ELSE
+        EXECUTE format('LOCK TABLE %s IN SHARE UPDATE EXCLUSIVE MODE', cdr._qualified(table_name));
+    END IF;
+    PERFORM cdr._prepare_citus(table_name);
+END $$;
+
+CREATE OR REPLACE FUNCTION cdr._check_home(space cdr._space)
+RETURNS void
+LANGUAGE plpgsql STABLE PARALLEL SAFE SET search_path FROM CURRENT AS $$
+BEGIN
+    IF space.home <> space.relation THEN
+        RAISE invalid_parameter_value USING MESSAGE = format(
+            'space "%s" belongs to table %s, of which %s is a partition; change it there',
+            space.name, space.home, space.relation);
+    END IF;
+END $$;
+
+-- Measures the fields that have no fit, or all of them, and stores the fits if any has changed.
+-- The space then has no point function until cdr._fit_space makes one.
+CREATE OR REPLACE FUNCTION cdr._store_fits(space cdr._space, all_fields boolean)
+RETURNS void
+LANGUAGE plpgsql VOLATILE PARALLEL UNSAFE SET search_path FROM CURRENT AS $$
+DECLARE
+    field cdr._field;
+    fit cdr._field_fit;
+    new_fits cdr._field_fit[];
+    changed boolean := all_fields;
+BEGIN
+    FOREACH field IN ARRAY space.fields LOOP
+        fit := field.fit;
+        IF all_fields OR NOT field.fitted THEN
+            fit := cdr._measure_field(space.home, field, with_codes => true);
+            IF NOT cdr._is_enough(fit, field.given_scale) THEN
+                fit := NULL;
+            END IF;
+            changed := changed OR fit.row_count IS NOT NULL OR (field.fit).row_count IS NOT NULL;
+        END IF;
+        new_fits := array_append(new_fits, fit);
+    END LOOP;
+    IF changed AND row_security_active(space.home) THEN
+        RAISE WARNING 'space "%" is fitted only to the rows that row-level security shows to role "%"',
+            space.name, current_user;
+    END IF;
+    DELETE FROM cdr._own_space_fits f
+    WHERE (f.relation, f.name) = (space.home, space.name) AND (changed OR f.definition <> space.definition);
+    INSERT INTO cdr._own_space_fits (relation, name, definition, fits)
+    VALUES (space.home, space.name, space.definition, new_fits)
+    ON CONFLICT DO NOTHING;
+END $$;
+
+-- Readies a space for an index or a sketch: fits the fields that can now be fitted, and creates the
+-- point function. Returns whether the point is a new one.
+CREATE OR REPLACE FUNCTION cdr._fit_space(table_name regclass, name text)
+RETURNS boolean
+LANGUAGE plpgsql VOLATILE PARALLEL UNSAFE SET search_path FROM CURRENT AS $$
+DECLARE
+    space cdr._space;
+    function_name name;
+BEGIN
+    PERFORM cdr._lock_spaces(table_name);
+    space := cdr._usable_space(table_name, name);
+    PERFORM cdr._store_fits(space, all_fields => false);
+    space := cdr._usable_space(table_name, name);
+    IF space.point_function IS NOT NULL THEN
+        RETURN false;
+    END IF;
+    function_name := cdr._create_point_function(space);
+    UPDATE cdr._own_space_fits f SET point_function = function_name, point_owner = current_user
+    WHERE (f.relation, f.name) = (space.home, space.name);
+    RETURN true;
+END $$;
