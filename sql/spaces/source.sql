@@ -8,7 +8,8 @@
 CREATE OR REPLACE FUNCTION cdr._space_source(
     table_name regclass, name text,
     OUT point text, OUT field_names text[], OUT field_sizes integer[], OUT graph_fields boolean[],
-    OUT box_positions integer[], OUT fitted boolean, OUT row_as_query text, OUT category_keys text)
+    OUT box_positions integer[], OUT fitted boolean, OUT row_as_query text, OUT category_keys text,
+    OUT outline jsonb)
 LANGUAGE plpgsql STABLE PARALLEL SAFE SET search_path FROM CURRENT AS $$
 DECLARE
     -- An embedding this narrow, such as a place, is served better by a box than by a graph.
@@ -24,6 +25,7 @@ BEGIN
     point := cdr._point_sql(space);
     row_as_query := cdr._row_as_query_sql(space);
     category_keys := cdr._category_keys_sql(space);
+    outline := '{}';
     box_positions := '{}';
     fitted := false;
     FOREACH field IN ARRAY space.fields LOOP
@@ -51,6 +53,32 @@ LANGUAGE plpgsql STABLE PARALLEL UNSAFE AS $$
 BEGIN
     SELECT p.point, p.walk_weights, p.score, p.parts, p.rare_rows INTO point, weights, score, parts, rare_rows
     FROM cdr._prepare_query(cdr._usable_space(table_name, name), query, field_weights) AS p;
+END $$;
+
+-- What a search needs of one query. `outline` comes from cdr._space_source.
+--
+-- `points` are Euclidean stand-ins for the query, and `gains` the weights of their coordinates. They
+-- are NULL where only scoring every row gives the right answer. `is_bound` says that there is one
+-- stand-in, whose distance never exceeds the true one. A walk's rows must meet `walk_filter`, if there
+-- is one, and the `rare_rows` must be scored beside them. The SQL holds the query as literals.
+CREATE OR REPLACE FUNCTION cdr._aim_in_space(
+    table_name regclass, name text, outline jsonb, query jsonb, weights jsonb, shares jsonb,
+    OUT score text, OUT parts text, OUT rare_rows text, OUT point_function text,
+    OUT points vector[], OUT gains vector[], OUT is_bound boolean, OUT walk_filter text)
+LANGUAGE plpgsql STABLE PARALLEL UNSAFE SET search_path FROM CURRENT AS $$
+DECLARE
+    space cdr._space := cdr._usable_space(table_name, name);
+    prepared record := cdr._prepare_query(space, query, cdr._space_weights(space, weights, shares));
+BEGIN
+    score := prepared.score;
+    parts := prepared.parts;
+    rare_rows := prepared.rare_rows;
+    point_function := substring(space.point_function FROM 'cdr_point_[0-9a-f]{16}');
+    is_bound := prepared.point IS NOT NULL;
+    IF is_bound THEN
+        points := ARRAY[prepared.point::vector];
+        gains := ARRAY[prepared.walk_weights::vector];
+    END IF;
 END $$;
 
 -- A sketch cannot be measured on the fly, so it needs a fit for every field.
