@@ -22,6 +22,7 @@ _FEATURES = (
     "indexes",
     "search",
     "calibration",
+    "learning",
     "citus",
 )
 # PostgreSQL wants a script from each of these to update the extension.
