@@ -87,3 +87,20 @@ BEGIN
     WHERE (f.relation, f.name) = (space.home, space.name);
     RETURN true;
 END $$;
+
+-- The last step of whatever creates or fits a space.
+CREATE OR REPLACE FUNCTION cdr._settle_space(table_name regclass, name text)
+RETURNS void
+LANGUAGE plpgsql VOLATILE PARALLEL UNSAFE SET search_path FROM CURRENT AS $$
+BEGIN
+    PERFORM cdr._drop_unused_points();
+END $$;
+
+-- The last step of dropping a space.
+CREATE OR REPLACE FUNCTION cdr._forget_space(table_name regclass, name text)
+RETURNS void
+LANGUAGE plpgsql VOLATILE PARALLEL UNSAFE SET search_path FROM CURRENT AS $$
+BEGIN
+    DELETE FROM cdr._own_space_fits f WHERE (f.relation, f.name) = (table_name, _forget_space.name);
+    PERFORM cdr._drop_unused_points();
+END $$;

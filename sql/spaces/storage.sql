@@ -61,11 +61,28 @@ BEGIN
         WHERE a.relation = table_name AND a.name = _may_read_space.name), false);
 END $$;
 
--- `fits` is NULL for a role that may not read all of the space's columns.
+-- What any role may know of a fit: its column's type, and its width. The center is all zeros.
+CREATE OR REPLACE FUNCTION cdr._outlines(fits cdr._field_fit[])
+RETURNS cdr._field_fit[]
+LANGUAGE plpgsql IMMUTABLE PARALLEL SAFE SET search_path FROM CURRENT AS $$
+DECLARE
+    outline cdr._field_fit;
+BEGIN
+    FOR place IN 1 .. cardinality(fits) LOOP
+        outline.value_type := fits[place].value_type;
+        outline.enum_labels := fits[place].enum_labels;
+        outline.center := fits[place].center - fits[place].center;
+        fits[place] := outline;
+    END LOOP;
+    RETURN fits;
+END $$;
+
+-- `fits` is NULL for a role that may not read all of the space's columns. It has `outlines`.
 CREATE OR REPLACE VIEW cdr._space_fits AS
 SELECT
     relation, name, definition, point_function, point_owner,
-    CASE WHEN cdr._may_read_space(relation, name) THEN fits END AS fits
+    CASE WHEN cdr._may_read_space(relation, name) THEN fits END AS fits,
+    cdr._outlines(fits) AS outlines
 FROM cdr._space_fits_stored
 WHERE EXISTS (SELECT FROM pg_class WHERE oid = relation);
 GRANT SELECT ON cdr._space_fits TO PUBLIC;
