@@ -13,7 +13,7 @@ from cdr_pg.sketch.matrix import Matrix
 from cdr_pg.sketch.sizing import Diagnostics, Sizing, diagnose, size_for_ratio, size_for_sample
 from cdr_pg.store.collections.collection import Collection
 from cdr_pg.store.database import Database, connect
-from cdr_pg.store.results import Explanation, Finding, Hit, Measurement, Progress, Record
+from cdr_pg.store.results import Explanation, Finding, Hit, Measurement, Progress, Record, Taste
 from cdr_pg.store.search.column import Column
 from cdr_pg.store.search.searchable import Searchable
 from cdr_pg.store.search.space import Space
@@ -45,6 +45,7 @@ __all__ = [
     "Sizing",
     "SketchedColumn",
     "Space",
+    "Taste",
     "Tuning",
     "__version__",
     "connect",

@@ -7,7 +7,7 @@ from numpy.typing import NDArray
 
 from cdr_pg.errors import InvalidInputError
 
-# A list, an array, a pgvector object or a SciPy sparse matrix; one vector or a batch.
+# A list, an array, a tensor, pgvector's object or a SciPy sparse matrix; one vector or a batch.
 VectorsLike: TypeAlias = Any
 # A 2-D NumPy array or a SciPy CSR matrix. SciPy is optional, so its types cannot be named.
 Rows: TypeAlias = Any
@@ -26,8 +26,28 @@ def is_missing(value: object) -> bool:
     return value is None or value is np.ma.masked or type(value).__name__ == "NAType"
 
 
+def from_tensor(value: Any) -> Any:
+    """A torch tensor as NumPy's array or number. Anything else is returned as it is."""
+    if not hasattr(type(value), "__torch_function__"):
+        return value
+    tensor = value.detach().cpu().to_dense()
+    # NumPy has no bfloat16 or float8, and float32 holds all their values.
+    if tensor.is_floating_point() and tensor.element_size() < 4:
+        tensor = tensor.float()
+    return tensor.numpy(force=True)[()]
+
+
+def plain(value: Any) -> Any:
+    """NumPy's and torch's values as Python's."""
+    if not isinstance(value := from_tensor(value), np.generic | np.ndarray):
+        return value
+    # Nanoseconds would come out as integers.
+    return (value.astype("datetime64[us]") if value.dtype.kind == "M" else value).tolist()
+
+
 def unwrap(values: Any) -> Any:
     """A library's array as NumPy's, with NaN for what is masked."""
+    values = from_tensor(values)
     if isinstance(values, np.ma.MaskedArray):
         if values.dtype.kind not in "biuf" or not np.ma.is_masked(values):
             return values.data
@@ -60,6 +80,7 @@ def as_rows(
         if isinstance(values, np.ndarray) and values.dtype == object and values.ndim == 1:
             values = list(values)  # a DataFrame's column of vectors
         if isinstance(values, list | tuple) and values:
+            values = _without_tensors(values)
             if is_sparse(values[0]):
                 values = [row.toarray().ravel() if is_sparse(row) else row for row in values]
             is_nested = hasattr(values[0], "__len__") or hasattr(values[0], "to_numpy")
@@ -80,7 +101,7 @@ def as_rows(
 
 def as_array(values: Any, what: str, *, gaps: bool) -> NDArray[Any]:
     try:
-        array = np.asarray(values)
+        array = np.asarray(_without_tensors(values))
         if array.dtype == object and not any(isinstance(v, str) for v in array.flat):
             if not gaps and any(map(is_missing, array.flat)):
                 return array
@@ -89,6 +110,13 @@ def as_array(values: Any, what: str, *, gaps: bool) -> NDArray[Any]:
     except (TypeError, ValueError, OverflowError):
         raise InvalidInputError(f"{what} must hold real numbers") from None
     return array
+
+
+def _without_tensors(values: Any) -> Any:
+    """Looking at the types first spares a long list of numbers a call for each."""
+    if isinstance(values, list | tuple) and not set(map(type, values)) <= {float, int}:
+        return [_without_tensors(value) for value in values]
+    return from_tensor(values)
 
 
 def dense(rows: Rows) -> NDArray[Any]:

@@ -26,6 +26,7 @@ def arrange(
 
     A field that the labels leave out is refused, or with `gaps` filled with NaN.
     """
+    values = inputs.from_tensor(values)
     if (table := frames.as_table(values)) is not None:
         columns = [table.column(n) for n in range(len(table.labels))]
         return _join(table.labels, columns, what, coordinates, gaps)
@@ -75,7 +76,7 @@ def _is_read_by_position(row: frames.Row, coordinates: Coordinates) -> bool:
 
 def _one_cell(value: object) -> NDArray[Any]:
     cell = np.empty(1, object)
-    cell[0] = value
+    cell[0] = inputs.from_tensor(value)
     return cell
 
 

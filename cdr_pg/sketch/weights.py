@@ -9,7 +9,7 @@ import numpy as np
 from cdr_pg.errors import InvalidInputError
 from cdr_pg.sketch import frames, labels
 from cdr_pg.sketch.coordinates import Coordinates, no_such_field
-from cdr_pg.sketch.inputs import Floats, as_vector, is_missing, is_sparse
+from cdr_pg.sketch.inputs import Floats, as_vector, from_tensor, is_missing, is_sparse
 
 # None, a vector, {field name: weight}, {index: weight}, or a labelled row such as a Series.
 WeightsLike: TypeAlias = Any
@@ -44,11 +44,12 @@ def expand_weights(
 
 def weight_sets(weights: WeightsLike) -> list[WeightsLike]:
     """One set of weights or shares, or a list, matrix or data frame of them, as a list."""
+    weights = from_tensor(weights)
     if (table := frames.as_table(weights)) is not None:
         return list(table.rows())
     if getattr(weights, "ndim", 1) == 2:
         return list(weights.tocsr() if is_sparse(weights) else weights)
-    if isinstance(weights, list | tuple) and weights and not np.isscalar(weights[0]):
+    if isinstance(weights, list | tuple) and weights and not np.isscalar(from_tensor(weights[0])):
         return list(weights)
     return [weights]
 

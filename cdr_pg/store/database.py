@@ -12,15 +12,14 @@ from cdr_pg.sketch.matrix import Matrix
 from cdr_pg.store.collections import collection, values
 from cdr_pg.store.collections.collection import Collection
 from cdr_pg.store.connection.opening import Target, is_folder, open_session
-from cdr_pg.store.connection.session import Session, check_name, quote
+from cdr_pg.store.connection.session import Session, check_name
 from cdr_pg.store.connection.sources import UsersConnection
 from cdr_pg.store.results import Finding
 from cdr_pg.store.schema import installation, registry
-from cdr_pg.store.search import space
+from cdr_pg.store.search import opening, space
 from cdr_pg.store.search.column import Column
-from cdr_pg.store.search.searchable import Searchable
+from cdr_pg.store.search.searchable import Searchable, describe_table
 from cdr_pg.store.search.space import Space
-from cdr_pg.store.search.table import describe
 from cdr_pg.store.upkeep import doctor
 
 
@@ -144,7 +143,7 @@ class Database:
 
     def list_collections(self) -> list[str]:
         """The collections on the search_path, by name."""
-        return collection.list_names(self._session)
+        return self._session.run(opening.collection_names())
 
     def drop_collection(self, name: str) -> None:
         """Drop a collection, and its matrix unless another table uses that."""
@@ -180,7 +179,7 @@ class Database:
         """Add sketches to a column or space. On a live table, use `fill=False` and `backfill`."""
         self._session.write(
             "SELECT cdr.attach($1::regclass, $2, $3, $4)",
-            _table(schema, table),
+            opening.table_name(schema, table),
             column,
             matrix,
             fill,
@@ -189,7 +188,9 @@ class Database:
 
     def detach(self, table: str, column: str, *, schema: str | None = None) -> None:
         """Drop a column's sketches and index. The originals stay."""
-        self._session.write("SELECT cdr.detach($1::regclass, $2)", _table(schema, table), column)
+        self._session.write(
+            "SELECT cdr.detach($1::regclass, $2)", opening.table_name(schema, table), column
+        )
 
     def column(
         self,
@@ -203,11 +204,12 @@ class Database:
 
         `fields` names runs of its values, where no index or matrix does.
         """
-        found = describe(self._session, _table(schema, table), check_name("column", column))
+        found = describe_table(
+            self._session, opening.table_name(schema, table), check_name("column", column)
+        )
         if not found.is_space:
             return Column(self._session, found, column, fields)
-        if fields is not None:
-            raise InvalidInputError(f'"{column}" is a space, which names its own fields')
+        opening.check_fields(found, column, fields)
         return Space(self._session, found, column)
 
     def create_space(
@@ -220,18 +222,20 @@ class Database:
     ) -> Space:
         """Name some columns of a table, and say how each is compared.
 
-        Each field has a kind, or a dict with `kind` and optionally `scale` and `column`. Repeating
-        the same definition opens the space.
+        Each field has a kind, or a dict with `kind` and optionally `scale`, `cap`, and `column` or
+        `columns`. Repeating the same definition opens the space.
         """
         self._session.write(
             "SELECT cdr.create_space($1::regclass, $2, $3::json)",
-            *(_table(schema, table), check_name("space", name)),
+            *(opening.table_name(schema, table), check_name("space", name)),
             values.json_object(fields, "fields").decode(),
         )
         return self.space(table, name, schema=schema)
 
     def space(self, table: str, name: str, *, schema: str | None = None) -> Space:
-        found = describe(self._session, _table(schema, table), check_name("space", name))
+        found = describe_table(
+            self._session, opening.table_name(schema, table), check_name("space", name)
+        )
         return Space(self._session, found, name)
 
     def list_spaces(self) -> list[Space]:
@@ -240,14 +244,10 @@ class Database:
 
     def drop_space(self, table: str, name: str, *, schema: str | None = None) -> None:
         """Drop a space, with its index and sketches. Its columns stay."""
-        self._session.write("SELECT cdr.drop_space($1::regclass, $2)", _table(schema, table), name)
+        self._session.write(
+            "SELECT cdr.drop_space($1::regclass, $2)", opening.table_name(schema, table), name
+        )
 
     def doctor(self, *, thorough: bool = False) -> list[Finding]:
         """What is wrong, if anything. Sketches are sampled for staleness, unless `thorough`."""
         return list(doctor.examine(self._unchecked, thorough))
-
-
-def _table(schema_name: str | None, table: str) -> str:
-    if schema_name is not None:
-        check_name("schema", schema_name)
-    return quote(schema_name, check_name("table", table))

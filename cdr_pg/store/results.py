@@ -70,6 +70,19 @@ def _not_fetched(hit: Hit) -> dict[str, float]:
     raise ConflictError("this hit was copied before its parts were read; search with parts=True")
 
 
+@dataclass(frozen=True, slots=True)
+class Taste:
+    """A query and its weights as `search` takes them, in values that JSON can store.
+
+    They are lists for a column, and dicts by field for a space. Where the liked rows lie in
+    distant groups, they serve the first group, and `others` has a taste for each of the rest.
+    """
+
+    query: Any
+    weights: Any
+    others: tuple["Taste", ...] = ()
+
+
 @dataclass(frozen=True, slots=True, eq=False)
 class Record:
     """One stored row. `vector` or `sketch` is None where the collection does not keep it."""

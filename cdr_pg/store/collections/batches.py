@@ -28,6 +28,7 @@ def batch_rows(dims: int) -> int:
 
 
 def _chunks(items: Any, size: int, what: str) -> Iterator[Any]:
+    items = inputs.from_tensor(items)
     if inputs.is_sparse(items):
         items = items.tocsr()
     elif hasattr(items, "to_numpy"):

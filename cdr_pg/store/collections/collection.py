@@ -2,13 +2,12 @@
 
 import json
 from collections.abc import Iterable, Iterator, Mapping
-from dataclasses import replace
 from functools import partial
 from typing import Any
 
 from psycopg.types.json import Jsonb
 
-from cdr_pg.errors import ConflictError, InvalidInputError, NotFoundError
+from cdr_pg.errors import ConflictError, InvalidInputError
 from cdr_pg.sketch.coordinates import Coordinates
 from cdr_pg.sketch.inputs import VectorsLike
 from cdr_pg.sketch.matrix import Matrix
@@ -17,49 +16,22 @@ from cdr_pg.store.collections.batches import Batch, Encoder, Metadata
 from cdr_pg.store.collections.writer import Writer, id_order
 from cdr_pg.store.connection import wire
 from cdr_pg.store.connection.session import Session, literal, quote
+from cdr_pg.store.connection.steps import Steps
 from cdr_pg.store.results import OnProgress, Record
 from cdr_pg.store.schema import registry
-from cdr_pg.store.search import conditions
+from cdr_pg.store.search import conditions, opening
 from cdr_pg.store.search.column import Column
+from cdr_pg.store.search.column_reader import ColumnReader
+from cdr_pg.store.search.opening import COLUMN as COLUMN
 from cdr_pg.store.search.options import Arguments
-from cdr_pg.store.search.table import Table, describe, is_sketched
+from cdr_pg.store.search.table import Table, is_sketched
 from cdr_pg.store.upkeep import indexing
 
-COLUMN = "embedding"
 _MAX_VECTOR_DIMS = 16_000
 
-# A collection is recognised by its shape, so there is no list that could go out of date. Without
-# sketches, the constraint on its metadata tells it from a user's table of the same shape.
-_LIST = """
-SELECT c.relname FROM pg_class c
-WHERE c.oid IN (
-        SELECT table_name FROM cdr.attachments WHERE column_name = 'embedding'
-        UNION ALL
-        SELECT conrelid FROM pg_constraint JOIN pg_attribute ON attrelid = conrelid
-        WHERE conname = 'metadata_nesting' AND coninhcount = 0 AND attname = 'embedding')
-    AND pg_table_is_visible(c.oid)
-    AND EXISTS (
-        SELECT FROM pg_constraint
-        JOIN pg_attribute ON attrelid = conrelid AND conkey = ARRAY[attnum]
-        JOIN pg_type t ON t.oid = atttypid
-        WHERE conrelid = c.oid AND contype = 'p' AND attname = 'id' AND typname = ANY ($1))
-    AND EXISTS (
-        SELECT FROM pg_attribute
-        WHERE attrelid = c.oid AND attname = 'metadata' AND atttypid = 'jsonb'::regtype)
-ORDER BY 1
-"""
 _INDEXED = """
 SELECT true FROM cdr.indexes WHERE table_name = $1::regclass AND column_name = 'embedding' AND valid
 """
-# What no matrix records for a collection without sketches is kept in its column's comment.
-_COMMENT = """
-SELECT col_description(attrelid, attnum) FROM pg_attribute
-WHERE attrelid = $1::regclass AND attname = 'embedding'
-"""
-
-
-def list_names(session: Session) -> list[str]:
-    return [name for (name,) in session.rows(_LIST, sorted(values.SUPPORTED_ID_TYPES))]
 
 
 def create_table(
@@ -103,40 +75,23 @@ def create_table(
             session.rows("SELECT cdr.distribute($1::regclass, 'id')", table)
 
 
-def _recorded(session: Session, table: str) -> dict[str, Any]:
-    try:
-        record = json.loads(session.value(_COMMENT, table) or "{}")
-    except ValueError:
-        return {}
-    return record if isinstance(record, dict) else {}
-
-
 class Collection(Column):
     """Get one from `Database.create_collection` or `Database.collection`."""
 
     def __init__(self, session: Session, name: str) -> None:
-        if name not in list_names(session):
-            raise NotFoundError(f'collection "{name}" does not exist')
-        table, record = describe(session, quote(name), COLUMN), _recorded(session, quote(name))
-        self._recorded_dims = record.get("cdr_dims")
-        super().__init__(session, table, COLUMN, None if table.fields else record.get("cdr_fields"))
+        with session.transaction():
+            super().__init__(session, session.run(opening.collection_table(name)), COLUMN)
         self.name = name
-        self._id_type = table.key_types["id"]
+        self._id_type = self._table.key_types["id"]
 
-    def _adopt(self, table: Table) -> None:
-        if not table.has_fixed_width and self._recorded_dims:
-            table = replace(table, dims=self._recorded_dims, has_fixed_width=True)
-        super()._adopt(table)
+    def _open(self, table: Table, name: str) -> Steps[ColumnReader]:
+        return opening.collection(table, self._session.run)
 
     @property
     def _shape(self) -> Coordinates:
-        if self._coordinates is None:
+        if self._reader.coordinates is None:
             raise ConflictError(f'the vectors of collection "{self.name}" have no declared width')
-        return self._coordinates
-
-    @property
-    def _filters_metadata_first(self) -> bool:
-        return True
+        return self._reader.coordinates
 
     @property
     def id_type(self) -> type:
@@ -179,14 +134,14 @@ class Collection(Column):
             if self._current_tag() != self._table.tag:
                 self._reload()
             encoder = Encoder(
-                self._table, self._shape, self._matrix, self._id_type, first[2] is not None
+                self._table, self._shape, self._reader.matrix, self._id_type, first[2] is not None
             )
             Writer(self._session, encoder).write(encoder.stream(first, stream))
         return count
 
     def _current_tag(self) -> Any:
         arguments = self._table.name, COLUMN
-        if not is_sketched(self._session, *arguments):
+        if not self._session.run(is_sketched(*arguments)):
             return None
         return self._session.value(
             "SELECT (cdr._current_attachment($1::regclass, $2)).tag", *arguments

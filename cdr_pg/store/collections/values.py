@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from cdr_pg.errors import InvalidInputError
+from cdr_pg.sketch import inputs
 
 MAX_NESTING = 32
 # A B-tree entry must fit in a third of a page.
@@ -24,6 +25,7 @@ SUPPORTED_ID_TYPES: dict[str, type] = {
 
 def checked_id(value: Any, type_name: str) -> Any:
     if bits := _INTEGER_BITS.get(type_name):
+        value = value if type(value) is int else inputs.from_tensor(value)
         if type(value) is int or (isinstance(value, Integral) and not isinstance(value, bool)):
             if -(1 << bits) <= (number := int(value)) < 1 << bits:
                 return number
@@ -64,8 +66,8 @@ def _check_tree(value: Any, what: str, depth: int) -> None:
 
 
 def _plain(value: Any) -> Any:
-    if isinstance(value, np.generic | np.ndarray):
-        return value.tolist()
+    if isinstance(array := inputs.from_tensor(value), np.generic | np.ndarray):
+        return array.tolist()
     if isinstance(value, Mapping):
         return dict(value)
     raise TypeError(f"{type(value).__name__} is not a JSON type")

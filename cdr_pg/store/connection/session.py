@@ -2,9 +2,9 @@
 
 import os
 import threading
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, nullcontext
-from typing import Any, NoReturn, Self, TypeVar
+from typing import Any, NoReturn, Self
 
 import psycopg
 from psycopg import pq, sql
@@ -13,8 +13,7 @@ from psycopg.rows import TupleRow, tuple_row
 
 from cdr_pg.errors import ConflictError, Error, InvalidInputError, NotFoundError, ServerError
 from cdr_pg.store.connection.sources import Connection, Source, UsersConnection
-
-_Result = TypeVar("_Result")
+from cdr_pg.store.connection.steps import Result, Statement, Steps, read
 
 _MAX_NAME_BYTES = 63
 # By SQLSTATE, or by its two-character class.
@@ -63,7 +62,7 @@ def literal(value: object) -> str:
     return sql.Literal(value).as_string().strip()
 
 
-def _as_ours(cause: psycopg.Error, lost: bool) -> Error:
+def as_ours(cause: psycopg.Error, lost: bool) -> Error:
     state = cause.sqlstate or ""
     kind = _ERRORS.get(state) or _ERRORS.get(state[:2], ServerError)
     if isinstance(cause, psycopg.DataError):
@@ -103,6 +102,17 @@ def _fetch(cursor: psycopg.RawCursor[TupleRow]) -> list[TupleRow]:
         if cursor.pgresult is None or cursor.pgresult.status != pq.ExecStatus.COMMAND_OK:
             raise
         return []
+
+
+def _execute(connection: Connection, statements: Sequence[Statement]) -> list[list[TupleRow]]:
+    with connection.pipeline() if len(statements) > 1 else nullcontext():
+        cursors = [
+            _new_cursor(connection).execute(
+                text.encode(), params or None, prepare=False, binary=binary
+            )
+            for text, params, binary in statements
+        ]
+    return [_fetch(cursor) for cursor in cursors]
 
 
 class _CursorInPipeline(psycopg.RawCursor[Any]):
@@ -189,7 +199,7 @@ class Session:
                 finally:
                     self._held.connection = None
         except psycopg.Error as cause:
-            raise _as_ours(cause, lost=connection is not None and connection.broken) from cause
+            raise as_ours(cause, lost=connection is not None and connection.broken) from cause
 
     @contextmanager
     def cursor(self) -> Iterator[psycopg.RawCursor[TupleRow]]:
@@ -219,13 +229,11 @@ class Session:
     def rows(self, statement: str, *params: Any, binary: bool = False) -> list[TupleRow]:
         """Run a statement once, whatever happens to the connection."""
         with self.hold() as connection:
-            cursor = _new_cursor(connection)
-            cursor.execute(statement.encode(), params or None, prepare=False, binary=binary)
-            return _fetch(cursor)
+            return _execute(connection, [Statement(statement, params, binary)])[0]
 
     def read(self, statement: str, *params: Any, binary: bool = False) -> list[TupleRow]:
         """As `rows`, for a statement that changes nothing, and so may be sent a second time."""
-        return self._again_if_lost(lambda: self.rows(statement, *params, binary=binary))
+        return self.run(read(statement, *params, binary=binary))
 
     def value(self, statement: str, *params: Any) -> Any:
         """The first column of the first row, or None."""
@@ -237,28 +245,29 @@ class Session:
         with self.transaction():
             return self.rows(statement, *params)
 
-    def pipeline(
-        self, statement: str, all_params: Sequence[Sequence[Any]], *, read_only: bool = False
-    ) -> list[list[TupleRow]]:
+    def pipeline(self, statement: str, all_params: Sequence[Sequence[Any]]) -> list[list[TupleRow]]:
         """Run a statement once for each set of parameters, without waiting in between."""
-        if read_only:
-            return self._again_if_lost(lambda: self.pipeline(statement, all_params))
         with self.hold() as connection:
-            with connection.pipeline():
-                cursors = [
-                    _new_cursor(connection).execute(statement.encode(), params, prepare=False)
-                    for params in all_params
-                ]
-            return [_fetch(cursor) for cursor in cursors]
+            return _execute(connection, [Statement(statement, params) for params in all_params])
 
-    def _again_if_lost(self, reading: Callable[[], _Result]) -> _Result:
-        """A read that was part of a transaction is not repeated: it could see other rows."""
+    def run(self, job: Steps[Result]) -> Result:
+        try:
+            step = next(job)
+            while True:
+                step = job.send(self._read_step(step))
+        except StopIteration as finished:
+            result: Result = finished.value
+            return result
+
+    def _read_step(self, step: Sequence[Statement]) -> list[list[TupleRow]]:
+        """After a drop it is sent again, unless it was in a transaction, which saw other rows."""
         may_repeat = self.source.recovers and self._held_connection is None
         with self.hold() as connection:
             may_repeat = may_repeat and connection.autocommit and _is_idle(connection)
             try:
-                return reading()
-            except ServerError:
+                return _execute(connection, step)
+            except psycopg.Error:
                 if not (may_repeat and connection.broken):
                     raise
-        return reading()
+        with self.hold() as connection:
+            return _execute(connection, step)

@@ -7,9 +7,8 @@ from collections.abc import Mapping, Set
 from dataclasses import dataclass
 from typing import Any, TypeAlias
 
-import numpy as np
-
 from cdr_pg.errors import InvalidInputError
+from cdr_pg.sketch.inputs import plain
 
 ORDERINGS = {"$gt": ">", "$gte": ">=", "$lt": "<", "$lte": "<="}
 _OPERATORS = ("$eq", "$ne", *ORDERINGS, "$in", "$nin", "$exists", "$and", "$or")
@@ -72,9 +71,9 @@ def _entry(key: Any, value: Any, path: Path, depth: int) -> Condition:
         conditions = tuple(_entries(item, path, depth) for item in value)
         return AllOf(conditions) if key == "$and" else AnyOf(conditions)
     if key.startswith("$"):
-        return _comparison(path, key, _plain(value))
+        return _comparison(path, key, plain(value))
     if not _has_operator(value, depth):
-        return Contains((*path, key), _plain(value))
+        return Contains((*path, key), plain(value))
     if not isinstance(value, Mapping):
         raise InvalidInputError(f'the filter on "{key}" has an operator inside a list; use $or')
     return _entries(value, (*path, key), depth)
@@ -94,7 +93,7 @@ def _comparison(path: Path, operator: str, value: Any) -> Comparison:
     if operator in ("$in", "$nin"):
         if not isinstance(value, list | tuple | Set | range):
             raise InvalidInputError(f"{where} takes a list, not {value!r}")
-        value = [_plain(item) for item in value]
+        value = [plain(item) for item in value]
     elif operator == "$exists" and not isinstance(value, bool):
         raise InvalidInputError(f"{where} takes true or false, not {value!r}")
     elif operator in ORDERINGS and isinstance(value, bool | list | tuple | Mapping | None):
@@ -114,11 +113,3 @@ def _has_operator(value: Any, depth: int) -> bool:
 def _check_depth(depth: int) -> None:
     if depth > _MAX_DEPTH:
         raise InvalidInputError(f"filter is nested more than {_MAX_DEPTH} levels deep")
-
-
-def _plain(value: Any) -> Any:
-    """NumPy's values as Python's."""
-    if not isinstance(value, np.generic | np.ndarray):
-        return value
-    # Nanoseconds would come out as integers.
-    return (value.astype("datetime64[us]") if value.dtype.kind == "M" else value).tolist()

@@ -8,6 +8,7 @@ from typing import Any
 
 from cdr_pg.errors import ConflictError, ServerError
 from cdr_pg.store.connection.session import quote
+from cdr_pg.store.connection.steps import Statement
 from cdr_pg.store.results import Hit, detailed_hit
 from cdr_pg.store.search.options import Arguments, call
 from cdr_pg.store.search.table import Table
@@ -16,10 +17,10 @@ from cdr_pg.store.search.table import Table
 _SAME_DISTANCE = 1e-3
 
 
-def statement(arguments: Arguments) -> tuple[str, list[Any]]:
+def statement(table: Table, function: str, arguments: Arguments) -> Statement:
     """The next page needs every bit of a distance, and extra_float_digits can round its text."""
-    search, params = call("search", arguments)
-    return f"SELECT float8send(distance), estimated, data::text FROM {search}", params
+    search, params = call(function, arguments)
+    return Statement(f"SELECT float8send(distance), estimated, data::text FROM {search}", params)
 
 
 def read(

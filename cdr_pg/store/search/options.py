@@ -8,8 +8,9 @@ from numbers import Real
 from typing import Any, TypeAlias, TypedDict
 
 from cdr_pg.errors import InvalidInputError
-from cdr_pg.sketch import layout
+from cdr_pg.sketch import inputs, layout
 from cdr_pg.sketch.weights import WeightsLike
+from cdr_pg.store.connection.session import literal
 from cdr_pg.store.results import Hit
 from cdr_pg.store.search import conditions
 from cdr_pg.store.search.table import Table
@@ -18,13 +19,10 @@ MAX_LIMIT = 1_000_000
 
 # A function's arguments by name, each as its SQL type and its value.
 Arguments: TypeAlias = dict[str, tuple[str, Any]]
+Filter: TypeAlias = Mapping[str, Any] | None
 
 
-class SearchOptions(TypedDict, total=False):
-    """The keyword arguments that every form of search takes; docs/python.md describes them."""
-
-    shares: WeightsLike
-    filter: Mapping[str, Any] | None
+class _CommonOptions(TypedDict, total=False):
     where: str | None
     where_args: Mapping[str, Any] | None
     max_distance: float | None
@@ -36,6 +34,21 @@ class SearchOptions(TypedDict, total=False):
     confidence: float | None
     include: Sequence[str] | None
     parts: bool
+
+
+class RecommendOptions(_CommonOptions, total=False):
+    filter: Filter
+
+
+class SearchOptions(RecommendOptions, total=False):
+    """The keyword arguments of a search; docs/python.md describes them."""
+
+    shares: WeightsLike
+
+
+class BatchOptions(_CommonOptions, total=False):
+    shares: WeightsLike
+    filter: Filter | list[Any] | tuple[Filter, ...]
 
 
 @dataclass(frozen=True)
@@ -71,7 +84,7 @@ def as_arguments(
         limit = layout.whole_number("the limit", limit, 1, MAX_LIMIT)
     arguments: Arguments = {"max_results": ("integer", limit)}
     if table.has_metadata:
-        arguments["include"] = "text[]", "{metadata}"
+        arguments["include"] = _and_metadata(table.name), "{}"
     if not options:
         return arguments
     if unknown := options.keys() - SearchOptions.__optional_keys__:
@@ -87,25 +100,32 @@ def as_arguments(
     )
     if not isinstance(group_by := options.get("group_by"), str | None):
         raise InvalidInputError(f"group_by takes one column or metadata key, not {group_by!r}")
-    for name in (include := included(options)):
+    for name in (include := included(options.get("include"))):
         if name not in table.columns:
             raise InvalidInputError(f'{table.name} has no column "{name}" to include')
     return arguments | given(
         filter=("text", condition),
         filter_args=("jsonb", condition_values),
-        max_distance=("float8", options.get("max_distance")),
+        max_distance=("float8", inputs.plain(options.get("max_distance"))),
         after=("jsonb", _after(table, options.get("after"))),
         group_by=("text", group_by),
-        recall=("float8", options.get("recall")),
+        recall=("float8", inputs.plain(options.get("recall"))),
         candidates=("integer", candidates),
         exact=("boolean", bool(options.get("exact")) or None),
-        confidence=("float8", options.get("confidence")),
-        include=("text[]", ["metadata"] * table.has_metadata + include if include else None),
+        confidence=("float8", inputs.plain(options.get("confidence"))),
+        include=(_and_metadata(table.name) if table.has_metadata else "text[]", include or None),
     )
 
 
-def included(options: SearchOptions) -> list[str]:
-    if (names := options.get("include")) is None:
+@lru_cache(maxsize=64)
+def _and_metadata(table: str) -> str:
+    """The type of `include`, and SQL that adds the metadata for a role that may read it."""
+    may_read = f"has_column_privilege({literal(table)}::regclass, 'metadata', 'SELECT')"
+    return f"text[] || CASE WHEN {may_read} THEN '{{metadata}}'::text[] END"
+
+
+def included(names: Sequence[str] | None) -> list[str]:
+    if names is None:
         return []
     if not isinstance(names, list | tuple) or not all(isinstance(name, str) for name in names):
         raise InvalidInputError(f"include takes a list of column names, not {names!r}")

@@ -1,81 +1,47 @@
 """Search and upkeep, which are the same for a vector column and for a space."""
 
-import json
-from abc import ABC, abstractmethod
-from collections.abc import Mapping, Sequence
-from numbers import Real
+from collections.abc import Iterable, Mapping
 from typing import Any, Literal, Unpack
 
-from cdr_pg.errors import ConflictError, InvalidInputError, NotFoundError
-from cdr_pg.sketch import frames, layout
 from cdr_pg.sketch.inputs import VectorsLike
 from cdr_pg.sketch.matrix import Matrix
-from cdr_pg.sketch.weights import WeightsLike, weight_sets
-from cdr_pg.store.connection.session import Session, quote
-from cdr_pg.store.results import Explanation, Hit, OnProgress
-from cdr_pg.store.schema import registry
-from cdr_pg.store.search import hits
+from cdr_pg.sketch.weights import WeightsLike
+from cdr_pg.store.connection.session import Session
+from cdr_pg.store.connection.steps import Steps
+from cdr_pg.store.results import Explanation, Hit, OnProgress, Taste
+from cdr_pg.store.search import opening
+from cdr_pg.store.search.column_reader import fields_json
 from cdr_pg.store.search.options import (
-    MAX_LIMIT,
     Arguments,
+    BatchOptions,
+    RecommendOptions,
     SearchOptions,
     StoredQuery,
-    as_arguments,
-    call,
     given,
-    included,
 )
+from cdr_pg.store.search.reader import Described, Reader
 from cdr_pg.store.search.table import Table, describe
 from cdr_pg.store.upkeep import indexing, sketching
 
 
-class Searchable(ABC):
+class Searchable(Described):
     """A column, a collection or a space. It knows its table as that was when it was opened."""
 
-    def __init__(self, session: Session, table: Table, name: str) -> None:
-        self._session = session
-        self._name = name
-        self._adopt(table)
+    def __init__(
+        self, session: Session, table: Table | str, name: str = "", *, column: str = ""
+    ) -> None:
+        # Release 0.1 calls the name `column`.
+        self._session, name = session, name or column
+        if isinstance(table, str):
+            table = describe_table(session, table, name)
+        self._reader = session.run(self._open(table, name))
 
-    def _adopt(self, table: Table) -> None:
-        self._matrix = registry.read_matrix(self._session, table.matrix) if table.matrix else None
-        self._table = table
+    def _open(self, table: Table, name: str) -> Steps[Reader]:
+        return opening.column_or_space(table, name, self._session.run)
 
     def _reload(self) -> None:
-        self._adopt(describe(self._session, self._table.name, self._name))
-
-    @property
-    @abstractmethod
-    def fields(self) -> dict[str, int]:
-        """Each field's number of values, in order. Empty if there are no fields."""
-
-    @property
-    def dims(self) -> int | None:
-        """The number of values in a row, or None for a column that does not declare it."""
-        return sum(self.fields.values()) or self._table.dims
-
-    @property
-    def columns(self) -> list[str]:
-        """The table's columns that are not vectors."""
-        return self._table.plain_columns
-
-    @property
-    def key_columns(self) -> list[str]:
-        return list(self._table.key_types)
-
-    @property
-    def keeps_originals(self) -> bool:
-        return self._table.is_space or self._table.source is not None
-
-    @property
-    def sketched(self) -> bool:
-        return self._matrix is not None
-
-    @property
-    def matrix(self) -> Matrix:
-        if self._matrix is None:
-            raise ConflictError(f'"{self._name}" of {self._table.name} has no sketches; see attach')
-        return self._matrix
+        table = describe_table(self._session, self._table.name, self._name)
+        self._reader = self._session.run(self._open(table, self._name))
 
     def __len__(self) -> int:
         return int(self._session.read(f"SELECT count(*) FROM {self._table.name}")[0][0])
@@ -83,24 +49,13 @@ class Searchable(ABC):
     def __bool__(self) -> bool:
         return True
 
-    def __repr__(self) -> str:
-        return f"<{type(self).__name__} {self._table.name}.{self._name}>"
-
-    @abstractmethod
     def field_values(self, id: Any) -> dict[str, Any]:
-        """A row's value for each field."""
+        """A row's value for each field. The result can be changed and searched for."""
+        return self._session.run(self._reader.field_values(id))
 
     def sample_ids(self, count: int = 10) -> list[Any]:
         """The first ids, in key order, of rows that can serve as a query."""
-        table, keys = self._table, ", ".join(map(quote, self._table.key_types))
-        self._table.require_key()
-        usable = "true" if table.is_space else f"{table.source or table.re} IS NOT NULL"
-        rows = self._session.read(
-            f"SELECT to_jsonb(cdr_key)::text FROM (SELECT {keys} FROM {table.name}"
-            f" WHERE {usable} ORDER BY {keys} LIMIT $1) AS cdr_key",
-            layout.whole_number("count", count, 0, MAX_LIMIT),
-        )
-        return [table.key(row) for row in table.read_rows(text for (text,) in rows)]
+        return self._session.run(self._reader.sample_ids(count))
 
     def search(
         self,
@@ -113,40 +68,17 @@ class Searchable(ABC):
 
         `limit=None` returns every row within `max_distance`.
         """
-        question = self._question(query, weights, options.get("shares"))
-        statement, params = hits.statement(question | self._search_arguments(limit, options))
-        return self._hits(self._session.read(statement, *params), question, options)
+        return self._session.run(self._reader.search(query, weights, limit, options))
 
     def search_many(
         self,
         queries: VectorsLike,
         weights: WeightsLike = None,
         limit: int | None = 10,
-        **options: Unpack[SearchOptions],
+        **options: Unpack[BatchOptions],
     ) -> list[list[Hit]]:
-        """`search` for a batch, with one set of weights or shares for all, or one for each."""
-        shares = options.get("shares")
-        frames.check_same_order(queries=queries, weights=weights, shares=shares)
-        if isinstance(queries, Sequence) and not queries:
-            return []
-        if isinstance(queries, Real | str | None):
-            raise InvalidInputError(f"queries must be a list of queries, not {queries!r}")
-        batch = self._split(queries)
-        questions = [
-            self._question(*parts)
-            for parts in zip(
-                batch,
-                _one_for_each(weights, len(batch), "weights"),
-                _one_for_each(shares, len(batch), "shares"),
-                strict=True,
-            )
-        ]
-        shared = self._search_arguments(limit, options)
-        calls = [hits.statement(question | shared) for question in questions]
-        if not calls:
-            return []
-        answers = self._session.pipeline(calls[0][0], [p for _, p in calls], read_only=True)
-        return [self._hits(*pair, options) for pair in zip(answers, questions, strict=True)]
+        """`search` for a batch. Weights, shares and `filter` are one for all, or one for each."""
+        return self._session.run(self._reader.search_many(queries, weights, limit, options))
 
     def search_like(
         self,
@@ -156,7 +88,7 @@ class Searchable(ABC):
         **options: Unpack[SearchOptions],
     ) -> list[Hit]:
         """`search` with a stored row as the query. That row is among the results."""
-        return self.search(self._stored_query(id), weights, limit, **options)
+        return self._session.run(self._reader.search_like(id, weights, limit, options))
 
     def explain(
         self,
@@ -166,9 +98,24 @@ class Searchable(ABC):
         **options: Unpack[SearchOptions],
     ) -> Explanation:
         """Run a search, and say which path it took and why."""
-        question = self._question(query, weights, options.get("shares"))
-        explain, params = call("explain", question | self._search_arguments(limit, options))
-        return Explanation(*self._session.read(f"SELECT * FROM {explain}", *params)[0])
+        return self._session.run(self._reader.explain(query, weights, limit, options))
+
+    def learn(
+        self, liked: Iterable[Any] = (), disliked: Iterable[Any] = (), query: VectorsLike = None
+    ) -> Taste:
+        """The query and weights that lead towards the liked ids, and away from the disliked."""
+        return self._session.run(self._reader.learn(liked, disliked, query))
+
+    def recommend(
+        self,
+        liked: Iterable[Any] = (),
+        disliked: Iterable[Any] = (),
+        query: VectorsLike = None,
+        limit: int | None = 10,
+        **options: Unpack[RecommendOptions],
+    ) -> list[Hit]:
+        """`search` with what `learn` gives, in one round trip. The marked rows are left out."""
+        return self._session.run(self._reader.recommend(liked, disliked, query, limit, options))
 
     def create_index(
         self,
@@ -182,6 +129,7 @@ class Searchable(ABC):
         source: Literal["originals", "sketches"] | None = None,
         field_graphs: bool | None = None,
         dims: int | None = None,
+        compact: bool | None = None,
     ) -> None:
         """Build the index that serves all weights. An existing one stays, unless `rebuild`.
 
@@ -195,6 +143,7 @@ class Searchable(ABC):
             source=("text", source),
             field_graphs=("boolean", field_graphs),
             dims=("integer", dims),
+            compact=("boolean", compact),
         )
         self._build_index(settings, concurrently, progress)
         self._reload()
@@ -223,75 +172,27 @@ class Searchable(ABC):
         sketching.move(self._session, self._table.name, self._name, matrix, progress)
         self._reload()
 
-    @abstractmethod
     def _question(self, query: VectorsLike, weights: WeightsLike, shares: WeightsLike) -> Arguments:
-        """A query and its weights, checked, as arguments. Their types must not vary in a batch."""
+        return self._reader.question(query, weights, shares)
 
-    @abstractmethod
     def _split(self, queries: VectorsLike) -> list[VectorsLike]:
-        """A batch as single queries."""
+        return self._reader.split(queries)
 
-    @abstractmethod
-    def _stored_query(self, id: Any) -> StoredQuery: ...
-
-    @abstractmethod
-    def _parts_arguments(self, asked_for: bool) -> Arguments:
-        """What makes `cdr.search` give each field's term. Empty where it need not or cannot."""
+    def _stored_query(self, id: Any) -> StoredQuery:
+        return self._session.run(self._reader.stored_query(id))
 
     def _counts_anything(
         self, query: StoredQuery, weights: WeightsLike, shares: WeightsLike
     ) -> bool:
-        """Whether a stored row has a value that the weights count, and so can be a query."""
-        return True
-
-    @property
-    def _filters_metadata_first(self) -> bool:
-        return False
+        return self._reader.counts_anything(query, weights, shares)
 
     def _search_arguments(self, limit: int | None, options: SearchOptions) -> Arguments:
-        return {
-            **self._target(),
-            **as_arguments(
-                self._table, limit, options, metadata_first=self._filters_metadata_first
-            ),
-            **self._parts_arguments(bool(options.get("parts"))),
-        }
-
-    def _target(self) -> Arguments:
-        return {"table_name": ("regclass", self._table.name), "column_name": ("text", self._name)}
-
-    def _hits(
-        self, rows: list[tuple[Any, ...]], question: Arguments, options: SearchOptions
-    ) -> list[Hit]:
-        def search_again(chosen: Arguments) -> list[Hit]:
-            parts = self._parts_arguments(True)
-            statement, params = hits.statement(self._target() | question | parts | chosen)
-            return hits.read(table, fields, self._session.read(statement, *params), [], None)
-
-        table, fields = self._table, self.fields
-        has_parts = bool(fields) and self.keeps_originals
-        return hits.read(
-            table, fields, rows, included(options), search_again if has_parts else None
-        )
-
-    def _of_row(self, expression: str, id: Any, *, binary: bool = False) -> Any:
-        """The value of an expression for one row, which it may call `cdr_row`."""
-        keys = self._table.key_values(id)
-        match = " AND ".join(f"{quote(name)} = ${n}" for n, name in enumerate(keys, start=1))
-        rows = self._session.read(
-            f"SELECT {expression} FROM {self._table.name} AS cdr_row WHERE {match}",
-            *keys.values(),
-            binary=binary,
-        )
-        if not rows or rows[0][0] is None:
-            what = "row" if self._table.is_space else "vector"
-            raise NotFoundError(f"{self._table.name} has no {what} with id {id!r}")
-        return rows[0][0]
+        return self._reader.search_arguments(limit, options)
 
     def _build_index(
         self, settings: Arguments, concurrently: bool, progress: OnProgress | None
     ) -> None:
-        indexing.build(self._session, self._target() | settings, concurrently, progress)
+        indexing.build(self._session, self._reader.target | settings, concurrently, progress)
 
     def _call(self, function: str) -> None:
         self._session.write(
@@ -299,19 +200,7 @@ class Searchable(ABC):
         )
 
 
-def fields_json(fields: Mapping[str, int]) -> str:
-    """Checked, and in their order."""
-    if not isinstance(fields, Mapping):
-        raise InvalidInputError("fields must map names to sizes")
-    sizes = [
-        layout.whole_number(f'the size of field "{name}"', size, 1, layout.MAX_DIMS)
-        for name, size in fields.items()
-    ]
-    return json.dumps(dict(layout.checked_fields(fields, sum(sizes))), ensure_ascii=False)
-
-
-def _one_for_each(weights: WeightsLike, count: int, what: str) -> list[WeightsLike]:
-    sets = weight_sets(weights)
-    if len(sets) not in (1, count):
-        raise InvalidInputError(f"there are {count} queries, but {len(sets)} sets of {what}")
-    return sets * count if len(sets) == 1 else sets
+def describe_table(session: Session, table: str, name: str) -> Table:
+    """A name that is not found leaves the user's transaction usable."""
+    with session.transaction():
+        return session.run(describe(table, name))

@@ -9,14 +9,17 @@ from functools import cached_property
 from typing import Any
 
 from cdr_pg.errors import ConflictError, InvalidInputError
+from cdr_pg.sketch import inputs
 from cdr_pg.store.collections import values
-from cdr_pg.store.connection.session import Session, quote
+from cdr_pg.store.connection.session import quote
+from cdr_pg.store.connection.steps import Steps, read
 
 _DESCRIBE = """
 SELECT cdr._qualified($1::regclass), kind = 'space', dims, fields, column_type, key_columns,
     EXISTS (SELECT FROM pg_attribute
             WHERE attrelid = $1::regclass AND attname::text = $2 AND atttypmod > 0),
-    (SELECT extnamespace::regnamespace::text FROM pg_extension WHERE extname = 'vector')
+    (SELECT extnamespace::regnamespace::text FROM pg_extension WHERE extname = 'vector'),
+    (SELECT relname::text FROM pg_class WHERE oid = $1::regclass)
 FROM cdr._describe($1::regclass, $2)
 """
 _SKETCHES = """
@@ -52,6 +55,7 @@ class Table:
     """`name`, `source`, `re`, `im` and `vector_schema` are quoted, ready for a statement."""
 
     name: str
+    own_name: str
     columns: dict[str, ColumnType]
     key_types: dict[str, str]
     vector_schema: str
@@ -68,6 +72,10 @@ class Table:
     tag: str | None
     re: str | None
     im: str | None
+
+    @property
+    def keeps_originals(self) -> bool:
+        return self.is_space or self.source is not None
 
     @cached_property
     def has_metadata(self) -> bool:
@@ -119,7 +127,9 @@ class Table:
         if len(parts) != len(keys):
             raise InvalidInputError(f"the key of {self.name} has {len(keys)} columns")
         return {
-            name: values.checked_id(part, kind) if kind in values.SUPPORTED_ID_TYPES else part
+            name: values.checked_id(part, kind)
+            if kind in values.SUPPORTED_ID_TYPES
+            else inputs.plain(part)
             for (name, kind), part in zip(keys.items(), parts, strict=True)
         }
 
@@ -130,20 +140,23 @@ class Table:
         return f"{self.vector_schema}.{type_name}_send({column})"
 
 
-def is_sketched(session: Session, table: str, name: str) -> bool:
+def is_sketched(table: str, name: str) -> Steps[bool]:
     found = "SELECT (cdr._find_attachment($1::regclass, $2)).relation IS NOT NULL"
-    return bool(session.value(found, table, name))
+    [(answer,)] = yield from read(found, table, name)
+    return bool(answer)
 
 
-def describe(session: Session, table: str, name: str) -> Table:
-    with session.transaction():
-        [described] = session.rows(_DESCRIBE, table, name)
-        columns = {column: ColumnType(*kind) for column, *kind in session.rows(_COLUMNS, table)}
-        sketches = session.rows(_SKETCHES, table, name) if is_sketched(session, table, name) else []
-    qualified, is_space, dims, fields, source_type, keys, is_declared, vector_schema = described
+def describe(table: str, name: str) -> Steps[Table]:
+    [(*described, vector_schema, own_name)] = yield from read(_DESCRIBE, table, name)
+    qualified, is_space, dims, fields, source_type, keys, is_declared = described
+    columns = {column: ColumnType(*kind) for column, *kind in (yield from read(_COLUMNS, table))}
+    sketches = []
+    if (yield from is_sketched(table, name)):
+        sketches = yield from read(_SKETCHES, table, name)
     matrix, tag, re, im = sketches[0] if sketches else [None] * 4
     return Table(
         name=qualified,
+        own_name=own_name,
         columns=columns,
         key_types={key: columns[key].name for key in keys or []},
         vector_schema=vector_schema,

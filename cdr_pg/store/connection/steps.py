@@ -1,0 +1,29 @@
+"""Reading from the database without doing I/O, so that one piece of code serves sync and async.
+
+A job is a generator. It yields what it wants read, is sent the rows, and returns its result.
+`Session.run` and `AsyncSession.run` drive it.
+"""
+
+from collections.abc import Generator, Sequence
+from typing import Any, NamedTuple, TypeAlias, TypeVar
+
+from psycopg.rows import TupleRow
+
+Result = TypeVar("Result")
+
+
+class Statement(NamedTuple):
+    """`binary` asks for the rows in PostgreSQL's binary format."""
+
+    text: str
+    params: Sequence[Any] = ()
+    binary: bool = False
+
+
+# A step's statements are sent together. They change nothing, and so may be sent a second time.
+Steps: TypeAlias = Generator[Sequence[Statement], list[list[TupleRow]], Result]
+
+
+def read(text: str, *params: Any, binary: bool = False) -> Steps[list[TupleRow]]:
+    [rows] = yield [Statement(text, params, binary)]
+    return rows
