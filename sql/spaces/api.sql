@@ -35,7 +35,7 @@ BEGIN
     -- The anchor comes last, because writes wait from then on.
     PERFORM cdr._store_fits(space, all_fields => true);
     PERFORM cdr._create_anchor(space);
-    PERFORM cdr._drop_unused_points();
+    PERFORM cdr._settle_space(table_name, name);
 END $$;
 COMMENT ON FUNCTION cdr.create_space IS
     'Names some columns, says how each is compared, and fits their scales. Repeating it does nothing.';
@@ -59,7 +59,7 @@ BEGIN
     IF indexed THEN
         PERFORM cdr.create_index(table_name, name, rebuild => true);
     END IF;
-    PERFORM cdr._drop_unused_points();
+    PERFORM cdr._settle_space(table_name, name);
 END $$;
 COMMENT ON FUNCTION cdr.refit_space IS
     'Measures a space''s fields again, and rebuilds its index and its sketches.';
@@ -87,8 +87,7 @@ BEGIN
     IF space.name IS NOT NULL THEN
         EXECUTE format('DROP INDEX %s', cdr._qualified(space.anchor));
     END IF;
-    DELETE FROM cdr._own_space_fits f WHERE (f.relation, f.name) = (table_name, drop_space.name);
-    PERFORM cdr._drop_unused_points();
+    PERFORM cdr._forget_space(table_name, name);
 END $$;
 COMMENT ON FUNCTION cdr.drop_space IS 'Drops a space with its index and its sketches. Its columns stay.';
 
