@@ -12,6 +12,8 @@ from cdr_pg import Matrix
 FAMILIES = ("near", "wide", "fields", "region", "mask")
 SEEDS = 1000
 PAIRS = 20
+# `tune` builds an index for each compression, which takes most of the time here.
+ROWS_TO_TUNE_FOR = 18_000
 ESTIMATORS = ("rho", "rho_centered")
 
 
@@ -57,6 +59,8 @@ def _sizing(data: Dataset, family: str, estimator: Any, epsilon: float, delta: f
 
 
 def _tuning(db: cdr_pg.Database, data: Dataset, family: str, target: float, rows: int) -> list[str]:
+    data = data.head(ROWS_TO_TUNE_FOR)
+
     def loaded(name: str, compression: float) -> cdr_pg.Collection:
         items = db.create_collection(name, data.dims, compression, data.fields)
         items.upsert(range(len(data.rows)), data.rows)
@@ -91,7 +95,7 @@ def main() -> None:
     coverage = [
         _coverage("Fashion-MNIST, compression 4", images, image_pairs, compression=4),
         _coverage("Fashion-MNIST, compression 16", images, image_pairs, compression=16),
-        _coverage("WordNet text, compression 4", texts, pairs[texts.name], compression=4),
+        _coverage(f"{texts.name}, compression 4", texts, pairs[texts.name], compression=4),
         _coverage("Fashion-MNIST, 4 blocks", images, image_pairs, blocks=4),
         _coverage("Fashion-MNIST, 5 scattered pixels differ", images, image_pairs * five_largest),
         _coverage("Fashion-MNIST, 1 block differs", images, image_pairs * one_block),
@@ -107,14 +111,14 @@ def main() -> None:
     ]
     with harness.server() as db:
         tunings = [
-            _tuning(db, images, "wide", 0.95, 50_000),
-            _tuning(db, images, "mask", 0.95, 10_000),
-            _tuning(db, texts, "fields", 0.9, 10_000),
+            _tuning(db, images, "wide", 0.95, 9000),
+            _tuning(db, images, "mask", 0.95, 3000),
+            _tuning(db, texts, "fields", 0.9, 3000),
         ]
     harness.write_report(
         "accuracy.md",
         "# Measured accuracy",
-        "Written by `make accuracy`; [what these mean](../accuracy.md).",
+        "Written by `make accuracy`; [what these mean](../sketches.md).",
         "## Coverage of 95% intervals",
         f"Over {SEEDS:,} seeds and {PAIRS} pairs of rows. A cell is `rho` / `rho_centered`.",
         harness.table(["data and matrix", *FAMILIES], coverage),
@@ -123,7 +127,8 @@ def main() -> None:
         f"the hardest of {PAIRS} other pairs.",
         harness.table(["data", "weights", "estimator", "ε, δ", "proven", "approximate"], sizes),
         "## `tune`",
-        "The recommendation is applied to all 60,000 rows, and tried on 300 new queries.",
+        f"The recommendation is applied to all {ROWS_TO_TUNE_FOR:,} rows, and tried on 300 new "
+        "queries.",
         harness.table(["data", "weights", "sample", "target", "recommended", "recall"], tunings),
         "![What tune draws for the first row](tune.png)",
     )

@@ -1,6 +1,6 @@
 """The sets that the benchmarks search. No query is a stored row."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -41,7 +41,7 @@ class Dataset:
         return replace(self, rows=self.rows[:rows])
 
 
-def _split(name: str, vectors: NDArray[Any], rows: int, fields: dict[str, int]) -> Dataset:
+def _split(name: str, vectors: NDArray[Any], rows: int, fields: dict[str, int] | None) -> Dataset:
     vectors = vectors.astype(np.float32, copy=False)
     return Dataset(name, vectors[:rows], vectors[-QUERIES:], fields)
 
@@ -75,11 +75,38 @@ def shifted_fashion() -> Dataset:
     return Dataset("Shifted Fashion-MNIST", rows, fashion_images("t10k").astype(np.float32))
 
 
-def text(field_count: int = 4) -> Dataset:
-    """60,000 WordNet nouns, each with several embedded texts."""
+def text(field_count: int = 4, rows: int = 30_000) -> Dataset:
+    """WordNet nouns, each with several texts embedded by WordLlama."""
     fields = dict.fromkeys(sources.NOUN_FIELDS[:field_count], 256)
     vectors = sources.noun_embeddings()[:, : 256 * field_count]
-    return _split("WordNet text", np.ascontiguousarray(vectors), 60_000, fields)
+    return _split("WordLlama text", np.ascontiguousarray(vectors), rows, fields)
+
+
+def minilm() -> Dataset:
+    """The same texts, embedded by a transformer."""
+    fields = dict.fromkeys(sources.NOUN_FIELDS, sources.TRANSFORMER_DIMS)
+    return _split("MiniLM text", sources.noun_sentence_embeddings(), 40_000, fields)
+
+
+def wide() -> Dataset:
+    """Three unrelated fields, each of which is a whole row of `minilm`. Queries use other nouns."""
+    rng, vectors = np.random.default_rng(0), sources.noun_sentence_embeddings()
+    fields = dict.fromkeys(["first", "second", "third"], vectors.shape[1])
+    rows, queries = (
+        np.hstack([nouns[rng.choice(len(nouns), count, replace=False)] for _ in fields]) / 2
+        for nouns, count in ((vectors[:-QUERIES], 15_000), (vectors[-QUERIES:], QUERIES))
+    )
+    return Dataset("Three wide fields", rows, queries, fields)
+
+
+def off_centre() -> Dataset:
+    """Embedded definitions, moved far from the origin, with three huge coordinates."""
+    rng, dims = np.random.default_rng(0), sources.TRANSFORMER_DIMS
+    vectors = sources.noun_sentence_embeddings()[:, dims : 2 * dims]
+    spread, huge = vectors.std(axis=0).mean(), rng.choice(dims, 3, replace=False)
+    vectors = vectors + rng.normal(0, 5 * spread, dims)
+    vectors[:, huge] = 10 * vectors[:, huge] + 100 * spread
+    return _split("Off-centre embeddings", vectors, 15_000, None)
 
 
 def patches() -> Dataset:
@@ -133,31 +160,78 @@ def flights(rows: int = 50_000, columns: int = 5) -> Dataset:
 
 @dataclass(frozen=True)
 class Records:
-    """Columns of several kinds. `missing` marks the rows that lack a field; queries lack none."""
+    """Columns of several kinds. `missing` marks the rows that lack a field; queries lack none.
+
+    A place is a latitude and a longitude, and a set of tags is a row of booleans.
+    """
 
     kinds: dict[str, str]
     rows: dict[str, NDArray[Any]]
-    missing: dict[str, NDArray[np.bool_]]
     queries: dict[str, NDArray[Any]]
+    missing: dict[str, NDArray[np.bool_]]
+    caps: dict[str, float] = field(default_factory=dict)
+
+    def __len__(self) -> int:
+        return len(next(iter(self.rows.values())))
 
 
-def records(rows: int | None = None) -> Records:
-    """60,000 flights, each given an unrelated text and image. A tenth of them lack one field."""
-    rows, count = min(rows or 60_000, 60_000), sources.NOUNS
-    table = sources.flight_records()[:count]
-    departures = table["time_hour"].str.rstrip("Z").to_numpy("datetime64[s]")
-    columns = {
-        "description": ("cosine", _definitions()),
-        "photo": ("l2", _thumbnails(count)),
-        "miles": ("log", table["distance"].to_numpy(float)),
-        "delay": ("number", table["arr_delay"].to_numpy(float)),
-        "departure": ("time", departures + table["minute"].to_numpy("timedelta64[m]")),
-        "carrier": ("category", table["carrier"].to_numpy(str)),
-    }
-    lacking = np.random.default_rng(0).integers(10 * len(columns), size=rows)
+def _records(columns: dict[str, tuple[str, NDArray[Any]]], rows: int) -> Records:
     return Records(
         {name: kind for name, (kind, _) in columns.items()},
         {name: values[:rows] for name, (_, values) in columns.items()},
-        {name: lacking == number for number, name in enumerate(columns)},
         {name: values[-QUERIES:] for name, (_, values) in columns.items()},
+        {name: np.zeros(rows, bool) for name in columns},
     )
+
+
+def _departures(table: Any) -> NDArray[np.datetime64]:
+    hours = table["time_hour"].str.rstrip("Z").to_numpy("datetime64[s]")
+    return hours + table["minute"].to_numpy("timedelta64[m]")
+
+
+def trips(rows: int) -> Records:
+    """Flights, each given an unrelated text and image. A tenth of them lack one field."""
+    table = sources.flight_records()[: sources.NOUNS]
+    columns = {
+        "description": ("cosine", _definitions()),
+        "photo": ("l2", _thumbnails(len(table))),
+        "miles": ("log", table["distance"].to_numpy(float)),
+        "delay": ("number", table["arr_delay"].to_numpy(float)),
+        "departure": ("time", _departures(table)),
+        "carrier": ("category", table["carrier"].to_numpy(str)),
+    }
+    lacking = np.random.default_rng(0).integers(10 * len(columns), size=rows)
+    missing = {name: lacking == number for number, name in enumerate(columns)}
+    return replace(_records(columns, rows), missing=missing)
+
+
+def tagged_trips(rows: int) -> Records:
+    """Flights with a text, a place near the destination, tags, a count, and a capped time."""
+    import pandas as pd
+
+    table = sources.flight_records()[: sources.NOUNS]
+    scatter = np.random.default_rng(0).normal(0, 0.3, (len(table), 2))
+    notable = [table["arr_delay"] > 15, table["precip"] > 0, table["wind_speed"] > 15]
+    labels = pd.get_dummies(table[["carrier", "origin"]])
+    columns = {
+        "description": ("cosine", _definitions()),
+        "place": ("geo", table[["lat", "lon"]].to_numpy() + scatter),
+        "labels": ("tags", np.column_stack([labels, *notable, table["hour"] >= 18])),
+        "outings": ("count", table.groupby("tailnum").cumcount().to_numpy(float)),
+        "miles": ("log", table["distance"].to_numpy(float)),
+        "departure": ("time", _departures(table)),
+    }
+    return replace(_records(columns, rows), caps={"departure": 30})
+
+
+def feed(rows: int) -> Records:
+    """Posts in time order over a year, at a price that drifts. Each query is of the last moment."""
+    rng, texts = np.random.default_rng(0), _definitions()
+    age = np.minimum(np.arange(len(texts)) / rows, 1)
+    seconds = (365 * 86_400 * age).astype("timedelta64[s]")
+    columns = {
+        "body": ("cosine", texts),
+        "posted": ("time", np.datetime64("2013-01-01", "s") + seconds),
+        "price": ("number", rng.normal(100 + 100 * age, 10)),
+    }
+    return _records(columns, rows)

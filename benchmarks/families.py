@@ -7,9 +7,12 @@ import numpy as np
 from numpy.typing import NDArray
 
 FAMILIES = ("near", "wide", "fields", "one", "region", "mask")
+MILD_FAMILIES = FAMILIES[:3]
 # These give one weight to each field, or to each quarter of a vector that has no fields.
 FIELD_FAMILIES = ("fields", "one", "only one", "only two")
 ALL_FAMILIES = (*FAMILIES, "only one", "only two")
+# Few enough for their float64 copy to stay in the processor's cache.
+ROWS_AT_ONCE = 1000
 
 
 def draw_for_fields(family: str, count: int, rng: np.random.Generator) -> NDArray[np.float64]:
@@ -44,8 +47,8 @@ def squared_distances(rows: Any, queries: NDArray[Any], weights: NDArray[Any]) -
     """One row of float64 results for each query and its weights."""
     queries, v = queries.astype(np.float64), weights**2
     parts = []
-    for start in range(0, rows.shape[0], 20_000):
-        x = rows[start : start + 20_000].astype(np.float64)
+    for start in range(0, rows.shape[0], ROWS_AT_ONCE):
+        x = rows[start : start + ROWS_AT_ONCE].astype(np.float64)
         parts.append(((x * x) @ v.T - 2 * (x @ (v * queries).T)).T)
     return np.maximum(np.hstack(parts) + (v * queries**2).sum(axis=1, keepdims=True), 0)
 

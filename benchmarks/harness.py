@@ -10,6 +10,7 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
+import psycopg
 from pgvector.psycopg import register_vector
 
 import cdr_pg
@@ -40,6 +41,13 @@ def server(**settings: str) -> Iterator[cdr_pg.Database]:
             for extension in ("cube", "pg_prewarm"):
                 db.connection.execute(f"CREATE EXTENSION IF NOT EXISTS {extension}")
             yield db
+
+
+@contextmanager
+def second_client(db: cdr_pg.Database) -> Iterator[psycopg.Connection[Any]]:
+    with psycopg.connect(db.dsn, autocommit=True) as conn:
+        register_vector(conn)
+        yield conn
 
 
 def timed(work: Callable[..., Any], *arguments: Any) -> tuple[Any, float]:

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
-from pgvector import HalfVector
+from pgvector import Bit, HalfVector
 
 from benchmarks.trials import Connection, Method
 
@@ -14,6 +14,7 @@ UNIT_CANDIDATES = 100
 UNIT = f"plain HNSW, {UNIT_CANDIDATES} candidates (U)"
 DEFAULT = "cdr.search, default"
 EXACT = "exact scan"
+PLAIN, SCALED, BINARY = "plain HNSW", "scaled query", "binary quantisation"
 WEIGHTED = "embedding * %(w)b <-> %(qw)b"
 
 
@@ -33,33 +34,34 @@ def exact(table: str) -> Method:
     return Method(lambda conn, q, w: ids(conn, statement, w=w, qw=q * w))
 
 
-def _reranked(table: str, dims: int, candidates: int, aim: Callable[[Any, Any], Any]) -> Method:
+def _reranked(
+    table: str, order: str, candidates: int, aim: Callable[[Any, Any], Any], where: str = "true"
+) -> Method:
     statement = (
         f"SELECT id, {WEIGHTED} FROM (SELECT id, embedding FROM {table}"
-        f" ORDER BY embedding::halfvec({dims}) <-> %(aim)b LIMIT {candidates}) AS found"
-        " ORDER BY 2 LIMIT 10"
+        f" WHERE {where} ORDER BY {order} LIMIT {candidates}) AS found ORDER BY 2 LIMIT 10"
     )
-    return Method(
-        lambda conn, q, w: ids(conn, statement, w=w, qw=q * w, aim=HalfVector(aim(q, w))),
-        {"hnsw.ef_search": candidates, "enable_seqscan": "off"},
-    )
+    settings = {"hnsw.ef_search": candidates, "enable_seqscan": "off"}
+    if where != "true":
+        settings |= {"hnsw.iterative_scan": "relaxed_order", "enable_bitmapscan": "off"}
+    return Method(lambda conn, q, w: ids(conn, statement, w=w, qw=q * w, aim=aim(q, w)), settings)
 
 
-def plain(table: str, dims: int, candidates: int = UNIT_CANDIDATES) -> Method:
+def plain(table: str, dims: int, candidates: int = UNIT_CANDIDATES, where: str = "true") -> Method:
     """HNSW on halfvec, aimed at the query, and re-ranked with the weights."""
-    return _reranked(table, dims, candidates, lambda q, w: q)
+    order = f"embedding::halfvec({dims}) <-> %(aim)b"
+    return _reranked(table, order, candidates, lambda q, w: HalfVector(q), where)
 
 
 def scaled(table: str, mean: NDArray[np.float32], candidates: int) -> Method:
     """The same index, aimed further from the mean where the weight is higher."""
+    order = f"embedding::halfvec({len(mean)}) <-> %(aim)b"
     return _reranked(
-        table, len(mean), candidates, lambda q, w: mean + (q - mean) * w**2 / np.mean(w**2)
+        table, order, candidates, lambda q, w: HalfVector(mean + (q - mean) * w**2 / np.mean(w**2))
     )
 
 
-def sketch_scan(table: str, matrix: str, estimator: str) -> Method:
-    statement = (
-        f"SELECT id FROM {table}, cdr.probe('{matrix}', %(q)b, %(w)b) AS p"
-        f" ORDER BY cdr.{estimator}(embedding_re, embedding_im, p) LIMIT 10"
-    )
-    return Method(lambda conn, q, w: ids(conn, statement, q=q, w=w))
+def binary(table: str, dims: int, candidates: int) -> Method:
+    """HNSW on one bit for each coordinate, as pgvector's README has it, and re-ranked."""
+    order = f"binary_quantize(embedding)::bit({dims}) <~> %(aim)b"
+    return _reranked(table, order, candidates, lambda q, w: Bit(q > 0))

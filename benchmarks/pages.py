@@ -1,85 +1,79 @@
-"""The pages of results: one for each section, and an overview of their targets."""
+"""The pages of results, which hold what was measured, and the verdicts, which stay out of them."""
 
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
+from typing import Any
 
 import cdr_pg
 from benchmarks import harness
 
 OVERVIEW = "speed.md"
 CELLS = "A cell is recall@10, then the median time in milliseconds."
-_TARGET_COLUMNS = ["what", "target", "measured", "met"]
-_MET, _MISSED = "yes", "**no**"
+METHOD = "[Development](../development.md) describes the data, the weights and the unit U."
+
+
+def replace_part(path: Path, title: str, heading: str, parts: Sequence[str]) -> None:
+    """Write one part of a page that several sections share, and keep the others."""
+    _, *earlier = path.read_text().split("\n## ") if path.exists() else [""]
+    bodies = {body.partition("\n")[0]: body.strip() for body in earlier}
+    bodies[heading] = "\n\n".join([heading, *parts])
+    chapters = (f"## {body}" for body in bodies.values())
+    harness.write_report(path.name, f"# {title}", *chapters, folder=path.parent)
 
 
 @dataclass
 class Page:
+    """With a `part`, this is only the part of the page that has that heading."""
+
     name: str
     title: str
     folder: Path
-    targets: list[list[str]] = field(default_factory=list)
+    part: str | None = None
+    verdicts: list[list[str]] = field(default_factory=list)
     parts: list[str] = field(default_factory=list)
 
     def judge(self, what: str, target: str, measured: str, met: bool) -> None:
-        self.targets.append([what, target, measured, _MET if met else _MISSED])
-        print(" ", *self.targets[-1], sep=" | ", flush=True)
+        self.verdicts.append(["met" if met else "MISSED", what, target, measured])
+        print(" ", *self.verdicts[-1], sep=" | ", flush=True)
 
     def add_table(
         self, title: str, note: str, header: Sequence[str], rows: Iterable[Sequence[object]]
     ) -> None:
-        self.parts += [f"## {title}", note, harness.table(header, rows)]
+        level = "###" if self.part else "##"
+        self.parts += [f"{level} {title}", note, harness.table(header, rows)]
 
     def write(self, introduction: str) -> None:
-        targets = ["## Targets", harness.table(_TARGET_COLUMNS, self.targets)]
-        harness.write_report(
-            f"{self.name}.md",
-            f"# {self.title}",
-            introduction,
-            *(targets if self.targets else []),
-            *self.parts,
-            folder=self.folder,
-        )
+        name, parts = f"{self.name}.md", [introduction, *self.parts]
+        if self.part:
+            replace_part(self.folder / name, self.title, self.part, parts)
+        else:
+            harness.write_report(name, f"# {self.title}", *parts, folder=self.folder)
 
 
 @dataclass(frozen=True)
 class Run:
-    """What a section is given. `rows` caps the size of every table, for a quick trial."""
+    """What a section is given. `rows` caps the size of every table, for a quick trial.
+
+    `shared` lasts as long as the server, and holds what the sections on one set have in common.
+    """
 
     db: cdr_pg.Database
     page: Page
     rows: int | None
     queries: int
-    builds: int
+    shared: dict[str, Any] = field(default_factory=dict)
 
     def capped(self, rows: int) -> int:
         return min(rows, self.rows or rows)
 
 
-def _targets_on(page: Path) -> list[list[str]]:
-    rows = (line.strip("| ").split(" | ") for line in page.read_text().splitlines())
-    return [row for row in rows if len(row) == len(_TARGET_COLUMNS) and row[-1] in (_MET, _MISSED)]
-
-
 def write_overview(folder: Path, titles: Mapping[str, str]) -> None:
-    """It reads the pages back, so that it also covers the sections of earlier runs."""
-    counts, misses = [], []
-    for name, title in titles.items():
-        if not (page := folder / f"{name}.md").exists():
-            counts.append([title, "not run"])
-            continue
-        link, targets = f"[{title}]({page.name})", _targets_on(page)
-        missed = [[link, *row[:-1]] for row in targets if row[-1] == _MISSED]
-        met = f"{len(targets) - len(missed)} of {len(targets)}" if targets else "it has none"
-        counts.append([link, met])
-        misses += missed
+    written = [name for name in titles if (folder / f"{name}.md").exists()]
     harness.write_report(
         OVERVIEW,
         "# Speed and recall",
-        "Written by `make bench`. Each page has its figures and the hardware, and "
-        "[Benchmarks](../benchmarks.md) has the method.",
-        harness.table(["page", "targets met"], counts),
-        "## Targets that are missed",
-        harness.table(["page", *_TARGET_COLUMNS[:-1]], misses) if misses else "None.",
+        f"Written by `make bench`. Each page names its hardware. {METHOD}",
+        "\n".join(f"- [{titles[name]}]({name}.md)" for name in written),
         folder=folder,
     )

@@ -1,8 +1,9 @@
-"""Public data as it comes in Debian and Python packages. docs/benchmarks.md gives the credits."""
+"""Public data and models, as their packages give them. The docs have the credits."""
 
 import gzip
 import os
 import re
+from collections.abc import Callable
 from importlib.metadata import distribution
 from pathlib import Path
 from typing import Any
@@ -15,6 +16,11 @@ WORDNET = Path("/usr/share/wordnet")
 CACHE = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "cdr-pg-benchmarks"
 NOUNS = 61_000
 NOUN_FIELDS = ("words", "definition", "broader", "neighbour")
+TRANSFORMER = "Xenova/all-MiniLM-L6-v2"
+NOUNS_FOR_TRANSFORMER = 41_000
+TRANSFORMER_DIMS = 384
+MOST_TOKENS = 128
+TEXTS_IN_A_BATCH = 64
 PATCH_SIDE = 16
 
 
@@ -56,15 +62,55 @@ def _noun_texts() -> list[str]:
     return texts
 
 
-def noun_embeddings() -> NDArray[np.float32]:
-    """One row for each WordNet noun, with its four fields side by side. It is kept in `CACHE`."""
-    path = CACHE / f"{'-'.join(NOUN_FIELDS)}-{NOUNS}.npy"
+def embed_by_transformer(texts: list[str]) -> NDArray[np.float32]:
+    """Unit vectors, each the mean over a text's tokens. The model is downloaded on first use."""
+    import onnxruntime
+    from huggingface_hub import hf_hub_download
+    from tokenizers import Tokenizer
+
+    tokenizer = Tokenizer.from_file(hf_hub_download(TRANSFORMER, "tokenizer.json"))
+    tokenizer.no_padding()
+    tokenizer.enable_truncation(MOST_TOKENS)
+    model = onnxruntime.InferenceSession(hf_hub_download(TRANSFORMER, "onnx/model.onnx"))
+    distinct, places = np.unique(np.array(texts, dtype=object), return_inverse=True)
+    tokens = [encoding.ids for encoding in tokenizer.encode_batch(list(distinct))]
+    lengths = np.array([len(ids) for ids in tokens])
+    vectors = np.zeros((len(distinct), TRANSFORMER_DIMS), np.float32)
+    # Texts of one length need no padding.
+    for length in np.unique(lengths):
+        alike = np.flatnonzero(lengths == length)
+        for batch in np.split(alike, range(TEXTS_IN_A_BATCH, len(alike), TEXTS_IN_A_BATCH)):
+            ids = np.array([tokens[number] for number in batch])
+            inputs = {
+                "input_ids": ids,
+                "attention_mask": np.ones_like(ids),
+                "token_type_ids": np.zeros_like(ids),
+            }
+            means = model.run(None, inputs)[0].mean(axis=1)
+            vectors[batch] = means / np.linalg.norm(means, axis=1, keepdims=True)
+    return vectors[places]
+
+
+def _embedded_nouns(
+    name: str, nouns: int, model: Callable[[list[str]], NDArray[np.float32]]
+) -> NDArray[np.float32]:
+    """One row for each noun, with its four fields side by side. It is kept in `CACHE`."""
+    path = CACHE / f"{name}-{nouns}.npy"
     if not path.exists():
         CACHE.mkdir(parents=True, exist_ok=True)
         unfinished = path.with_suffix(f".{os.getpid()}.npy")
-        np.save(unfinished, embed(_noun_texts()).reshape(NOUNS, -1))
+        np.save(unfinished, model(_noun_texts()[: nouns * len(NOUN_FIELDS)]).reshape(nouns, -1))
         unfinished.replace(path)
     return np.load(path)
+
+
+def noun_embeddings() -> NDArray[np.float32]:
+    return _embedded_nouns("-".join(NOUN_FIELDS), NOUNS, embed)
+
+
+def noun_sentence_embeddings() -> NDArray[np.float32]:
+    name = TRANSFORMER.partition("/")[2]
+    return _embedded_nouns(name, NOUNS_FOR_TRANSFORMER, embed_by_transformer)
 
 
 def photo_patches(offset: int) -> NDArray[np.float32]:

@@ -1,8 +1,11 @@
 """Running queries through several methods, and recording their recall and time."""
 
+from bisect import bisect_left
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from dataclasses import dataclass, field
+from itertools import cycle, islice
 from typing import Any
 
 import numpy as np
@@ -18,7 +21,12 @@ Connection = psycopg.Connection[Any]
 QUERIES_IN_A_TURN = 10
 # A slow method gets fewer queries: past the first few, it stops when it has used this much time.
 FEWEST_QUERIES = 5
-SECONDS_FOR_A_METHOD = 2.5
+SECONDS_FOR_A_METHOD = 1.5
+# The fewest queries from which a share of 2% can be read.
+QUERIES_FOR_MISSES = 100
+# Queries that are means of this many stored rows. Their weights take turns among the mild families.
+MEANS = {"mean of two": 2, "mean of five": 5}
+WORKLOADS = (*families.ALL_FAMILIES, *MEANS)
 # PostgreSQL settles on a plan for a prepared statement after five runs.
 WARM_UP_QUERIES = 7
 SECONDS_FOR_WARM_UP = 0.2
@@ -69,20 +77,29 @@ class Series:
     def slow_ms(self) -> float:
         return 1000 * float(np.percentile(self.seconds, 95))
 
-    @property
-    def is_out_of_time(self) -> bool:
-        return len(self.seconds) >= FEWEST_QUERIES and sum(self.seconds) > SECONDS_FOR_A_METHOD
+    def is_out_of_time(self, fewest: int) -> bool:
+        return len(self.seconds) >= fewest and sum(self.seconds) > SECONDS_FOR_A_METHOD
+
+    def record(self, conn: Connection, method: Method, case: Case) -> None:
+        found, seconds = harness.timed(method.search, conn, case.query, case.weights)
+        self.recalls.append(families.share_found(found, case.is_neighbour))
+        self.seconds.append(seconds)
 
     def __str__(self) -> str:
         return f"{self.recall:.3f}, {self.ms:.1f}"
 
 
 def draw_cases(
-    data: Dataset, family: str, count: int, kept: NDArray[np.bool_] | None = None
+    data: Dataset, workload: str, count: int, kept: NDArray[np.bool_] | None = None
 ) -> list[Case]:
     """Queries with new weights for each. `kept` marks the rows that pass a filter."""
-    rng, queries = np.random.default_rng(families.ALL_FAMILIES.index(family)), data.queries[:count]
-    weights = np.float32([families.draw(family, data.dims, rng, data.field_sizes) for _ in queries])
+    rng, queries = np.random.default_rng(WORKLOADS.index(workload)), data.queries[:count]
+    names = [workload] * len(queries)
+    if workload in MEANS:
+        chosen = rng.integers(len(data.rows), size=(count, MEANS[workload]))
+        queries = data.rows[chosen].mean(axis=1, dtype=np.float32)
+        names = list(islice(cycle(families.MILD_FAMILIES), count))
+    weights = np.float32([families.draw(name, data.dims, rng, data.field_sizes) for name in names])
     distances = families.squared_distances(data.rows, queries, np.float64(weights))
     if kept is not None:
         distances[:, ~kept] = np.inf
@@ -98,7 +115,10 @@ def _warm_up(conn: Connection, method: Method, cases: Sequence[Case]) -> None:
 
 
 def compare(
-    conn: Connection, methods: Mapping[str, Method], cases: Sequence[Case]
+    conn: Connection,
+    methods: Mapping[str, Method],
+    cases: Sequence[Case],
+    fewest: int = FEWEST_QUERIES,
 ) -> dict[str, Series]:
     """Each method starts at another case, so that none finds rows left in the processor's cache."""
     results = {name: Series() for name in methods}
@@ -110,16 +130,43 @@ def compare(
             rotated = [*cases[first:], *cases[:first]]
             with method.configured(conn):
                 for case in rotated[start : start + QUERIES_IN_A_TURN]:
-                    if series.is_out_of_time:
-                        break
-                    found, seconds = harness.timed(method.search, conn, case.query, case.weights)
-                    series.recalls.append(families.share_found(found, case.is_neighbour))
-                    series.seconds.append(seconds)
+                    if not series.is_out_of_time(fewest):
+                        series.record(conn, method, case)
     return results
 
 
-def measure(conn: Connection, method: Method, cases: Sequence[Case]) -> Series:
-    return compare(conn, {"": method}, cases)[""]
+def measure(
+    conn: Connection, method: Method, cases: Sequence[Case], fewest: int = FEWEST_QUERIES
+) -> Series:
+    return compare(conn, {"": method}, cases, fewest)[""]
+
+
+def measure_together(
+    connections: Sequence[Connection], method: Method, cases: Sequence[Case]
+) -> Series:
+    """Shares all the cases among clients that run at once, where recall matters more than time."""
+
+    def work(number: int) -> Series:
+        share = cases[number :: len(connections)]
+        return measure(connections[number], method, share, fewest=len(share))
+
+    with ThreadPoolExecutor(len(connections)) as pool:
+        parts = list(pool.map(work, range(len(connections))))
+    return Series(
+        [recall for part in parts for recall in part.recalls],
+        [seconds for part in parts for seconds in part.seconds],
+    )
+
+
+def _reaches(conn: Connection, method: Method, cases: Sequence[Case], recall: float) -> bool:
+    """Gives up once the misses so far rule the recall out."""
+    series, allowed = Series(), (1 - recall) * len(cases) + 1e-9
+    with method.configured(conn):
+        for case in cases:
+            series.record(conn, method, case)
+            if len(series.recalls) - sum(series.recalls) > allowed:
+                return False
+    return True
 
 
 def tune(
@@ -130,9 +177,8 @@ def tune(
     recall: float,
 ) -> float:
     """The lowest setting on the ladder that reaches a recall, or else the highest."""
-    rungs = list(ladder)
-    while len(rungs) > 1:
-        middle = (len(rungs) - 1) // 2
-        reached = measure(conn, method_for(rungs[middle]), cases).recall >= recall
-        rungs = rungs[: middle + 1] if reached else rungs[middle + 1 :]
-    return rungs[0]
+    *rungs, highest = ladder
+    place = bisect_left(
+        rungs, True, key=lambda rung: _reaches(conn, method_for(rung), cases, recall)
+    )
+    return [*rungs, highest][place]

@@ -3,8 +3,9 @@
 import numpy as np
 import pytest
 
-from benchmarks import run, trials
-from benchmarks.datasets import Dataset
+from benchmarks import records, run, trials
+from benchmarks.datasets import Dataset, Records
+from benchmarks.pages import Page
 
 
 def test_recall_is_the_share_of_true_neighbours_that_pass_the_filter(rng):
@@ -32,21 +33,63 @@ def test_tuning_finds_the_fewest_candidates_or_else_the_most(recall, expected):
     assert trials.tune(None, finding, [2, 3, 5, 7, 9], cases, recall) == expected
 
 
+def test_a_mean_of_rows_is_no_stored_row_and_clients_share_its_cases(rng):
+    data = Dataset("corners", np.eye(40, dtype=np.float32), np.zeros((1, 40), np.float32))
+    cases = trials.draw_cases(data, "mean of five", 9)
+    assert [case.query.sum() for case in cases] == pytest.approx([1] * 9)
+    assert all(case.query.max() < 1 for case in cases)
+
+    def nearest(conn, query, weights):
+        return np.argsort(np.linalg.norm((data.rows - query) * weights, axis=1))[:10]
+
+    assert trials.measure_together([None, None], trials.Method(nearest), cases).recalls == [1] * 9
+
+
+def test_the_true_answers_of_a_space_follow_its_caps_and_sides():
+    rows = {"price": np.arange(30.0), "size": np.arange(30.0)[::-1]}
+    queries = {"price": np.array([12.0]), "size": np.array([0.0])}
+    none = dict.fromkeys(rows, np.zeros(30, bool))
+    data = Records(dict.fromkeys(rows, "number"), rows, queries, none, caps={"size": 2})
+    truth = records.Truth(data, {"price": 1, "size": 1}, 1)
+
+    cheap = truth.case(0, {"price": 1, "size": 1}, {"price": "at_most"})
+    assert cheap.query.values == {"price": {"at_most": 12}, "size": 0}
+    assert np.flatnonzero(cheap.is_neighbour).tolist() == list(range(13))
+    dear = truth.case(0, {"price": 1}, {"price": "at_least"})
+    assert np.flatnonzero(dear.is_neighbour).tolist() == list(range(12, 30))
+
+
 def test_a_failing_section_loses_neither_its_figures_nor_the_next_section(tmp_path, monkeypatch):
     def broken(section):
+        section.shared["left"] = "a table"
+        section.page.add_table("So far", "", ["figure"], [[17]])
         section.page.judge("the first figure", "1", "1", True)
         raise ZeroDivisionError
 
     def sound(section):
-        section.page.judge("the second figure", "1", "2", False)
+        section.page.judge("the second figure", "1", section.shared["left"], False)
 
-    monkeypatch.setitem(run.SECTIONS, "broken", ("Broken", broken))
-    monkeypatch.setitem(run.SECTIONS, "sound", ("Sound", sound))
+    monkeypatch.setitem(run.SECTIONS, "broken", run.Section("Broken", broken))
+    monkeypatch.setitem(run.SECTIONS, "sound", run.Section("Sound", sound, follows="broken"))
     with pytest.raises(SystemExit, match=r"failed: broken$"):
         run.main(["broken", "sound", "--rows", "200", "--out", str(tmp_path)])
 
-    overview = (tmp_path / "speed.md").read_text()
-    assert "| [Broken](broken.md) | 1 of 2 |" in overview
-    assert "it raised ZeroDivisionError" in overview
-    assert "| Text | not run |" in overview
-    assert "| [Sound](sound.md) | the second figure | 1 | 2 |" in overview
+    page = (tmp_path / "broken.md").read_text()
+    assert "| 17 |" in page
+    assert "it raised ZeroDivisionError" in page
+    assert "the first figure" not in page
+    verdicts = (tmp_path / "verdicts.md").read_text()
+    assert "| met | the first figure | 1 | 1 |" in verdicts
+    assert "| MISSED | the second figure | 1 | a table |" in verdicts
+    assert (tmp_path / "speed.md").read_text().endswith("(broken.md)\n- [Sound](sound.md)\n")
+
+
+def test_a_section_replaces_only_its_own_part_of_a_shared_page(tmp_path):
+    for part, figure in (("Text", 1), ("Images", 2), ("Text", 3)):
+        page = Page("both", "Both", tmp_path, part)
+        page.add_table("Times", "In ms.", ["time"], [[figure]])
+        page.write("Measured.")
+
+    lines = (tmp_path / "both.md").read_text().splitlines()
+    kept = [line for line in lines if line.startswith(("# ", "## ")) or line[2:3].isdigit()]
+    assert kept == ["# Both", "## Text", "| 3 |", "## Images", "| 2 |"]

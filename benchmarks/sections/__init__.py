@@ -1,1 +1,1 @@
-"""The sections of `make bench`. Each fills one page, on a server of its own."""
+"""The sections of `make bench`, which benchmarks/run.py lists, and the parts that they share."""

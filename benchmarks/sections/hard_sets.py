@@ -3,19 +3,14 @@
 from collections.abc import Callable
 
 from benchmarks.datasets import Dataset
-from benchmarks.families import FIELD_FAMILIES
-from benchmarks.methods import DEFAULT, UNIT
 from benchmarks.pages import Run
-from benchmarks.study import Study
+from benchmarks.study import COMPACT, Study
+from benchmarks.verdicts import judge_misses
 
 
-def measure(make_data: Callable[[], Dataset], run: Run) -> None:
-    study = Study(run, make_data())
-    for family in FIELD_FAMILIES:
-        ratio = study.results[family][DEFAULT].ms / study.results[family][UNIT].ms
-        exact = study.is_exact(family)
-        measured = f"{ratio:.2f} U" + (", exact" if exact else "")
-        run.page.judge(f"time: {family}", "≤ 4 U, unless exact", measured, ratio <= 4 or exact)
-    study.record_default_costs()
-    study.report_costs()
-    study.report_builds()
+def measure(make_data: Callable[[], Dataset], run: Run, *, compact: bool = False) -> None:
+    study = Study.shared(run, make_data)
+    for name, options in ({"ordinary": ""} | ({"compact": COMPACT} if compact else {})).items():
+        build = study.build(options)
+        note = f"It takes {build.megabytes:.0f} MB, and {build.seconds:.0f} s to build."
+        judge_misses(run.page, name, study.report_misses(run.page, f"The {name} index", note))

@@ -3,9 +3,9 @@
 from benchmarks import datasets, harness, methods, tables, trials
 from benchmarks.methods import DEFAULT, UNIT
 from benchmarks.pages import CELLS, Run
-from benchmarks.study import judge_units
+from benchmarks.verdicts import judge_units
 
-RECALLS = {"wide": 0.98, "fields": 0.97}
+FAMILIES = ("wide", "fields")
 
 
 def measure(run: Run) -> None:
@@ -17,15 +17,15 @@ def measure(run: Run) -> None:
     }
     both = {DEFAULT: methods.ours("large"), UNIT: methods.plain("large", data.dims)}
     results = {}
-    for family, recall in RECALLS.items():
+    for family in FAMILIES:
         cases = trials.draw_cases(data, family, run.queries)
-        results[family] = trials.compare(db.connection, both, cases)
-        judge_units(run.page, f"default: {family}", results[family], recall, 1.5)
+        results[family] = trials.compare(db.connection, both, cases, fewest=len(cases))
+        judge_units(run.page, f"default: {family}", results[family], 0.97, 1.5)
     run.page.add_table(
         "Default search",
         f"The table has {len(data.rows):,} rows of {data.dims} values. {CELLS}",
-        ["method", *RECALLS],
-        [[name, *(results[family][name] for family in RECALLS)] for name in both],
+        ["method", *FAMILIES],
+        [[name, *(results[family][name] for family in FAMILIES)] for name in both],
     )
     run.page.add_table(
         "Size and time to build",

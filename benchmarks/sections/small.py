@@ -2,15 +2,25 @@
 
 from benchmarks import datasets, methods, tables, trials
 from benchmarks.methods import DEFAULT, EXACT
-from benchmarks.pages import Run
-from benchmarks.study import judge_against_scan
+from benchmarks.pages import Page, Run
+from benchmarks.trials import Series
 
 SIZES = (100, 1000, 5000)
 FAMILIES = ("wide", "one", "mask")
 
 
+def _judge(page: Page, results: dict[str, tuple[Series, Series]]) -> None:
+    extra = {label: ours.ms - scan.ms for label, (ours, scan) in results.items()}
+    worst = max(extra, key=extra.__getitem__)
+    measured = f"{extra[worst]:+.2f} ms ({worst})"
+    page.judge("small tables: time", "≤ the exact scan + 0.7 ms", measured, extra[worst] <= 0.7)
+    worst = min(results, key=lambda label: results[label][0].recall)
+    recall = results[worst][0].recall
+    page.judge("small tables: recall", "1", f"{recall:.3f} ({worst})", recall == 1)
+
+
 def measure(run: Run) -> None:
-    rows, times = [], {}
+    rows, results = [], {}
     both = {DEFAULT: methods.ours("small"), EXACT: methods.exact("small")}
     for whole in (datasets.flights(columns=8), datasets.fashion()):
         for size in sorted({run.capped(size) for size in SIZES}):
@@ -24,9 +34,9 @@ def measure(run: Run) -> None:
                 rows.append([label])
                 for family in FAMILIES:
                     ours, scan = trials.compare(run.db.connection, both, cases[family]).values()
-                    times[f"{label}, {family}"] = ours.ms, scan.ms
+                    results[f"{label}, {family}"] = ours, scan
                     rows[-1].append(f"{ours} / {scan.ms:.1f}")
-    judge_against_scan(run.page, times)
+    _judge(run.page, results)
     run.page.add_table(
         "Default search against the exact scan",
         "The narrow tables are flights, and the wide ones Fashion-MNIST. A cell is the recall@10 "
