@@ -4,6 +4,7 @@ import os
 import sys
 from collections.abc import Sequence
 
+from cdr_pg.cli import output
 from cdr_pg.cli.parser import build_parser
 from cdr_pg.errors import Error
 
@@ -12,6 +13,7 @@ __all__ = ["main"]
 
 def main(arguments: Sequence[str] | None = None) -> int:
     """Exit codes: 0 success, 1 failure, 2 wrong usage, 3 doctor found problems, 130 interrupted."""
+    output.allow_any_letter()
     options = build_parser().parse_args(arguments)
     try:
         code: int = options.run(options) or 0
@@ -20,7 +22,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
         # The reader left, as `head` does. Python would complain again when it flushes at exit.
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         return 141
-    except (Error, OSError) as error:
+    except (Error, OSError, UnicodeEncodeError) as error:
         print(f"cdr-pg: {error}", file=sys.stderr)
         return 1
     except KeyboardInterrupt:

@@ -4,14 +4,17 @@ import os
 import signal
 import subprocess
 from argparse import Namespace
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import asdict
 
 from psycopg.conninfo import conninfo_to_dict, make_conninfo
+from psycopg.errors import Diagnostic
 
 from cdr_pg.cli import opening, output
 from cdr_pg.errors import InvalidInputError
 from cdr_pg.store.connection.target import as_folder
-from cdr_pg.store.database import connect
+from cdr_pg.store.database import Database, connect
 from cdr_pg.store.schema import scripts
 from cdr_pg.store.search.space import Space
 
@@ -34,9 +37,27 @@ def sql(options: Namespace) -> None:
         output.note(f"Wrote {options.extension / name}")
 
 
+@contextmanager
+def _notices(db: Database) -> Iterator[None]:
+    """Passes on what the server says, such as which index it chose and why."""
+
+    def tell(notice: Diagnostic) -> None:
+        parts = notice.message_primary, notice.message_detail, notice.message_hint
+        # PostgreSQL's own "does not exist, skipping" tells the user nothing.
+        if not (parts[0] or "").endswith("skipping"):
+            output.note("\n".join(filter(None, parts)))
+
+    with db._session.hold() as connection:
+        connection.add_notice_handler(tell)
+    try:
+        yield
+    finally:
+        connection.remove_notice_handler(tell)
+
+
 def index(options: Namespace) -> None:
     """Build the index that serves all weights."""
-    with opening.existing_database(options) as db, output.progress_bar() as progress:
+    with opening.existing_database(options) as db, output.progress_bar() as progress, _notices(db):
         target = opening.target(db, options)
         if options.drop:
             target.drop_index()
@@ -48,6 +69,7 @@ def index(options: Namespace) -> None:
                 source=options.source,
                 field_graphs=options.field_graphs,
                 dims=options.dims,
+                compact=options.compact,
             )
     output.note(f"{options.name} has {'no' if options.drop else 'an'} index.")
 

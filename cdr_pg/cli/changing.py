@@ -5,7 +5,7 @@ from typing import Any
 
 from psycopg.types.json import Jsonb
 
-from cdr_pg.cli import filtering, opening, output, scaled
+from cdr_pg.cli import filtering, kinds, opening, output, scaled
 from cdr_pg.errors import InvalidInputError, NotFoundError
 from cdr_pg.store.collections import values
 from cdr_pg.store.collections.collection import Collection
@@ -16,12 +16,16 @@ from cdr_pg.store.search.searchable import Searchable
 def drop(options: Namespace) -> None:
     """Remove a collection, with its rows and its index."""
     with opening.existing_database(options) as db, db._session.transaction():
-        count = len(items := _loaded(db, options.name))
-        if isinstance(items, Collection):
-            db.drop_collection(options.name)
-        else:
-            scaled.ScaledTable.open(db, options.name).drop()
+        count = len(_loaded(db, options.name))
+        remove(db, options.name)
     output.note(f"Dropped {options.name} and its {output.rows(count)}.")
+
+
+def remove(db: Database, name: str) -> None:
+    if name in db.list_collections():
+        db.drop_collection(name)
+    else:
+        scaled.ScaledTable.open(db, name).drop()
 
 
 def delete(options: Namespace) -> None:
@@ -61,7 +65,7 @@ def _loaded(db: Database, name: str) -> Searchable:
     if name in db.list_collections():
         return db.collection(name)
     if scaled.exists(db, name):
-        return db.space(name, scaled.SPACE)
+        return db.space(name, kinds.SPACE)
     raise NotFoundError(f'collection "{name}" does not exist')
 
 

@@ -1,17 +1,21 @@
 """The `export` command."""
 
+import json
 import shlex
 from argparse import Namespace
 from collections.abc import Iterator
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
-from cdr_pg.cli import opening, output, scaled
+from cdr_pg.cli import kinds, opening, output, scaled
 from cdr_pg.cli.files import writing
 from cdr_pg.cli.files.fields import Layout
 from cdr_pg.errors import ConflictError
 from cdr_pg.store.collections.collection import Collection
+from cdr_pg.store.connection.session import quote
+from cdr_pg.store.database import Database
 from cdr_pg.store.results import Progress
 
 
@@ -27,6 +31,11 @@ def export(options: Namespace) -> None:
             else:
                 table = _collection(db.collection(options.name))
 
+            if options.flat:
+                table = _flat(
+                    db, options.name, table, typed=options.file.suffix.lower() == ".jsonl"
+                )
+
             def rows() -> Iterator[writing.Row]:
                 for done, row in enumerate(table.rows):
                     progress(Progress("exporting", done, table.total))
@@ -34,6 +43,33 @@ def export(options: Namespace) -> None:
 
             writing.write(options.file, replace(table, rows=rows()))
         output.note(f"Wrote {output.rows(table.total)} to {options.file}.")
+
+
+def _flat(db: Database, name: str, table: writing.Table, *, typed: bool) -> writing.Table:
+    """Each key of the metadata becomes a column, of text unless the format is `typed`."""
+    layout = table.layout
+    found = db._session.rows(f"SELECT DISTINCT jsonb_object_keys(metadata) FROM {quote(name)}")
+    keys = sorted(key for (key,) in found)
+    taken = {column.casefold() for column in ["id", *table.sizes, *layout.labels]}
+    added = {f"metadata.{key}" if key.casefold() in taken else key: "category" for key in keys}
+    times = [n for n, kind in enumerate(layout.labels.values(), len(table.sizes)) if kind == "time"]
+
+    def cell(value: Any) -> Any:
+        return (
+            value
+            if typed or isinstance(value, str | None)
+            else json.dumps(value, ensure_ascii=False)
+        )
+
+    def rows() -> Iterator[writing.Row]:
+        for key, parts, metadata in table.rows:
+            for n in times:
+                parts[n] = parts[n] and parts[n].removesuffix("T00:00:00")
+            yield key, [*parts, *(cell(metadata.get(name)) for name in keys)], {}
+
+    return replace(
+        table, layout=replace(layout, labels=layout.labels | added), rows=rows(), flat=True
+    )
 
 
 def _collection(items: Collection) -> writing.Table:
@@ -62,6 +98,10 @@ def _scaled(table: scaled.ScaledTable) -> writing.Table:
     again = ["--scale"] * table.is_scaled + ["--missing", "keep"]
     for field, spec in table.fields.items():
         if spec["kind"] not in ("number", "l2"):
-            again += ["--kind", f"{field}={spec['kind']}"]
+            again += ["--kind", str(kinds.Kind.declared(field, spec))]
+        if spec["kind"] == "category":
+            again += ["--verbatim", field]
+        if spec.get("cap") is not None:
+            again += ["--cap", f"{field}={spec['cap']}"]
     output.note(f"To compare the rows as they are now, load the file with {shlex.join(again)}.")
     return writing.Table(table.layout, table.id_type, len(table), table.rows(), double=True)

@@ -3,13 +3,14 @@
 import json
 import math
 import re
+from collections.abc import Sequence
 from dataclasses import replace
 from decimal import Decimal
 from typing import Any
 
 from cdr_pg.cli import output, spelling
 from cdr_pg.cli.files import documents
-from cdr_pg.cli.files.source import listed
+from cdr_pg.cli.files.source import listed, shown
 from cdr_pg.errors import InvalidInputError
 from cdr_pg.store.search import conditions, filters
 from cdr_pg.store.search.filters import AllOf, AnyOf, Comparison, Condition, Contains
@@ -28,7 +29,9 @@ class _Typed(str):
     """A value from KEY=VALUE, whose type is not known until its key is."""
 
 
-def where(target: Searchable, texts: list[str]) -> tuple[str | None, dict[str, Any]]:
+def where(
+    target: Searchable, texts: Sequence[str | Condition]
+) -> tuple[str | None, dict[str, Any]]:
     """The SQL condition that every one of the `texts` is met, and the values that it reads."""
     if not texts:
         return None, {}
@@ -37,7 +40,9 @@ def where(target: Searchable, texts: list[str]) -> tuple[str | None, dict[str, A
     return condition, json.loads(b"{%s}" % b",".join(renderer.members))
 
 
-def _parsed(text: str) -> Condition:
+def _parsed(text: str | Condition) -> Condition:
+    if not isinstance(text, str):
+        return text
     if re.match(r'\s*\{\s*["}]', text):
         try:
             document = documents.parse_json(text)
@@ -58,20 +63,31 @@ def _parsed(text: str) -> Condition:
     return Comparison((key,), _OPERATORS[sign], _Typed(value))
 
 
+def metadata_keys(target: Searchable) -> list[str]:
+    """Those of the first rows."""
+    if not target._table.has_metadata:
+        return []
+    keys = target._session.rows(
+        "SELECT DISTINCT jsonb_object_keys(metadata) FROM (SELECT metadata"
+        f" FROM {target._table.name} WHERE jsonb_typeof(metadata) = 'object'"
+        f" LIMIT {_ROWS_FOR_KEYS}) AS first_rows"
+    )
+    return sorted(key for (key,) in keys)
+
+
 def locate(target: Searchable, name: str) -> tuple[str, str]:
     """Whether a name is a "field" of the vector, a "column" or a "key", and its true spelling."""
     table, session = target._table, target._session
     places = {column: ("column", column) for column in target.columns}
     if isinstance(target, Space):
-        places |= {field: ("column", spec["column"]) for field, spec in target.definition.items()}
+        fields = target.definition.items()
+        places |= {
+            field: ("column", spec["column"]) for field, spec in fields if spec.get("column")
+        }
     else:
         places |= {field: ("field", field) for field in target.fields}
     if table.has_metadata:
-        keys = session.rows(
-            f"SELECT DISTINCT jsonb_object_keys(metadata) FROM (SELECT metadata FROM {table.name}"
-            f" WHERE jsonb_typeof(metadata) = 'object' LIMIT {_ROWS_FOR_KEYS}) AS first_rows"
-        )
-        in_metadata = {key: ("key", key) for (key,) in sorted(keys)}
+        in_metadata = {key: ("key", key) for key in metadata_keys(target)}
         # With sketches, a filter has always meant the metadata.
         places = places | in_metadata if target.sketched else in_metadata | places
         anywhere = f"SELECT true FROM {table.name} WHERE metadata ? $1 LIMIT 1"
@@ -99,6 +115,10 @@ class _Renderer(conditions.Renderer):
             return super().condition(node)
         place, name = locate(self._target, node.path[0])
         if place == "column":
+            is_list = self._table.columns[name].category == "A"
+            # genres=Drama asks for one item, and only a JSON list for the whole value.
+            if is_list and _sign(node) == "=" and _is_item(node.value):
+                return super().condition(Contains((name,), [str(node.value)]))
             return super().condition(
                 replace(node, path=(name, *node.path[1:]), value=self._for_column(name, node.value))
             )
@@ -146,9 +166,27 @@ class _Renderer(conditions.Renderer):
             return f"({' OR '.join(render(Contains(path, option)) for option in options)})"
         if sign is None or (number := _number(value)) is None:
             return render(replace(node, path=path))
+        self._note_unread(node.path)
         found = f"jsonb_extract_path_text(metadata, {', '.join(map(self._text, node.path))})"
         as_number = f"CASE WHEN {found} ~ '{_NUMBER}' THEN {found}::numeric END"
         return f"{as_number} {sign} {self._text(number)}::numeric"
+
+    def _note_unread(self, path: tuple[str, ...]) -> None:
+        """Metadata keeps a file's text, and $1,200 there is no number to PostgreSQL."""
+        if unread := self._target._session.value(
+            f"SELECT text FROM (SELECT metadata #>> $1::text[] FROM {self._table.name}"
+            f" LIMIT {_ROWS_FOR_KEYS}) AS first_rows (text)"
+            f" WHERE text ~ '[0-9]' AND text !~ '{_NUMBER}' LIMIT 1",
+            list(path),
+        ):
+            output.note(
+                f'In "{path[0]}", text such as {shown(unread)} is no plain number, and does not '
+                f"meet this filter. Loading with --kind {path[0]}=number reads it."
+            )
+
+
+def _is_item(value: Any) -> bool:
+    return isinstance(value, _Typed) and not isinstance(as_json(value), list | None)
 
 
 def _sign(node: Contains | Comparison) -> str | None:

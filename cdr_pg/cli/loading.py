@@ -6,21 +6,22 @@ from dataclasses import replace
 
 import numpy as np
 
-from cdr_pg.cli import output, scaled, spelling
+from cdr_pg.cli import changing, kinds, output, scaled, spelling, suggesting
 from cdr_pg.cli.files import formats, keys
-from cdr_pg.cli.files.columns import LABEL_KINDS
 from cdr_pg.cli.files.fields import SHORT_DIMS, Layout
 from cdr_pg.cli.files.reading import Batch, Contents
-from cdr_pg.cli.files.source import Source, listed
+from cdr_pg.cli.files.sample import Sample
+from cdr_pg.cli.files.source import listed, shown
 from cdr_pg.errors import ConflictError, InvalidInputError
 from cdr_pg.sketch.matrix import Matrix
 from cdr_pg.store.collections.collection import Collection
-from cdr_pg.store.connection.session import check_name
+from cdr_pg.store.connection.session import check_name, quote
 from cdr_pg.store.database import Database, connect
 from cdr_pg.store.results import Progress
 
 # With this share of the squared distance, a field leaves the others only ties to break.
 _SWAMPING_SHARE = 0.9
+_HAS_INDEX = "SELECT true FROM cdr.indexes WHERE table_name = $1::regclass LIMIT 1"
 
 
 def load(options: Namespace) -> None:
@@ -28,26 +29,33 @@ def load(options: Namespace) -> None:
     check_name("collection", options.name)
     if options.no_sketches and (options.compression is not None or options.sketches_only):
         raise InvalidInputError("--no-sketches contradicts --compression and --sketches-only")
-    if (options.categories or options.kinds) and not options.scale:
-        raise InvalidInputError("--categories and --kind need --scale")
+    if (options.categories or options.kinds or options.caps or options.guess) and not options.scale:
+        raise InvalidInputError("--categories, --kind, --cap and --guess need --scale")
+    if options.skip_last < 0:
+        raise InvalidInputError(f"--skip-last takes a number of rows, not {options.skip_last}")
     with (
         formats.opened(options, output.note) as source,
         connect(options.db) as db,
         db._session.transaction(),
     ):
-        needs_space = options.scale or options.missing == "keep"
-        if options.name in db.list_collections():
-            if needs_space:
-                raise _contradiction(options, "--scale" if options.scale else "--missing keep")
-        else:
-            needs_space = needs_space or scaled.exists(db, options.name)
-        count, layout = (_into_space if needs_space else _into_collection)(db, source, options)
-    fields = len(layout.fields) + len(layout.labels)
-    shape = f"{fields} field{'s' * (fields != 1)}" if needs_space else f"{layout.dims} dimensions"
+        is_collection = options.name in db.list_collections()
+        is_space = scaled.exists(db, options.name)
+        had_index = False
+        if options.replace and (is_collection or is_space):
+            had_index = db._session.value(_HAS_INDEX, quote(options.name))
+            changing.remove(db, options.name)
+            is_collection = is_space = False
+        needs_space = is_space or options.scale or options.missing == "keep"
+        if is_collection and needs_space:
+            raise _contradiction(options, "--scale" if options.scale else "--missing keep")
+        sample, options = suggesting.advise(source, options, is_new=not (is_collection or is_space))
+        count, shape = (_into_space if needs_space else _into_collection)(db, sample, options)
+    if had_index:
+        output.note(f"The old table's index is gone; `cdr-pg index {options.name}` builds one.")
     output.note(f"Loaded {output.rows(count)} of {shape} into {options.name}.")
 
 
-def _into_space(db: Database, source: Source, options: Namespace) -> tuple[int, Layout]:
+def _into_space(db: Database, sample: Sample, options: Namespace) -> tuple[int, str]:
     if options.compression is not None or options.sketches_only:
         raise InvalidInputError(
             "a table with --scale or --missing keep has no sketches; "
@@ -56,22 +64,17 @@ def _into_space(db: Database, source: Source, options: Namespace) -> tuple[int, 
     if scaled.exists(db, options.name):
         table = scaled.ScaledTable.open(db, options.name)
         _check_space(table, options)
-        contents = _for_existing(source, options, table.layout, table.id_type, table)
+        contents = _for_existing(sample, options, table.layout, table.id_type, table)
         count = table.upsert(_with_progress(contents))
     else:
-        contents = Contents(source, options, None, keys.TYPE_NAMES.get(options.id_type))
+        contents = Contents(sample, options, None, keys.TYPE_NAMES.get(options.id_type))
         layout = contents.layout
         if layout.dims and not layout.fields:
             output.note(
                 'The vector is one field, "embedding", whose values keep their proportions.'
             )
             layout = replace(layout, fields={"embedding": layout.dims})
-        kinds = {
-            _field(name, layout.fields): kind
-            for name, kind in options.kinds
-            if kind not in LABEL_KINDS
-        }
-        fields = scaled.definition(layout, kinds, scale=options.scale)
+        fields = kinds.definition(layout, options)
         table = scaled.ScaledTable(db, options.name, contents.id_type, layout, fields)
         count = table.create(_with_progress(contents))
     drift = table.drift()
@@ -86,34 +89,36 @@ def _into_space(db: Database, source: Source, options: Namespace) -> tuple[int, 
             f"The rows have outgrown what was measured of {listed(drifted)}; "
             f"`cdr-pg refit {options.name}` measures again."
         )
-    return count, table.layout
-
-
-def _field(name: str, fields: dict[str, int]) -> str:
-    if (known := spelling.known_name(name, fields)) is None:
-        raise InvalidInputError(f'there is no field "{name}"; there are {listed([*fields])}')
-    return known
+    for field, variants in table.case_variants():
+        output.note(
+            f'Field "{field}" has values that differ only in letter case, such as '
+            f"{listed([*map(shown, variants)])}; they count as different."
+        )
+    return count, f"{len(table.fields)} field{'s' * (len(table.fields) != 1)}"
 
 
 def _check_space(table: scaled.ScaledTable, options: Namespace) -> None:
     if options.scale and not table.is_scaled:
         raise _contradiction(options, "--scale")
-    for name, kind in [*((name, "category") for name in options.categories), *options.kinds]:
-        field = spelling.known_name(name, table.fields)
-        if field is None or table.fields[field]["kind"] != kind:
-            raise _contradiction(options, f'the kind {kind} for "{name}"')
+    stored = [kinds.Kind.declared(field, spec) for field, spec in table.fields.items()]
+    for kind in [*(kinds.Kind(n, "category", (n,)) for n in options.categories), *options.kinds]:
+        if str(kind).casefold() not in (str(known).casefold() for known in stored):
+            raise _contradiction(options, f'the kind {kind.name} for "{kind.field}"')
+    for name, cap in options.caps:
+        if table.fields.get(spelling.known_name(name, table.fields) or "", {}).get("cap") != cap:
+            raise _contradiction(options, f'the cap for "{name}"')
 
 
-def _into_collection(db: Database, source: Source, options: Namespace) -> tuple[int, Layout]:
+def _into_collection(db: Database, sample: Sample, options: Namespace) -> tuple[int, str]:
     is_new = options.name not in db.list_collections()
     if is_new:
-        contents = Contents(source, options, None, keys.TYPE_NAMES.get(options.id_type))
+        contents = Contents(sample, options, None, keys.TYPE_NAMES.get(options.id_type))
         items = _create(db, contents, options)
     else:
         items = db.collection(options.name)
         _check_definition(items, options)
         layout = Layout(items._shape.dims, items.fields)
-        contents = _for_existing(source, options, layout, items.id_type, items)
+        contents = _for_existing(sample, options, layout, items.id_type, items)
 
     def batches() -> Iterator[Batch]:
         for number, batch in enumerate(_with_progress(contents)):
@@ -122,7 +127,7 @@ def _into_collection(db: Database, source: Source, options: Namespace) -> tuple[
             yield batch
 
     count = items.upsert_batches((b.ids, b.numbers, b.metadata) for b in batches())
-    return count, contents.layout
+    return count, f"{contents.layout.dims} dimensions"
 
 
 def _with_progress(contents: Contents) -> Iterator[Batch]:
@@ -135,15 +140,15 @@ def _with_progress(contents: Contents) -> Iterator[Batch]:
 
 
 def _for_existing(
-    source: Source, options: Namespace, layout: Layout, id_type: type, table: Sized
+    sample: Sample, options: Namespace, layout: Layout, id_type: type, table: Sized
 ) -> Contents:
     if keys.TYPE_NAMES.get(options.id_type, id_type) is not id_type:
         raise _contradiction(options, f"--id-type {options.id_type}")
-    contents = Contents(source, options, layout, id_type)
+    contents = Contents(sample, options, layout, id_type)
     if not contents.has_ids and options.first_id is None and len(table):
         advice = f", or --id {contents.key} takes the file's row numbers" if contents.key else ""
         raise ConflictError(
-            f'{source.file.name} has no ids, and collection "{options.name}" is not empty; '
+            f'{sample.source.file.name} has no ids, and collection "{options.name}" is not empty; '
             f"--first-id says where to start numbering, and 0 replaces rows from the start{advice}"
         )
     return contents
@@ -152,7 +157,7 @@ def _for_existing(
 def _contradiction(options: Namespace, option: str) -> ConflictError:
     return ConflictError(
         f'collection "{options.name}" already exists with another definition; '
-        f"leave out {option}, or drop the collection first"
+        f"leave out {option}, or pass --replace to load it afresh"
     )
 
 

@@ -13,6 +13,7 @@ from cdr_pg.cli import (
     demo,
     explore,
     exporting,
+    kinds,
     listing,
     loading,
     measuring,
@@ -22,7 +23,6 @@ from cdr_pg.cli.files import formats
 
 _WEIGHTS = "1,0.5,2 gives one weight for each dimension; price=2,rooms=0.5 names fields"
 _FILTER = "such as city=Oslo or 'price<=20', or JSON with operators; may be repeated"
-_KINDS = ("number", "log", "l2", "cosine", "category", "time")
 
 AddArgument = Callable[..., object]
 
@@ -39,11 +39,11 @@ def _sizes(text: str) -> dict[str, int]:
     return sizes
 
 
-def _kinds(text: str) -> list[tuple[str, str]]:
-    pairs = [part.rpartition("=") for part in _names(text)]
-    if not all(name and kind in _KINDS for name, _, kind in pairs):
-        raise argparse.ArgumentTypeError(f"write COLUMN=KIND; the kinds are {', '.join(_KINDS)}")
-    return [(name, kind) for name, _, kind in pairs]
+def _caps(text: str) -> list[tuple[str, float]]:
+    try:
+        return [(name, float(cap)) for name, _, cap in (p.rpartition("=") for p in _names(text))]
+    except ValueError:
+        raise argparse.ArgumentTypeError("write FIELD=NUMBER, like area=30") from None
 
 
 _REPEATED: dict[str, Any] = {"action": "append", "default": []}
@@ -54,15 +54,25 @@ _SWITCH: dict[str, Any] = {"action": argparse.BooleanOptionalAction}
 def _load_options(add: AddArgument) -> None:
     add("file", metavar="FILE", type=Path, help="a file, a Parquet folder, or - for standard input")
     add("--scale", action="store_true", help="make columns in different units comparable")
+    add("--guess", action="store_true", help="with --scale, take the options that load suggests")
+    add("--replace", action="store_true", help="load afresh, in place of an existing collection")
     add("--categories", metavar="A,B", help="also compare these, as equal or not", **_LIST)
     add(
         "--kind",
         dest="kinds",
         metavar="A=KIND",
-        help="compare a column as log, cosine, time or category",
-        **_LIST | {"type": _kinds},
+        help="log, count, time, category, tags, cosine or number; or place=geo:LAT,LON",
+        **_LIST | {"type": kinds.parse},
+    )
+    add(
+        "--cap",
+        dest="caps",
+        metavar="A=D",
+        help="differences past D count as D",
+        **_LIST | {"type": _caps},
     )
     add("--missing", choices=["skip", "keep"], help="what to do with rows that miss a value")
+    add("--verbatim", metavar="A,B", help="categories in which NA is a value", **_LIST)
     add("--columns", metavar="A,B", help="the columns to compare; e0..e9 is a range", **_LIST)
     add("--metadata", metavar="A,B", help="columns to keep, but not compare", **_LIST)
     add("--id", dest="id_column", metavar="COLUMN", help='the key column (default: "id")')
@@ -77,14 +87,39 @@ def _load_options(add: AddArgument) -> None:
     add("--delimiter", help="default: detected")
     add("--quoting", choices=["csv", "none", "backslash"], help="default: detected")
     add("--decimal", choices=[".", ","], help="the decimal mark (default: detected)")
+    add(
+        "--date-format",
+        metavar="F",
+        help="DMY, MDY, YMD or a pattern like %%d.%%m.%%Y",
+        **_REPEATED,
+    )
+    add(
+        "--skip-last",
+        type=int,
+        default=0,
+        metavar="N",
+        help="leave out the last rows, such as totals",
+    )
     add("--header", help="default: detected", **_SWITCH)
 
 
 def _search_options(add: AddArgument) -> None:
-    add("--like", metavar="ID", help="use this stored row as the query")
+    add(
+        "--like",
+        metavar="ROW",
+        help="an id, a name or COLUMN=VALUE; repeat it to learn weights",
+        **_REPEATED,
+    )
+    add(
+        "--unlike",
+        metavar="ROW",
+        help="a row that is not wanted, to learn weights from",
+        **_REPEATED,
+    )
     add(
         "--query",
-        help="price=3,rooms=2 names fields; 3,2 is the whole vector (--query=-3,2 for a minus)",
+        help="price=3,rooms=2 names fields, and 'price<=3' asks for at most 3; "
+        "3,2 is the whole vector (--query=-3,2 for a minus)",
         **_REPEATED,
     )
     add("--weights", help=_WEIGHTS, **_REPEATED)
@@ -156,7 +191,8 @@ def build_parser() -> argparse.ArgumentParser:
 
     add = command("search", searching.search, "db", "name", "column", "fields", "format")
     _search_options(add)
-    add("--include", metavar="A,B", help="also show these columns of the table", **_LIST)
+    add("--include", metavar="A,B", help="show these columns, or keys of the metadata", **_LIST)
+    add("--flat", action="store_true", help="in CSV and JSON, a column for each value")
     add("--parts", action="store_true", help="give every field's value and term, in any format")
 
     _search_options(
@@ -168,6 +204,7 @@ def build_parser() -> argparse.ArgumentParser:
     add("--rebuild", action="store_true", help="replace an existing index")
     add("--drop", action="store_true", help="drop the index instead")
     add("--source", choices=["originals", "sketches"], help="what to index")
+    add("--compact", help="a far smaller index, for embeddings (default: by the width)", **_SWITCH)
     add("--field-graphs", help="a further graph for each field (default: by the data)", **_SWITCH)
     add("--dims", type=int, metavar="N", help="the width to index, if the column declares none")
 
@@ -199,6 +236,7 @@ def build_parser() -> argparse.ArgumentParser:
 
     add = command("export", exporting.export, "db", "name")
     add("file", metavar="FILE", type=Path, help=".csv, .tsv, .jsonl, .parquet or .npy")
+    add("--flat", action="store_true", help="a column for each key of the metadata, for people")
     add("--force", action="store_true", help="replace an existing file")
 
     add = command("info", listing.info, "db", "format")
@@ -209,6 +247,7 @@ def build_parser() -> argparse.ArgumentParser:
 
     add = command("explore", explore.run, "db", "name", "column", "fields")
     add("--port", type=int, default=0, help="the port on 127.0.0.1 (default: any free one)")
+    add("--title", metavar="COLUMN", help="the column that names a row (default: the likeliest)")
 
     add = command("demo", demo.run)
     add("--db", metavar="DIR_OR_DSN", default=demo.DEFAULT_FOLDER, help="default: %(default)s")

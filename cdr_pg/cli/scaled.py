@@ -10,52 +10,24 @@ from cdr_pg.cli.files.columns import LABEL_KINDS
 from cdr_pg.cli.files.fields import Layout
 from cdr_pg.cli.files.reading import Batch
 from cdr_pg.cli.files.writing import Row
-from cdr_pg.errors import InvalidInputError
+from cdr_pg.cli.kinds import SPACE, Kind
 from cdr_pg.store.collections import values
 from cdr_pg.store.collections.batches import batch_rows
 from cdr_pg.store.collections.writer import id_order
 from cdr_pg.store.connection import wire
-from cdr_pg.store.connection.session import _MAX_NAME_BYTES, quote
+from cdr_pg.store.connection.session import quote
 from cdr_pg.store.database import Database
 
-SPACE = "alike"
-# The limit of cdr.create_space, checked here before any row is written.
-_MOST_FIELDS = 100
 # This constraint tells the table from a user's own, which `load` and `drop` must leave alone.
 _MARK = "cdr_loaded_metadata"
 _STAGE = "pg_temp.cdr_load"
-_TAKEN_NAMES = ("id", "metadata", SPACE, "tableoid", "xmin", "xmax", "cmin", "cmax", "ctid")
-_LABEL_TYPES = {"category": "text", "time": "timestamp"}
+_LABEL_TYPES = {"category": "text", "time": "timestamp", "tags": "text[]"}
 _JSONB_VERSION = b"\x01"
 
 
 def exists(db: Database, name: str) -> bool:
     marked = "SELECT true FROM pg_constraint WHERE conrelid = to_regclass($1) AND conname = $2"
     return bool(db._session.value(marked, quote(name), _MARK))
-
-
-def definition(layout: Layout, kinds: dict[str, str], *, scale: bool) -> dict[str, dict[str, Any]]:
-    """The space for a file's fields. Without `scale`, they keep the file's units."""
-    found = {name: "number" if size == 1 else "l2" for name, size in layout.fields.items()}
-    for name, kind in kinds.items():
-        allowed = ("number", "log") if found[name] == "number" else ("l2", "cosine")
-        if kind not in allowed:
-            raise InvalidInputError(f'field "{name}" can be {" or ".join(allowed)}, but not {kind}')
-    found |= kinds | layout.labels
-    if len(found) > _MOST_FIELDS:
-        raise InvalidInputError(
-            f"there are {len(found)} fields, but at most {_MOST_FIELDS} can be scaled or have "
-            "missing values; choose some with --columns"
-        )
-    return {
-        name: {"kind": kind, "column": _column_name(name, number)} | ({} if scale else {"scale": 1})
-        for number, (name, kind) in enumerate(found.items(), start=1)
-    }
-
-
-def _column_name(field: str, number: int) -> str:
-    fits = field not in _TAKEN_NAMES and len(field.encode()) <= _MAX_NAME_BYTES
-    return field if fits else f"cdr_field_{number}"
 
 
 class ScaledTable:
@@ -71,9 +43,10 @@ class ScaledTable:
     ) -> None:
         self.name, self.id_type, self.layout, self.fields = name, id_type, layout, fields
         self._db, self._session, self._table = db, db._session, quote(name)
-        self._columns = [
-            quote(fields[field]["column"]) for field in [*layout.fields, *layout.labels]
-        ]
+        # A place is stored as the two columns that it had in the file.
+        stored = {c: c for spec in fields.values() for c in spec.get("columns", ())}
+        stored = {name: spec.get("column") for name, spec in fields.items()} | stored
+        self._columns = [quote(stored[name]) for name in [*layout.fields, *layout.labels]]
 
     @classmethod
     def open(cls, db: Database, name: str) -> "ScaledTable":
@@ -84,7 +57,12 @@ class ScaledTable:
         labels = {
             field: spec["kind"] for field, spec in fields.items() if spec["kind"] in LABEL_KINDS
         }
-        sizes = {field: size for field, size in space.fields.items() if field not in labels}
+        sizes = {
+            column: 1 if spec["kind"] == "geo" else space.fields[field]
+            for field, spec in fields.items()
+            if field not in labels
+            for column in Kind.declared(field, spec).columns
+        }
         id_type = values.SUPPORTED_ID_TYPES[space._table.key_types["id"]]
         return cls(db, name, id_type, Layout(sum(sizes.values()), sizes, labels), fields)
 
@@ -171,6 +149,18 @@ class ScaledTable:
             "SELECT field, unusable_rows, needs_refit FROM cdr.space_drift($1::regclass, $2)",
             *(self._table, SPACE),
         )
+
+    def case_variants(self) -> Iterator[tuple[str, list[str]]]:
+        """For categories and tags, one set of values that differ only in letter case."""
+        for field, kind in self.layout.labels.items():
+            column = quote(self.fields[field]["column"])
+            value = f"unnest({column})" if kind == "tags" else column
+            variants = (
+                f"SELECT array_agg(v ORDER BY v) FROM (SELECT DISTINCT {value} FROM {self._table})"
+                " AS found (v) GROUP BY lower(v) HAVING count(*) > 1 ORDER BY 1 LIMIT 1"
+            )
+            if kind != "time" and (found := self._session.value(variants)):
+                yield field, found
 
     def rows(self) -> Iterator[Row]:
         """Every row in id order, fetched a page at a time."""

@@ -1,17 +1,24 @@
 """The `search` and `explain` commands."""
 
 from argparse import Namespace
+from collections.abc import Callable
 from dataclasses import asdict
+from functools import partial
 from typing import Any
 
 import numpy as np
 
-from cdr_pg.cli import filtering, hits, opening, output, spelling
+from cdr_pg.cli import filtering, finding, hits, opening, output, spelling
+from cdr_pg.cli.files.source import listed
 from cdr_pg.errors import InvalidInputError
-from cdr_pg.store.results import Hit
-from cdr_pg.store.search.options import SearchOptions
+from cdr_pg.store.results import Hit, Taste
+from cdr_pg.store.search.options import RecommendOptions
 from cdr_pg.store.search.searchable import Searchable
 from cdr_pg.store.search.space import Space
+
+# A search that lacks only its limit and options.
+_Search = Callable[..., list[Hit]]
+_MOST_WEIGHTS = 100
 
 
 def search(options: Namespace) -> None:
@@ -19,9 +26,18 @@ def search(options: Namespace) -> None:
     _check_query(options)
     with opening.existing_database(options) as db:
         target = opening.target(db, options)
-        query, weights, limit, more = _request(target, options)
-        more |= hits.wanted(target, options)
-        hits.show(target, target.search(query, weights, limit, **more), options)
+        display = hits.Display(target, options)
+        if _learns(options):
+            liked, disliked, query = _marks(target, options)
+            taste = target.learn(liked, disliked, query)
+            run: _Search = partial(target.recommend, liked, disliked, query)
+        else:
+            query, weights, shares = _question(target, options)
+            taste, run = None, partial(target.search, query, weights, shares=shares)
+        found = run(_limit(options), **_more(target, options, run) | display.wanted())
+        if taste:
+            _note_weights(target, taste)
+        display.show(found)
 
 
 def explain(options: Namespace) -> None:
@@ -29,8 +45,14 @@ def explain(options: Namespace) -> None:
     _check_query(options)
     with opening.existing_database(options) as db:
         target = opening.target(db, options)
-        query, weights, limit, more = _request(target, options)
-        found = asdict(target.explain(query, weights, limit, **more))
+        if _learns(options):
+            taste = target.learn(*_marks(target, options))
+            _note_weights(target, taste)
+            query, weights, shares = taste.query, taste.weights, None
+        else:
+            query, weights, shares = _question(target, options)
+        more = _more(target, options, partial(target.search, query, weights, shares=shares))
+        found = asdict(target.explain(query, weights, _limit(options), shares=shares, **more))
     if options.format != "table":
         output.show([found], list(found), options.format)
         return
@@ -41,25 +63,74 @@ def explain(options: Namespace) -> None:
     print("", *map(output.for_people, (plan or "").splitlines()), sep="\n")
 
 
+def _learns(options: Namespace) -> bool:
+    return bool(options.unlike) or len(options.like) + bool(options.query) > 1
+
+
 def _check_query(options: Namespace) -> None:
-    if (options.like is None) == (not options.query):
+    if not (options.like or options.query):
         raise InvalidInputError("give either --like ID or --query X,Y,Z")
+    if _learns(options) and (options.weights or options.shares):
+        raise InvalidInputError(
+            "the weights are learned from --like and --unlike; leave out --weights and --shares"
+        )
 
 
-def _request(target: Searchable, options: Namespace) -> tuple[Any, Any, int | None, SearchOptions]:
-    """The query, the weights, the limit and the other options of a search."""
+def _marks(target: Searchable, options: Namespace) -> tuple[list[Any], list[Any], Any]:
+    """The liked ids, the disliked ids, and the query or None."""
+    query = spelling.query(target, options.query) if options.query else None
+    if (
+        isinstance(query, dict)
+        and not isinstance(target, Space)
+        and len(query) < len(target.fields)
+    ):
+        raise InvalidInputError(
+            f"beside --like or --unlike, --query must give every field: {listed([*target.fields])}"
+        )
+    find = partial(finding.row, target)
+    return list(map(find, options.like)), list(map(find, options.unlike)), query
+
+
+def _note_weights(target: Searchable, taste: Taste) -> None:
+    """As --weights takes them. A field of a vector has the root mean square of its coordinates'."""
+    for group in (taste, *taste.others):
+        weights: Any = group.weights
+        if not isinstance(weights, dict) and target.fields:
+            runs = np.split(np.square(weights), np.cumsum([*target.fields.values()])[:-1])
+            weights = {f: np.sqrt(run.mean()) for f, run in zip(target.fields, runs, strict=True)}
+        if isinstance(weights, dict):
+            spelled = ",".join(
+                f"{output.for_people(f)}={weights[f]:.3g}" for f in target.fields if f in weights
+            )
+        elif len(weights) <= _MOST_WEIGHTS:
+            spelled = ",".join(f"{weight:.3g}" for weight in weights)
+        else:
+            spelled = f"{len(weights)} values from {min(weights):.3g} to {max(weights):.3g}"
+        which = "" if group is taste else " for another group of liked rows"
+        output.note(f"Learned weights{which}: {spelled}")
+
+
+def _question(target: Searchable, options: Namespace) -> tuple[Any, Any, Any]:
+    """The query, the weights and the shares."""
     weights = spelling.weights(target, options.weights, "weights")
     shares = spelling.weights(target, options.shares, "shares")
-    query: Any
-    if options.like is not None:
-        query = target._stored_query(opening.row_id(target, options.like))
-    elif isinstance(query := spelling.query(target, options.query), dict):
+    if options.like:
+        id = finding.row(target, options.like[0])
+        return target._session.run(target._reader.stored_query(id)), weights, shares
+    if isinstance(query := spelling.query(target, options.query), dict):
         weights, shares = _without_left_out_fields(target, query, weights, shares)
+    return query, weights, shares
+
+
+def _limit(options: Namespace) -> int | None:
+    return 10 if options.limit is None and options.max_distance is None else options.limit
+
+
+def _more(target: Searchable, options: Namespace, run: _Search) -> RecommendOptions:
     where, where_args = filtering.where(target, options.filter)
-    more: SearchOptions = {
+    more: RecommendOptions = {
         "where": where,
         "where_args": where_args,
-        "shares": shares,
         "max_distance": options.max_distance,
         "recall": options.recall,
         "candidates": options.candidates,
@@ -70,11 +141,8 @@ def _request(target: Searchable, options: Namespace) -> tuple[Any, Any, int | No
         if place == "field":
             raise InvalidInputError("--group-by takes a column or a metadata key, not a field")
     if options.after is not None:
-        more["after"] = _as_hit(
-            target, opening.row_id(target, options.after), query, weights, shares
-        )
-    limit = 10 if options.limit is None and options.max_distance is None else options.limit
-    return query, weights, limit, more
+        more["after"] = _as_hit(target, opening.row_id(target, options.after), run)
+    return more
 
 
 def _without_left_out_fields(
@@ -96,9 +164,9 @@ def _without_left_out_fields(
     return (given, None) if shares is None else (weights, given)
 
 
-def _as_hit(target: Searchable, id: Any, query: Any, weights: Any, shares: Any) -> Hit:
+def _as_hit(target: Searchable, id: Any, run: _Search) -> Hit:
     """The row that ended the page before, with the distance that it had there."""
     key = {name: {"$eq": value} for name, value in target._table.key_values(id).items()}
-    for hit in target.search(query, weights, 1, shares=shares, filter=key):
+    for hit in run(1, filter=key):
         return hit
     raise InvalidInputError(f"--after takes the last id of the page before, but there is no {id!r}")

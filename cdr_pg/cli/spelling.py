@@ -14,6 +14,10 @@ from cdr_pg.store.search.space import Space
 
 # A value may hold commas, so only one that comes before the next NAME= ends it.
 _NEXT_NAME = re.compile(r",(?=[^,=\[\]]+=)")
+# price<=20 and price>=20 end the name in a sign.
+_SIDES = {"<": "at_most", ">": "at_least"}
+_HAS_TAG = """to_jsonb({0}) ? $1 OR $1::text IN (
+    SELECT jsonb_path_query(to_jsonb({0}), '$[*] ? (@.type() == "number")')::text)"""
 
 
 def known_name(name: str, names: Iterable[str]) -> str | None:
@@ -82,34 +86,53 @@ def weights(
 
 def query(target: Searchable, texts: list[str]) -> dict[str, Any] | list[float]:
     if all("=" in text for text in texts):
-        pairs = (part.partition("=") for text in texts for part in _NEXT_NAME.split(text))
-        named = _by_name(target, pairs, "query")
-    elif not isinstance(target, Space):
+        pairs = [part.partition("=") for text in texts for part in _NEXT_NAME.split(text)]
+        sides = [pair for pair in pairs if pair[0][-1:] in _SIDES and pair[0] not in target.fields]
+        named = _by_name(target, [pair for pair in pairs if pair not in sides], "query")
+        return _with_sides(target, {f: _value(target, f, text) for f, text in named.items()}, sides)
+    if not isinstance(target, Space):
         return [_number(part, "query") for part in _in_order(target, texts, "query")]
-    elif len(target.fields) == len(texts) == 1:
+    if len(target.fields) == len(texts) == 1:
         named = dict.fromkeys(target.fields, texts[0])
     else:
         named = dict(zip(target.fields, _in_order(target, texts, "query"), strict=True))
     return {field: _value(target, field, text) for field, text in named.items()}
 
 
+def _with_sides(
+    target: Searchable, query: dict[str, Any], sides: list[tuple[str, str, str]]
+) -> dict[str, Any]:
+    for name, _, text in sides:
+        field, side = _field(target, name[:-1].strip()), _SIDES[name[-1]]
+        if not isinstance(target, Space):
+            raise InvalidInputError(f"{name}= in a query needs a space; load the file with --scale")
+        if not isinstance(bounds := query.setdefault(field, {}), dict) or side in bounds:
+            raise InvalidInputError(f'the query names field "{field}" more than once')
+        bounds[side] = _value(target, field, text)
+    return query
+
+
 def _value(target: Searchable, field: str, text: str) -> Any:
     kind = target.definition[field]["kind"] if isinstance(target, Space) else "l2"
     if kind == "category":
-        _note_unseen(target, field, text.strip())
+        _note_unseen(target, field, text.strip(), "{}::text = $1")
     if kind in ("category", "time"):
         return text.strip()
-    if kind in ("number", "log"):
+    if kind in ("number", "log", "count"):
         return _number(text, f'field "{field}" of the query')
+    if kind == "tags":
+        for tag in cells.tags(text):
+            _note_unseen(target, field, tag, _HAS_TAG)
+        return cells.tags(text)
     try:
-        return cells.vector(text)
+        return cells.vector(text).tolist() if kind == "geo" else cells.vector(text)
     except ValueError as error:
         raise InvalidInputError(f'field "{field}" of the query {error}') from None
 
 
-def _note_unseen(target: Searchable, field: str, category: str) -> None:
-    """A mistyped category is equally far from every row, so the results would not show it."""
+def _note_unseen(target: Searchable, field: str, category: str, test: str) -> None:
+    """A mistyped category or tag is equally far from every row, which no result would show."""
     column = quote(cast(Space, target).definition[field]["column"])
-    found = f"SELECT true FROM {target._table.name} WHERE {column}::text = $1 LIMIT 1"
+    found = f"SELECT true FROM {target._table.name} WHERE {test.format(column)} LIMIT 1"
     if not target._session.value(found, category):
         output.note(f'No row has "{category}" in field "{field}".')

@@ -126,7 +126,7 @@ def test_what_cannot_be_scaled_as_asked_is_refused_or_pointed_out(cli):
     content = "id,price,day\n1,0,01/02/2024\n2,5,03/02/2024\n"
     for options, message in {
         "--categories day": "need --scale",
-        "--scale --kind day=time": "line 2: column \"day\" has '01/02/2024', which is no time",
+        "--scale --kind day=time": "line 2: column \"day\" has '01/02/2024', whose day and month",
         "--scale --kind price=cosine": "can be number or log",
         "--scale --kind cost=log": 'no field "cost"',
         "--scale --compression 2": "has no sketches",

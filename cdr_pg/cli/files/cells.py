@@ -1,10 +1,12 @@
 """The meaning of one cell: numbers, vectors, and text that a spreadsheet must leave alone."""
 
-import datetime
+import ast
+import json
 import re
 from collections.abc import Sequence
+from contextlib import suppress
 from decimal import Decimal
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -12,9 +14,23 @@ from cdr_pg.cli.files.source import shown
 from cdr_pg.sketch import layout
 from cdr_pg.sketch.inputs import Floats
 
-# Also what a spreadsheet makes of a number: 1,200.50  $5  (3)  12%  1 000 €
-_NUMBER_LIKE = re.compile(r"[-+−–($€£¥\s]*[.,]?\d[\d.,'’\s]*([eE][-+]?\d+)?[-)%$€£¥\s]*")
-_DOTTED_DATE = re.compile(r"\s*\d{1,4}\.\d{1,2}\.\d{1,4}\s*")
+CORRECT_IT = "Correct it, or name the column in --metadata"
+CURRENCY = r"[A-Z]{0,3}[$¢-¥₠-⃀฿]"
+# Also what a spreadsheet makes of a number: 1,200.50  -$5  (3)  3-  12%  1 000 €  CHF 5  12 km/h
+_AMOUNT = re.compile(
+    rf"(?P<before>[-+−–(\s]*(?:(?:{CURRENCY}|[A-Z]{{3}}\s|kr\.?|Rs\.?|%)[-+−–(\s]*)?)"
+    r"(?P<digits>[.,]?\d(?:[\d.,'’\s]*\d)?[.,]?)(?P<exponent>[eE][-+]?\d+)?"
+    r"(?P<after>[-)\s]*(?:[^-+−–()\d\s.,'’_][^-()\d\s]{0,11}[23]?[-)\s]*)?)"
+)
+_SIGNS = re.compile(r"[-+−–()\s]")
+_MONTH = r"(jan|ene|f[eé][bv]|m[aä][ryi]|a[pbv]r|ju[nli]|a[uog]|sep|o[ck]t|nov|d[eéi][cz])[^\W\d]*"
+# 2021-03, 2021/3/1, 1.3.21, "Mon, 1st Mar 2021" or "March 1, 2021", and perhaps a time of day.
+DATE = re.compile(
+    r"\s*(\d{4}[-/](0[1-9]|1[0-2])|(\d{4}([-/.])\d\d?\4\d\d?|\d\d?([-/.])\d\d?\5(\d\d){1,2}"
+    rf"|(\w+,? )?(\d\d?\w*[-. ]+(de )?)?{_MONTH}[-. ]+(de |\d\d?\w*,? )?(\d\d){{1,2}})"
+    r"(,?[ T]\d\d?:\d\d.*)?)\s*",
+    re.IGNORECASE,
+)
 _VECTOR_START = re.compile(
     r"((array|tensor)\(\[?)?[\[{]\s*([-+.\d]|nan|inf|np\.|tensor\()|\{\}/\d", re.IGNORECASE
 )
@@ -37,9 +53,46 @@ class MissingError(ValueError):
     """A number is left out, as opposed to miswritten."""
 
 
+class Exact(str):
+    """A number that a workbook held as one, and so has no thousands mark."""
+
+
+class Amount(NamedTuple):
+    sign: str
+    digits: str
+    exponent: str
+    unit: str
+
+
+def amount(cell: Any) -> Amount | None:
+    match = isinstance(cell, str) and len(cell) < 100 and _AMOUNT.fullmatch(cell)
+    if not match or DATE.fullmatch(cell):
+        return None
+    around = match["before"] + match["after"]
+    sign = re.sub(r"[−–]|\(\)", "-", re.sub(r"[^-+−–()]", "", around))
+    return Amount(sign, match["digits"], match["exponent"] or "", _SIGNS.sub("", around))
+
+
+def is_plain(cell: str) -> bool:
+    return re.fullmatch(r"\s*[-+−]?\d*\.?\d*([eE][-+]?\d+)?\s*", cell) is not None
+
+
 def protect(text: str) -> str:
     """Put an apostrophe before text that a spreadsheet would not keep as it is."""
     return f"'{text}" if not text or _AT_RISK.fullmatch(text) else text
+
+
+def flat_cell(value: Any) -> Any:
+    """A value as its file had it. Only what a spreadsheet would run gets an apostrophe."""
+    if isinstance(value, list | dict):
+        value = json.dumps(value, ensure_ascii=False)
+    if (
+        isinstance(value, str)
+        and re.match(r"\s*[-+=@]", value)
+        and not looks_like_number(value, True)
+    ):
+        return f"'{value}"
+    return int(value) if isinstance(value, float) and value.is_integer() else value
 
 
 def unprotect(cell: str) -> tuple[str, bool]:
@@ -67,9 +120,10 @@ def _is_number(value: Any) -> bool:
 
 
 def looks_like_number(value: Any, untyped: bool) -> bool:
+    """A unit in letters is not enough: 12B may be a seat."""
     if isinstance(value, str):
-        is_like = untyped and len(value) < 100 and _NUMBER_LIKE.fullmatch(value)
-        return bool(is_like) and not _DOTTED_DATE.fullmatch(value)
+        found = amount(value) if untyped else None
+        return found is not None and re.fullmatch(f"({CURRENCY}|%)?", found.unit) is not None
     return _is_number(value)
 
 
@@ -85,34 +139,28 @@ def is_sparse(value: Any) -> bool:
     return isinstance(value, str) and _SPARSE.fullmatch(value.strip()) is not None
 
 
-def numbers(values: Sequence[Any], decimal: str | None) -> Floats:
-    """Text is accepted only with a decimal mark. A ValueError describes the first bad value."""
-    try:
-        return _convert(values, decimal)
-    except (TypeError, ValueError, OverflowError):
-        pass
+def numbers(values: Sequence[Any], untyped: bool) -> Floats:
+    """Plain numbers, or if `untyped` their text. A ValueError describes the first bad value."""
+    with suppress(TypeError, ValueError, OverflowError):
+        return _convert(values, untyped)
     for value in values:
         try:
-            _convert([value], decimal)
+            _convert([value], untyped)
         except (TypeError, ValueError, OverflowError):
-            if is_blank(value):
-                raise MissingError("is empty") from None
             if is_missing(value):
-                raise MissingError(f"has {shown(value)}, which is not a number") from None
-            advice = ""
-            if decimal and looks_like_number(value, untyped=True):
-                advice = f' (write it plainly, with "{decimal}" as the --decimal mark)'
-            raise ValueError(f"has {shown(value)}, which is not a finite number{advice}") from None
+                raise missing(value, "which is not a number") from None
+            raise ValueError(f"has {shown(value)}, which is not a finite number") from None
     raise ValueError("is not a list of numbers")
 
 
-def _convert(values: Sequence[Any], decimal: str | None) -> Floats:
-    if decimal is not None:
-        joined = "\0".join(values).replace("−", "-")
-        # Python would read 1_0 as ten, and the other mark may be a thousands separator.
-        if "_" in joined or ("." if decimal == "," else ",") in joined:
-            raise ValueError
-        values = joined.replace(",", ".").split("\0")
+def missing(value: Any, remark: str) -> MissingError:
+    return MissingError("is empty" if is_blank(value) else f"has {shown(value)}, {remark}")
+
+
+def _convert(values: Sequence[Any], untyped: bool) -> Floats:
+    if untyped:
+        # Python would read 1_0 as ten.
+        values = "\0".join(values).replace("−", "-").replace("_", "?").split("\0")
     elif not (set(map(type, values)) <= {int, float, Decimal}):
         raise ValueError
     result = np.array(values, np.float64)
@@ -128,9 +176,9 @@ def vector(value: Any) -> Floats:
     if isinstance(value, list | np.ndarray) and len(value):
         value = value.tolist() if isinstance(value, np.ndarray) else value
         # A model's batch of one.
-        return numbers(value[0] if len(value) == 1 and type(value[0]) is list else value, None)
+        return numbers(value[0] if len(value) == 1 and type(value[0]) is list else value, False)
     if is_missing(value):
-        raise MissingError("is empty" if is_blank(value) else f"has {shown(value)}, and no vector")
+        raise missing(value, "and no vector")
     if not isinstance(value, str):
         raise ValueError(f"has {shown(value)}, which is not a vector")
     text = value.strip()
@@ -149,7 +197,7 @@ def vector(value: Any) -> Floats:
     if not text:
         raise MissingError("is empty")
     separator = next((mark for mark in ";|," if mark in text), None)
-    return numbers(text.replace("'", " ").replace('"', " ").split(separator), ".")
+    return numbers(text.replace("'", " ").replace('"', " ").split(separator), True)
 
 
 def _from_sparse(pairs: str, dims: int) -> Floats:
@@ -157,7 +205,7 @@ def _from_sparse(pairs: str, dims: int) -> Floats:
         raise ValueError(f"has more than {layout.MAX_DIMS} values")
     result = np.zeros(dims)
     if pairs.strip():
-        flat = numbers(re.split("[,:]", pairs), ".")
+        flat = numbers(re.split("[,:]", pairs), True)
         indexes = flat[0::2].astype(np.int64)
         if (
             2 * pairs.count(":") != len(flat)
@@ -177,10 +225,13 @@ def category(value: Any) -> str:
     return str(int(value) if isinstance(value, float) and value.is_integer() else value)
 
 
-def time(value: Any) -> datetime.datetime:
-    """ISO 8601 only, since 01/02/2024 is two different days. Without a zone, it is UTC."""
-    try:
-        moment = datetime.datetime.fromisoformat(value.strip())
-        return moment.astimezone(datetime.UTC).replace(tzinfo=None) if moment.tzinfo else moment
-    except (AttributeError, ValueError, OverflowError):
-        raise ValueError(f"has {shown(value)}, which is no time like 2024-01-31 12:00") from None
+def tags(value: Any) -> list[str]:
+    """A list, its text as JSON, Python or PostgreSQL print it, or words apart by , ; or |."""
+    if isinstance(value, str) and value.lstrip().startswith("["):
+        with suppress(ValueError, SyntaxError, TypeError, RecursionError, MemoryError):
+            value = ast.literal_eval(re.sub(r"(?<=')\s+(?=')", ",", value.strip()))
+    if not isinstance(value, list | np.ndarray):
+        value = [
+            tag.strip().strip('"') for tag in re.split("[,;|]", category(value).strip("{[]} "))
+        ]
+    return list(dict.fromkeys(category(tag) for tag in value if not is_blank(tag)))

@@ -1,4 +1,4 @@
-"""Giving each column its role: the key, a part of the vector, a category or time, or metadata."""
+"""Giving each column its role: the key, a part of the vector, a label, or metadata."""
 
 import re
 from argparse import Namespace
@@ -11,7 +11,7 @@ from cdr_pg.cli.files.sample import Sample
 from cdr_pg.cli.files.source import listed
 from cdr_pg.errors import ConflictError, InvalidInputError
 
-LABEL_KINDS = ("category", "time")
+LABEL_KINDS = ("category", "time", "tags")
 
 
 @dataclass(frozen=True)
@@ -99,7 +99,7 @@ def _is_object(value: Any) -> bool:
 
 
 def _label_kinds(sample: Sample, options: Namespace) -> dict[str, str]:
-    kinds = dict.fromkeys(options.categories, "category") | dict(options.kinds)
+    kinds = dict.fromkeys(options.categories, "category") | {k.field: k.name for k in options.kinds}
     return {
         sample.require(name).removeprefix(fields.FIELD_MARK): kind
         for name, kind in kinds.items()

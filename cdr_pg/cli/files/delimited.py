@@ -163,8 +163,7 @@ def _word_vectors(dialect: _Dialect, options: Namespace) -> Source | None:
                 raise dialect.file.error(line, cause)
             yield line, dict(zip(names, record, strict=True))
 
-    decimal = options.decimal or "."
-    return Source(dialect.file, rows, "line", decimal, False, index=("1",), ids_are_words=True)
+    return Source(dialect.file, rows, "line", True, False, index=("1",), ids_are_words=True)
 
 
 def _uncommented(dialect: _Dialect, options: Namespace) -> Iterator[Record]:

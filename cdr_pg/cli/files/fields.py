@@ -31,7 +31,7 @@ class Layout:
 
     dims: int
     fields: dict[str, int]
-    # The kind, "category" or "time", of each field that is not made of numbers.
+    # The kind, one of `columns.LABEL_KINDS`, of each field that is not made of numbers.
     labels: dict[str, str] = field(default_factory=dict)
 
 

@@ -7,15 +7,13 @@ from collections.abc import Callable, Iterable, Iterator
 from itertools import count, islice, takewhile
 
 from cdr_pg.cli.files import cells
-from cdr_pg.cli.files.source import SAMPLE_ROWS, File, Row, Source, shown
+from cdr_pg.cli.files.source import SAMPLE_ROWS, File, Row, Source
 from cdr_pg.errors import InvalidInputError
 
 # The line that a record starts on, and its cells.
 Record = tuple[int, list[str]]
 
 _SAMPLE_CELLS = 200_000
-_WITH_MARK = re.compile(r"\s*[-+−]?\d*([.,])\d+([eE][-+]?\d+)?\s*")
-_MAYBE_THOUSANDS = re.compile(r"\s*[-+−]?[1-9]\d{0,2}[.,]\d{3}\s*")
 _YEAR = re.compile(r"(1[89]|2[01])\d\d")
 
 
@@ -67,36 +65,21 @@ def _names(file: File, header: Record) -> list[str]:
     return names
 
 
-def _decimal(file: File, sample: list[Record], delimiter: str) -> str:
-    """1,234 and 1.234 are each a thousand in some countries, so another cell must settle it."""
-    marked = [
-        (line, cell, match[1])
-        for line, record in sample
-        for cell in record
-        if (match := _WITH_MARK.fullmatch(cell))
-    ]
-    votes = Counter(mark for _, cell, mark in marked if not _MAYBE_THOUSANDS.fullmatch(cell))
-    if votes:
-        return votes.most_common(1)[0][0]
-    for line, cell, mark in marked:
-        if mark == "," or delimiter == ";":
-            raise file.error(
-                line,
-                f'in {shown(cell)}, "{mark}" may mark decimals or thousands; '
-                f"pass --decimal {mark} or remove the thousands separators",
-            )
-    return "."
-
-
 def _header(file: File, sample: list[Record], options: Namespace) -> int | None:
     """The header's position in the sample, below any title."""
     width, id_column = usual_width(sample), options.id_column or "id"
 
-    def is_title(record: list[str]) -> bool:
+    def is_title(record: list[str], below: list[str]) -> bool:
         unnamed_index = width == 2 and not record[0].strip()
-        return len(record) < width or _filled(record) + unnamed_index < min(2, width)
+        if len(record) < width or _filled(record) + unnamed_index < min(2, width):
+            return True
+        # A spreadsheet pads a subtitle to the table's width, so look for names that reach further.
+        reach = max(n for n, cell in enumerate(record, start=1) if cell.strip())
+        return _filled(record) == 2 and _filled(below[reach:]) > 0 and not any(map(is_value, below))
 
-    start = next((n for n, (_, record) in enumerate(sample) if not is_title(record)), 0)
+    records = [record for _, record in sample]
+    below = [next((r for r in records[n:] if _filled(r) > 2), []) for n in range(len(records))]
+    start = next((n for n, record in enumerate(records) if not is_title(record, below[n])), 0)
     # A title has one or two cells. More are taken for a row that has lost some.
     if any(_filled(record) > 2 for _, record in sample[:start]):
         start = 0
@@ -151,5 +134,4 @@ def table(
             row.pop("", None)
             yield line, row
 
-    decimal = options.decimal or (_decimal(file, sample[skipped:], delimiter) if delimiter else ".")
-    return Source(file, rows, decimal=decimal, has_header=header is not None, index=index)
+    return Source(file, rows, "line", True, header is not None, delimiter, index)

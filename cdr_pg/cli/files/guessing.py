@@ -16,26 +16,34 @@ _ID_NAME = re.compile(r"(?i:(.*[\W_])?ids?|id[\W_].*)|.*[a-z]I[dD]s?")
 # What pandas and R call an index that was saved and read again. Its values may repeat.
 _OLD_INDEX_NAME = re.compile(r"Unnamed: 0.*|__index_level_\d+__|level_0|\.\.\.1")
 _COUNTER_NAME = re.compile(r"index|idx|row[\W_]?(names?|num\w*|no)?|#|no\.?", re.IGNORECASE)
+_CODE_NAME = re.compile(
+    r"(.*[\W_])?(zip|post(al)?[\W_]?code|plz|(tele)?phone|tel|fax|isbn|fips)[\W_]?(code|no|number)?",
+    re.IGNORECASE,
+)
 _TIME_NAME = re.compile(
     r".*(time|date|created|updated|modified|epoch).*|(.*_)?(at|ts)", re.IGNORECASE
 )
 # Unix time from 1995 to 2100, in seconds, and its finer units.
 _EPOCH = (8e8, 4.1e9)
 _EPOCH_UNITS = (1, 1e3, 1e6, 1e9)
-# The years 2000 to 2034, as a spreadsheet counts days.
-_SERIAL_DATES = range(36526, 49310)
 # So many values in a row rarely rise by exactly 1 by chance.
 _COUNTER_ROWS = 10
+# The years 2000 to 2034, as a spreadsheet counts days.
+_SERIAL_DATES = range(36526, 49310)
 # A value longer than this is no flag or model name, as in has_embedding, but an encoded vector.
 _LONGEST_LABEL = 20
 
 
 def is_doubtful_name(name: str) -> bool:
     """Whether a field of this name might not be taken for one."""
-    patterns = _ID_NAME, _OLD_INDEX_NAME, _COUNTER_NAME, _TIME_NAME
+    patterns = _ID_NAME, _OLD_INDEX_NAME, _COUNTER_NAME, _TIME_NAME, _CODE_NAME
     return name.casefold() in (*_WHOLE_NAMES, "metadata") or any(
         pattern.fullmatch(name) for pattern in patterns
     )
+
+
+def is_id_name(name: str) -> bool:
+    return any(pattern.fullmatch(name) for pattern in (_ID_NAME, _CODE_NAME))
 
 
 def guess(sample: Sample, free: list[str], options: Namespace, *, exported: bool) -> list[str]:
@@ -48,14 +56,17 @@ def guess(sample: Sample, free: list[str], options: Namespace, *, exported: bool
     doubts = {
         name: _doubt_vector(sample, name, vectors)
         if name in vectors
-        else _doubt_number(sample, name, exported)
+        else doubt_number(sample, name, exported)
         for name in free
         if name in vectors or sample.holds_numbers(name)
     }
+    # A column that is given a kind is compared, whatever it looks like.
+    asked = {sample.find(name) for kind in options.kinds for name in kind.columns}
+    doubts = {n: None if n in asked else doubts[n] for n in free if n in doubts or n in asked}
     if all(doubts[name] for name in vectors):
         _check_others(sample, [name for name in free if name not in doubts])
     # If every column is in doubt, they are what the file is about.
-    if all(doubts.values()) and not options.categories:
+    if all(doubts.values()) and not (options.categories or (options.guess and options.kinds)):
         doubts = dict.fromkeys(doubts)
     chosen = [name for name, doubt in doubts.items() if not doubt]
 
@@ -71,7 +82,7 @@ def guess(sample: Sample, free: list[str], options: Namespace, *, exported: bool
     for name, doubt in doubts.items():
         if doubt:
             note(f'Column "{name}" looks like {doubt}; --columns can still compare it.')
-        elif name not in vectors:
+        elif name not in vectors and name not in asked:
             _check_number(sample, name)
     return chosen
 
@@ -80,7 +91,10 @@ def _counts(values: list[int]) -> bool:
     return values == list(range(values[0], values[0] + len(values)))
 
 
-def _doubt_number(sample: Sample, name: str, exported: bool) -> str | None:
+def doubt_number(sample: Sample, name: str, exported: bool) -> str | None:
+    # A short number under such a name is a flag or a count.
+    if _CODE_NAME.fullmatch(name) and any(len(str(cell)) > 3 for _, cell in sample.cells(name)):
+        return "a code"
     if not (values := sample.integers(name)):
         return "a time" if _is_unix_time(sample, name) else None
     if _ID_NAME.fullmatch(name):
@@ -96,7 +110,7 @@ def _is_unix_time(sample: Sample, name: str) -> bool:
     if not _TIME_NAME.fullmatch(name):
         return False
     try:
-        values = cells.numbers([value for _, value in sample.cells(name)], sample.source.decimal)
+        values = cells.numbers([value for _, value in sample.cells(name)], sample.source.untyped)
     except ValueError:
         return False
     return any(
@@ -150,13 +164,12 @@ def _check_others(sample: Sample, others: list[str]) -> None:
 
 
 def _check_number(sample: Sample, name: str) -> None:
-    for place, value in sample.cells(name):
-        if isinstance(value, str) and re.fullmatch(r"\s*0\d+\s*", value):
-            raise sample.source.error(
-                place,
-                f'column "{name}" has {shown(value)}, which may be a code or a number; '
-                "name it in --metadata or in --columns",
-            )
+    for place, value in [c for c in sample.cells(name) if re.fullmatch(r"\s*0\d+\s*", str(c[1]))][
+        :1
+    ]:
+        cause = f'column "{name}" has {shown(value)}, which may be a code or a number'
+        advice = "name it in --metadata or in --columns"
+        sample.problems.append(sample.source.error(place, f"{cause}; {advice}"))
     values, note = sample.integers(name), sample.source.file.note
     if len(values) >= _COUNTER_ROWS // 2 and _counts(values):
         note(

@@ -30,13 +30,13 @@ def _natural(source: Source, place: int, value: Any) -> Any:
     """An int where the file plainly has one, and otherwise text."""
     if source.ids_are_words:
         return value
-    if value is None or (source.decimal and cells.is_blank(value)):
+    if value is None or (source.untyped and cells.is_blank(value)):
         raise BadIdError(source, place, "the id is empty")
     if isinstance(value, uuid.UUID):
         return str(value)
     if type(value) not in (int, str):
         raise BadIdError(source, place, f"the id {shown(value)} is neither an integer nor text")
-    if source.decimal is None:
+    if not source.untyped:
         return value
     text, protected = cells.unprotect(value)
     if not protected and _INTEGER.fullmatch(text) and -(2**63) <= int(text) < 2**63:
@@ -62,7 +62,7 @@ def _ids(source: Source, column: str, id_type: type | None) -> Iterator[tuple[in
             yield place, read_id(source, place, value, id_type)
             continue
         key = _natural(source, place, value)
-        if source.decimal and isinstance(key, str) and _DAMAGED.fullmatch(row[column].strip()):
+        if source.untyped and isinstance(key, str) and _DAMAGED.fullmatch(row[column].strip()):
             raise BadIdError(
                 source,
                 place,

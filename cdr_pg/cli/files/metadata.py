@@ -16,7 +16,7 @@ from cdr_pg.store.collections import values
 def of_row(source: Source, packed_column: str | None, rest: dict[str, Any]) -> dict[str, Any]:
     """A ValueError names the column at fault."""
     packed = rest.pop(packed_column, None) if packed_column else None
-    if source.decimal is not None:
+    if source.untyped:
         rest = {name: value and value.strip() for name, value in rest.items()}
     if not cells.is_missing(packed):
         packed = documents.parse_json(packed) if isinstance(packed, str) else packed

@@ -9,8 +9,8 @@ from urllib.parse import unquote
 
 import numpy as np
 
-from cdr_pg.cli.files.source import File, Row, Source, listed
-from cdr_pg.errors import Error, InvalidInputError
+from cdr_pg.cli.files.source import File, Row, Source, library, listed
+from cdr_pg.errors import InvalidInputError
 
 _BATCH_ROWS = 512
 # With a buffer and no pre-buffering, pyarrow holds a page of each column, not a whole row group.
@@ -18,11 +18,8 @@ _BUFFER_BYTES = 2**16
 
 
 def import_pyarrow() -> Any:
-    try:
-        import pyarrow.parquet
-    except ImportError:
-        raise Error("Parquet needs pyarrow: install cdr-pg with its `parquet` extra") from None
-    return pyarrow
+    library("pyarrow.parquet", "Parquet files", "parquet")
+    return library("pyarrow", "Parquet files", "parquet")
 
 
 def _with_times_as_text(kind: Any) -> Any:

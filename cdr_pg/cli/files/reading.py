@@ -2,7 +2,7 @@
 
 from argparse import Namespace
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from itertools import islice
@@ -10,15 +10,16 @@ from typing import Any
 
 import numpy as np
 
-from cdr_pg.cli.files import cells, columns, keys, metadata
+from cdr_pg.cli.files import cells, columns, dates, keys, metadata, numbers
 from cdr_pg.cli.files.fields import Layout
 from cdr_pg.cli.files.sample import Sample
-from cdr_pg.cli.files.source import Source, listed, shown
+from cdr_pg.cli.files.source import listed, shown
 from cdr_pg.errors import InvalidInputError
 from cdr_pg.sketch import inputs
 from cdr_pg.sketch.inputs import Floats
 from cdr_pg.store.collections.batches import batch_rows
 
+_MOST_REPORTED = 100
 _MISSING_ADVICE = (
     "--missing skip leaves such rows out, and --missing keep compares them by what they have; "
     "or name the column in --metadata"
@@ -39,11 +40,14 @@ class Contents:
     """A file's rows as a table of the layout `stored` would hold them, or as a new table would."""
 
     def __init__(
-        self, source: Source, options: Namespace, stored: Layout | None, id_type: type | None
+        self, sample: Sample, options: Namespace, stored: Layout | None, id_type: type | None
     ) -> None:
-        self._source, self._missing, self._first = source, options.missing, options.first_id or 0
-        self._columns = columns.choose(Sample(source), options, stored)
+        source = self._source = sample.source
+        self._missing, self._first = options.missing, options.first_id or 0
+        self._columns = columns.choose(sample, options, stored)
+        self._verbatim = set(map(sample.require, options.verbatim))
         self.layout, self.sparse = self._columns.layout, self._columns.sparse
+        self._choose_readers(sample, options)
         self.rows: int | None = None
         # How many missing values were kept, by column.
         self._gaps: Counter[str] = Counter()
@@ -63,6 +67,33 @@ class Contents:
     @property
     def key(self) -> str | None:
         return self._columns.key
+
+    def _choose_readers(self, sample: Sample, options: Namespace) -> None:
+        self._numbers: dict[str, Callable[[Any], Any]] = {}
+        self._labels: dict[str, Callable[[Any], Any]] = {}
+        kinds = {name: "number" for name, size in self._columns.parts.items() if not size}
+        kinds |= {name: self.layout.labels[field] for field, name in self._columns.labels.items()}
+        notation = numbers.Numbers(sample, options, self._source.file.note)
+        for name, kind in kinds.items():
+            try:
+                if kind == "time":
+                    self._labels[name] = dates.reader(sample, name, options)
+                elif kind != "number":
+                    self._labels[name] = cells.tags if kind == "tags" else cells.category
+                elif read := notation.reader(name):
+                    self._numbers[name] = read
+            except InvalidInputError as error:
+                sample.problems.append(error)
+        if sample.problems:
+            raise InvalidInputError("\n".join(map(str, sample.problems[:_MOST_REPORTED])))
+        examples = [
+            f"{shown(cell)} in {name} as {float(read(cell)):.12g}"
+            for name, read in self._numbers.items()
+            for cell in [max((c for _, c, _ in sample.spellings[name]), key=len, default="0")]
+            if not cell.strip().isdigit()
+        ]
+        if examples:
+            self._source.file.note(f"Read {listed(examples)}.")
 
     def _try_index_as_key(self, id_type: type | None) -> None:
         index, others = self._source.index, self._columns.metadata
@@ -87,19 +118,20 @@ class Contents:
         chosen = self._columns
         type_name = next(name for name, kind in keys.TYPE_NAMES.items() if kind is self.id_type)
         key = f"{chosen.key} ({type_name})" if chosen.key else f"row numbers from {self._first}"
-        compared = [*chosen.parts, *(f"{n} ({kind})" for n, kind in self.layout.labels.items())]
         kept = [*filter(None, [chosen.packed_metadata]), *chosen.metadata]
-        return f"Key: {key}. Compared: {listed(compared)}. Metadata: {listed(kept) or 'none'}."
+        compared = [*chosen.parts, *(f"{n} ({kind})" for n, kind in self.layout.labels.items())]
+        compared_text, kept_text = listed(compared, _MOST_REPORTED), listed(kept, _MOST_REPORTED)
+        return f"Key: {key}. Compared: {compared_text}. Metadata: {kept_text or 'none'}."
 
     def batches(self) -> Iterator[Batch]:
         stream, chosen = self._parsed(), self._columns
         while chunk := list(islice(stream, batch_rows(max(1, self.layout.dims)))):
             places, ids, vectors, labels, documents = zip(*chunk, strict=True)
-            numbers = np.array(vectors)
+            values = np.array(vectors)
             del chunk, vectors
-            self._check_magnitude(places, numbers)
+            self._check_magnitude(places, values)
             has_metadata = chosen.metadata or chosen.packed_metadata
-            yield Batch(ids, numbers, labels, documents if has_metadata else None)
+            yield Batch(ids, values, labels, documents if has_metadata else None)
 
     def _parsed(self) -> Iterator[tuple[int, Any, Floats, list[Any], dict[str, Any]]]:
         source, chosen = self._source, self._columns
@@ -138,18 +170,22 @@ class Contents:
 
     def _vector(self, row: dict[str, Any]) -> Floats:
         """Takes the vector's columns out of the row."""
-        parts, decimal = self._columns.parts, self._source.decimal
+        parts, untyped = self._columns.parts, self._source.untyped
         found = [row.pop(name, None) for name in parts]
         if not parts:
             return np.empty(0)
         if not any(parts.values()):
             # All at once is quicker; the loop below is what names a bad column.
             with suppress(ValueError):
-                return cells.numbers(found, decimal)
+                return cells.numbers(self._plain(parts, found), untyped)
         pieces = []
         for (name, size), value in zip(parts.items(), found, strict=True):
             try:
-                pieces.append(cells.vector(value) if size else cells.numbers([value], decimal))
+                pieces.append(
+                    cells.vector(value)
+                    if size
+                    else cells.numbers(self._plain([name], [value]), untyped)
+                )
                 if size and len(pieces[-1]) != size:
                     raise ValueError(f"has {len(pieces[-1])} values, but {size} in the first row")
             except cells.MissingError as error:
@@ -161,34 +197,39 @@ class Contents:
                 self._gaps[name] += 1
                 pieces.append(np.full(size or 1, np.nan))
             except ValueError as error:
-                raise ValueError(
-                    f'column "{name}" {error}. Correct it, or name the column in --metadata'
-                ) from None
+                raise ValueError(f'column "{name}" {error}. {cells.CORRECT_IT}') from None
         return pieces[0] if len(pieces) == 1 else np.concatenate(pieces)
 
+    def _plain(self, names: Iterable[str], found: list[Any]) -> list[Any]:
+        if not (readers := self._numbers):
+            return found
+        return [readers[n](v) if n in readers else v for n, v in zip(names, found, strict=True)]
+
     def _label(self, field: str, row: dict[str, Any]) -> Any:
-        """Takes a category or a time out of the row."""
-        name = self._columns.labels[field]
+        """Takes a category, a time or tags out of the row."""
+        name, kind = self._columns.labels[field], self.layout.labels[field]
         value = row.pop(name, None)
-        if isinstance(value, str) and self._source.decimal:
+        if isinstance(value, str) and self._source.untyped:
             value, protected = cells.unprotect(value)
-            if protected and self.layout.labels[field] == "category":
+            if protected and kind == "category":
                 return value
-        if cells.is_missing(value, category=True):
-            if self._missing == "keep":
+        is_missing = cells.is_missing(value, category=kind == "category")
+        if cells.is_blank(value) if name in self._verbatim else is_missing:
+            # To have no tags is ordinary.
+            if self._missing == "keep" or kind == "tags":
                 self._gaps[name] += 1
                 return None
-            found = "is empty" if cells.is_blank(value) else f"has {shown(value)}"
-            raise cells.MissingError(f'column "{name}" {found}')
+            remark = f"which is missing unless you pass --verbatim {name}"
+            raise cells.MissingError(f'column "{name}" {cells.missing(value, remark)}')
         try:
-            return (cells.time if self.layout.labels[field] == "time" else cells.category)(value)
+            return self._labels[name](value)
         except ValueError as error:
             raise ValueError(f'column "{name}" {error}') from None
 
-    def _check_magnitude(self, places: tuple[int, ...], numbers: Floats) -> None:
-        if numbers.dtype.kind != "f" or not numbers.size:
+    def _check_magnitude(self, places: tuple[int, ...], values: Floats) -> None:
+        if values.dtype.kind != "f" or not values.size:
             return
-        peaks = np.nan_to_num(np.fmax.reduce(np.abs(numbers), axis=1).astype(np.float64))
+        peaks = np.nan_to_num(np.fmax.reduce(np.abs(values), axis=1).astype(np.float64))
         for row in np.flatnonzero((peaks > inputs.LARGEST) | (peaks < inputs.SMALLEST)):
             try:
                 inputs.check_magnitude(peaks[row : row + 1], "vector")

@@ -7,14 +7,20 @@ from itertools import islice
 from typing import Any
 
 from cdr_pg.cli.files import cells, fields
+from cdr_pg.cli.files.cells import Amount
 from cdr_pg.cli.files.source import SAMPLE_ROWS, Source, listed
 from cdr_pg.errors import InvalidInputError
 
 EMBEDDING_NAME = re.compile(r"(.*[\W_])?(embeddings?|vectors?|emb|vec)", re.IGNORECASE)
 
+_NINES = str.maketrans("012345678", "9" * 9)
 _SAMPLE_VALUES = 500_000
 # Fewer numbers than this, without brackets or a telling name, may be a place or an amount.
 _PLAINLY_A_VECTOR = 8
+
+
+def _is_amount(value: Any) -> bool:
+    return bool(cells.amount(value)) or cells.looks_like_number(value, False)
 
 
 class Sample:
@@ -22,6 +28,8 @@ class Sample:
         self.source = source
         # The place and value of each cell that is not missing, by column.
         self._cells: dict[str, list[tuple[int, Any]]] = {}
+        # What stops the load, gathered so that one run reports it all.
+        self.problems: list[InvalidInputError] = []
         self.size = values = 0
         for place, row in islice(source.rows(), SAMPLE_ROWS):
             self.size += 1
@@ -78,19 +86,40 @@ class Sample:
                 break
         return later
 
-    def _mostly(self, name: str, test: Callable[[Any], bool]) -> bool:
+    @cached_property
+    def spellings(self) -> dict[str, list[tuple[int, str, Amount]]]:
+        """For each column of numbers in text, the first cell of each shape in the whole file."""
+        names = [name for name in self.names if self._mostly(name, cells.amount)]
+        names = [name for name in names if not self.holds_vectors(name)]
+        # So many columns are an embedding, which a program wrote, all in one way.
+        most = SAMPLE_ROWS if len(names) > fields.SHORT_DIMS else None if names else 0
+        found: dict[str, dict[Any, tuple[int, str]]] = {name: {} for name in names}
+        for place, row in islice(self.source.rows(), most):
+            for name, shapes in found.items():
+                if type(cell := row.get(name)) is str:
+                    shape = cell.translate(_NINES), "0." in cell or "0," in cell
+                    shapes.setdefault(shape, (place, cell))
+        return {
+            name: [(n, cell, a) for n, cell in shapes.values() if (a := cells.amount(cell))]
+            for name, shapes in found.items()
+        }
+
+    def _mostly(self, name: str, test: Callable[[Any], object]) -> bool:
         """Most is enough: the other cells then stop the load, and are not hidden."""
         found = self.cells(name)
-        return bool(found) and 2 * sum(test(value) for _, value in found) >= len(found)
+        return bool(found) and 2 * sum(bool(test(value)) for _, value in found) >= len(found)
 
     def holds_numbers(self, name: str, *, as_text: bool = False) -> bool:
-        untyped = as_text or self.source.decimal is not None
+        untyped = as_text or self.source.untyped
         return self._mostly(name, lambda value: cells.looks_like_number(value, untyped))
+
+    def holds_dates(self, name: str) -> bool:
+        return self._mostly(name, lambda value: cells.DATE.fullmatch(str(value)[:100]))
 
     def holds_vectors(self, name: str, *, chosen: bool = False) -> bool:
         """Loose spellings, such as 1,2,3, count if the name or the user's choice supports them."""
         named = EMBEDDING_NAME.fullmatch(name) is not None
-        expected = named or (chosen and not self.holds_numbers(name))
+        expected = named or (chosen and not self._mostly(name, _is_amount))
 
         def is_vector(value: Any) -> bool:
             if cells.looks_like_vector(value):

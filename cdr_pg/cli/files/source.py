@@ -2,10 +2,11 @@
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
+from importlib import import_module
 from pathlib import Path
 from typing import Any, TypeAlias
 
-from cdr_pg.errors import InvalidInputError
+from cdr_pg.errors import Error, InvalidInputError
 
 # A line or row number, and the values by column name.
 Row: TypeAlias = tuple[int, dict[str, Any]]
@@ -36,9 +37,10 @@ class Source:
     file: File
     rows: Callable[[], Iterator[Row]]
     unit: str = "line"
-    # The decimal mark, where every value is untyped text.
-    decimal: str | None = None
+    # Every value is text, as in a CSV file.
+    untyped: bool = False
     has_header: bool = True
+    delimiter: str | None = None
     # The columns that the file marks as labels of its rows, as pandas and R do.
     index: tuple[str, ...] = ()
     # The ids are a vocabulary, to be kept letter for letter.
@@ -52,11 +54,21 @@ class Source:
         return self.file.error(place, cause, self.unit)
 
 
+def library(module: str, needed_for: str, extra: str = "files") -> Any:
+    try:
+        return import_module(module)
+    except ImportError:
+        raise Error(
+            f"{needed_for} need {module}: install cdr-pg with its `{extra}` extra"
+        ) from None
+
+
 def shown(value: object) -> str:
     """A value for a message: quoted, and cut short."""
     text = repr(value[:60] if isinstance(value, str | bytes | list) else value)
     return text if len(text) <= 50 else text[:47] + "..."
 
 
-def listed(names: Sequence[str]) -> str:
-    return ", ".join(names[:8]) + (f" and {len(names) - 8} more" if len(names) > 8 else "")
+def listed(names: Sequence[str], most: int = 8) -> str:
+    more = len(names) - most
+    return ", ".join(names[:most]) + (f" and {more} more" if more > 0 else "")

@@ -7,23 +7,20 @@ from argparse import Namespace
 from typing import Any
 
 from cdr_pg.cli.files import cells, grid
-from cdr_pg.cli.files.source import File, Source, listed
-from cdr_pg.errors import Error, InvalidInputError
+from cdr_pg.cli.files.source import File, Source, library, listed
+from cdr_pg.errors import InvalidInputError
 
 
 def _text(value: Any, decimal: str | None) -> str:
     if isinstance(value, float):
-        return str(int(value)) if value.is_integer() else str(value).replace(".", decimal or ".")
+        return cells.Exact(cells.category(value).replace(".", decimal or "."))
     if isinstance(value, datetime.datetime):
         return value.isoformat(" ").removesuffix(" 00:00:00")
     return "" if value is None else str(value)
 
 
 def read(file: File, options: Namespace) -> Source:
-    try:
-        import openpyxl
-    except ImportError:
-        raise Error("Excel files need openpyxl: install cdr-pg with its `xlsx` extra") from None
+    openpyxl = library("openpyxl", "Excel files", "xlsx")
     try:
         # The warnings are about styles and other things that hold no values.
         with file.path.open("rb") as stream, warnings.catch_warnings(action="ignore"):

@@ -31,6 +31,8 @@ class Table:
     sparse: bool = False
     # Whether fields of one number are float64, and not a part of a float32 vector.
     double: bool = False
+    # The metadata's keys have become labels, and values are spelled as people write them.
+    flat: bool = False
 
     @property
     def sizes(self) -> dict[str, int]:
@@ -41,14 +43,18 @@ class _Writer:
     def __init__(self, table: Table) -> None:
         self._table = table
         names = [*table.sizes, *table.layout.labels]
-        if table.layout.fields and any(map(guessing.is_doubtful_name, names)):
+        if table.layout.fields and not table.flat and any(map(guessing.is_doubtful_name, names)):
             names = [FIELD_MARK + name for name in names]
-        self._names = ["id", *names, "metadata"]
+        self._names = ["id", *names, *["metadata"] * (not table.flat)]
 
-    def _rows(self) -> Iterator[list[Any]]:
+    def _rows(self) -> Iterator[tuple[Any, list[Any], list[str]]]:
         for key, parts, metadata in self._table.rows:
             key = str(key) if isinstance(key, uuid.UUID) else key
-            yield [key, *map(self._part, parts), json.dumps(metadata, ensure_ascii=False)]
+            yield (
+                key,
+                [*map(self._part, parts)],
+                [json.dumps(metadata, ensure_ascii=False)][self._table.flat :],
+            )
 
     def _part(self, values: Any) -> Any:
         if not isinstance(values, np.ndarray):
@@ -65,21 +71,25 @@ class _Writer:
         # The byte-order mark is how Excel recognises UTF-8.
         with path.open("w", encoding="utf-8-sig", newline="") as file:
             writer = csv.writer(file, delimiter=delimiter)
-            writer.writerow(map(cells.protect, self._names))
-            for key, *parts, metadata in self._rows():
-                key = cells.protect(key) if self._table.id_type is str else key
+            protect = cells.flat_cell if self._table.flat else cells.protect
+            writer.writerow(map(protect, self._names))
+            for key, parts, metadata in self._rows():
+                key = protect(key) if self._table.id_type is str else key
                 numbers = [None if p is None else _spelled(p) for p in parts[:first_label]]
-                labels = [label and cells.protect(label) for label in parts[first_label:]]
-                writer.writerow([key, *numbers, *labels, metadata])
+                if self._table.flat:
+                    numbers = [number and number.removesuffix(".0") for number in numbers]
+                labels = [label and protect(label) for label in parts[first_label:]]
+                writer.writerow([key, *numbers, *labels, *metadata])
 
     def json_lines(self, path: Path) -> None:
         names = [json.dumps(name) for name in self._names]
         with path.open("w", encoding="utf-8") as file:
-            for key, *parts, metadata in self._rows():
+            for key, parts, metadata in self._rows():
                 spelled = [
-                    json.dumps(p) if isinstance(p, str | None) else _spelled(p) for p in parts
+                    json.dumps(p) if not isinstance(p, np.ndarray | np.generic) else _spelled(p)
+                    for p in parts
                 ]
-                pairs = zip(names, [json.dumps(key), *spelled, metadata], strict=True)
+                pairs = zip(names, [json.dumps(key), *spelled, *metadata], strict=True)
                 file.write("{" + ", ".join(f"{name}: {value}" for name, value in pairs) + "}\n")
 
     def parquet(self, path: Path) -> None:
@@ -89,10 +99,10 @@ class _Writer:
         kinds = [
             arrow.int64() if table.id_type is int else arrow.string(),
             *(number if table.layout.fields and n == 1 else vector for n in table.sizes.values()),
-            *[arrow.string()] * (len(table.layout.labels) + 1),
+            *[arrow.string()] * (len(table.layout.labels) + (not table.flat)),
         ]
         schema = arrow.schema(zip(self._names, kinds, strict=True))
-        rows = self._rows()
+        rows = ([key, *parts, *metadata] for key, parts, metadata in self._rows())
         with arrow.parquet.ParquetWriter(path, schema) as writer:
             while chunk := list(islice(rows, batch_rows(max(1, table.layout.dims)))):
                 writer.write_batch(
