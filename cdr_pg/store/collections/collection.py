@@ -27,8 +27,6 @@ from cdr_pg.store.search.options import Arguments
 from cdr_pg.store.search.table import Table, is_sketched
 from cdr_pg.store.upkeep import indexing
 
-_MAX_VECTOR_DIMS = 16_000
-
 _INDEXED = """
 SELECT true FROM cdr.indexes WHERE table_name = $1::regclass AND column_name = 'embedding' AND valid
 """
@@ -59,7 +57,7 @@ def create_table(
                 "SELECT extnamespace::regnamespace::text FROM pg_extension WHERE extname = 'vector'"
             )
             kind = f"{pgvector}.{'sparsevec' if sparse else 'vector'}({coordinates.dims})"
-            wide = coordinates.dims > _MAX_VECTOR_DIMS and not sparse
+            wide = coordinates.dims > wire.MAX_VECTOR_DIMS and not sparse
             columns.append(f"{COLUMN} {'real[]' if wide else kind}")
         session.rows(f"CREATE TABLE {table} ({', '.join(columns)})")
         if isinstance(coordinates, Matrix):

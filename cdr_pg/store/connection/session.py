@@ -4,6 +4,7 @@ import os
 import threading
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, nullcontext
+from functools import lru_cache
 from typing import Any, NoReturn, Self
 
 import psycopg
@@ -104,15 +105,21 @@ def _fetch(cursor: psycopg.RawCursor[TupleRow]) -> list[TupleRow]:
         return []
 
 
-def _execute(connection: Connection, statements: Sequence[Statement]) -> list[list[TupleRow]]:
-    with connection.pipeline() if len(statements) > 1 else nullcontext():
-        cursors = [
-            _new_cursor(connection).execute(
-                text.encode(), params or None, prepare=False, binary=binary
-            )
-            for text, params, binary in statements
-        ]
-    return [_fetch(cursor) for cursor in cursors]
+@lru_cache(maxsize=64)
+def _same_object(text: str) -> bytes:
+    """A cursor keeps its adapters while it is given the very same statement."""
+    return text.encode()
+
+
+def execute_arguments(statement: Statement, is_direct: bool) -> dict[str, Any]:
+    """With `prepare=None`, psycopg prepares a statement once it has seen it a few times."""
+    text, params, binary, repeats = statement
+    return {
+        "query": _same_object(text) if repeats else text.encode(),
+        "params": params or None,
+        "prepare": None if repeats and is_direct else False,
+        "binary": binary,
+    }
 
 
 class _CursorInPipeline(psycopg.RawCursor[Any]):
@@ -155,14 +162,16 @@ def _speaking_utf8(connection: Connection, encoding: bytes | None) -> Iterator[N
 class _Held(threading.local):
     connection: Connection | None = None
     pid = 0
+    # The cursor of the last search. Using it again takes a good part off a search's time.
+    cursor: psycopg.RawCursor[TupleRow] | None = None
 
 
 class Session:
     """Statements use $1 placeholders, so a % in a name needs no escape.
 
-    None is prepared, and no adapter or setting outlives a call: the connection may be the
-    user's own, or lead to a transaction pooler. Each call may get another connection, unless
-    it is made inside `hold` or `transaction`.
+    No adapter or setting outlives a call, and nothing is prepared unless the source `is_direct`:
+    the connection may be the user's own, or lead to a transaction pooler. Each call may get
+    another connection, unless it is made inside `hold` or `transaction`.
     """
 
     def __init__(self, source: Source | Connection) -> None:
@@ -229,7 +238,7 @@ class Session:
     def rows(self, statement: str, *params: Any, binary: bool = False) -> list[TupleRow]:
         """Run a statement once, whatever happens to the connection."""
         with self.hold() as connection:
-            return _execute(connection, [Statement(statement, params, binary)])[0]
+            return self._execute(connection, [Statement(statement, params, binary)])[0]
 
     def read(self, statement: str, *params: Any, binary: bool = False) -> list[TupleRow]:
         """As `rows`, for a statement that changes nothing, and so may be sent a second time."""
@@ -248,7 +257,9 @@ class Session:
     def pipeline(self, statement: str, all_params: Sequence[Sequence[Any]]) -> list[list[TupleRow]]:
         """Run a statement once for each set of parameters, without waiting in between."""
         with self.hold() as connection:
-            return _execute(connection, [Statement(statement, params) for params in all_params])
+            return self._execute(
+                connection, [Statement(statement, params) for params in all_params]
+            )
 
     def run(self, job: Steps[Result]) -> Result:
         try:
@@ -265,9 +276,19 @@ class Session:
         with self.hold() as connection:
             may_repeat = may_repeat and connection.autocommit and _is_idle(connection)
             try:
-                return _execute(connection, step)
+                return self._execute(connection, step)
             except psycopg.Error:
                 if not (may_repeat and connection.broken):
                     raise
         with self.hold() as connection:
-            return _execute(connection, step)
+            return self._execute(connection, step)
+
+    def _execute(self, connection: Connection, step: Sequence[Statement]) -> list[list[TupleRow]]:
+        if len(step) == 1 and step[0].repeats:
+            cursor = self._held.cursor
+            if cursor is None or cursor.connection is not connection:
+                cursor = self._held.cursor = _new_cursor(connection)
+            return [_fetch(cursor.execute(**execute_arguments(step[0], self.source.is_direct)))]
+        with connection.pipeline() if len(step) > 1 else nullcontext():
+            cursors = [_new_cursor(connection).execute(**execute_arguments(s, False)) for s in step]
+        return [_fetch(cursor) for cursor in cursors]

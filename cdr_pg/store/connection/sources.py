@@ -20,6 +20,9 @@ if TYPE_CHECKING:
 
 Connection: TypeAlias = psycopg.Connection[Any]
 
+# A pooler gives its clients a made-up process id in place of this one.
+BACKEND_PID = "SELECT pg_catalog.pg_backend_pid()"
+
 # Every Database on one connection or pool must agree on its process, and take the same lock.
 _connection_owners: WeakKeyDictionary[Connection, tuple[int, threading.RLock]] = WeakKeyDictionary()
 _pool_owners: WeakKeyDictionary[object, int] = WeakKeyDictionary()
@@ -28,6 +31,8 @@ _pool_owners: WeakKeyDictionary[object, int] = WeakKeyDictionary()
 class Source(ABC):
     # Whether the next call gets a working connection after the server has dropped one.
     recovers = False
+    # Whether the connection is cdr_pg's own, with no pooler between it and the server.
+    is_direct = False
 
     @abstractmethod
     def lend(self) -> AbstractContextManager[Connection]:
@@ -56,6 +61,12 @@ def _notice_a_drop(connection: Connection) -> None:
         if connection.pgconn.transaction_status == TransactionStatus.IDLE:
             connection.pgconn.consume_input()  # the server's last message
             connection.pgconn.consume_input()  # the end of the stream
+
+
+def _is_direct(connection: Connection) -> bool:
+    with suppress(psycopg.Error):
+        return connection.execute(BACKEND_PID).fetchone() == (connection.info.backend_pid,)
+    return False
 
 
 def _forked(what: str) -> ConflictError:
@@ -169,6 +180,7 @@ class OwnConnection(Source):
         self._locate = locate
         self._dsn = locate()
         self._connection = open_connection(self._dsn, RememberingConnection)
+        self.is_direct = _is_direct(self._connection)
         self._resources = resources.pop_all()
         self._lock = threading.RLock()
         self._is_inherited = self._is_closed = False
@@ -208,6 +220,7 @@ class OwnConnection(Source):
         self._dsn = self._locate()
         new = open_connection(self._dsn, RememberingConnection, context=old.adapters)
         try:
+            self.is_direct = _is_direct(new)
             new.take_over_from(old)
         except BaseException:
             new.close()

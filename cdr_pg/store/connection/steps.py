@@ -13,11 +13,15 @@ Result = TypeVar("Result")
 
 
 class Statement(NamedTuple):
-    """`binary` asks for the rows in PostgreSQL's binary format."""
+    """`binary` asks for the rows in PostgreSQL's binary format.
+
+    `repeats` says that it is worth preparing, and that no ALTER can change its result's types.
+    """
 
     text: str
     params: Sequence[Any] = ()
     binary: bool = False
+    repeats: bool = False
 
 
 # A step's statements are sent together. They change nothing, and so may be sent a second time.

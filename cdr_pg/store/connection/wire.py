@@ -15,7 +15,9 @@ from cdr_pg.sketch.inputs import Rows
 from cdr_pg.store.connection.session import Encoded
 
 _ELEMENT_OIDS = {">f4": 700, ">f8": 701}
+_CELLS = {dtype: np.dtype([("length", ">i4"), ("value", dtype)]) for dtype in _ELEMENT_OIDS}
 _ARRAY_HEADER = struct.Struct(">5i")
+MAX_VECTOR_DIMS = 16_000
 _MAX_NONZERO = 16_000
 # See cdr._to_pair.
 _FLUSH_BELOW = 1e-30
@@ -38,10 +40,15 @@ def _narrow(rows: NDArray[Any], dtype: str) -> NDArray[Any]:
 
 
 def _arrays(rows: NDArray[Any], dtype: str) -> list[bytes]:
-    cells = np.empty(rows.shape, [("length", ">i4"), ("value", dtype)])
-    cells["length"] = np.dtype(dtype).itemsize
+    cells = np.empty(rows.shape, _CELLS[dtype])
+    cells["length"] = cells.itemsize - 4
     cells["value"] = _narrow(rows, dtype)
     return _with_header(_ARRAY_HEADER.pack(1, 0, _ELEMENT_OIDS[dtype], rows.shape[1], 1), cells)
+
+
+def vector(values: NDArray[Any]) -> Encoded:
+    """The values must fit in float32."""
+    return Encoded(struct.pack(">2H", len(values), 0) + values.astype(">f4").tobytes())
 
 
 def real_array(values: NDArray[Any]) -> Encoded:
@@ -49,7 +56,9 @@ def real_array(values: NDArray[Any]) -> Encoded:
 
 
 def double_array(values: NDArray[Any]) -> Encoded:
-    return Encoded(_arrays(values[None], ">f8")[0])
+    cells = np.empty(len(values), _CELLS[">f8"])
+    cells["length"], cells["value"] = 8, values
+    return Encoded(_ARRAY_HEADER.pack(1, 0, _ELEMENT_OIDS[">f8"], len(values), 1) + cells.tobytes())
 
 
 def _sparsevec(dims: int, indexes: NDArray[Any], values: NDArray[Any]) -> bytes:
@@ -90,10 +99,10 @@ def encode_sketches(sketches: NDArray[Any]) -> list[list[bytes]]:
 def decode_vector(data: bytes, type_name: str) -> NDArray[np.float32]:
     if type_name == "sparsevec":
         dims, count, _ = struct.unpack_from(">3i", data)
-        vector = np.zeros(dims, np.float32)
+        dense = np.zeros(dims, np.float32)
         indexes = np.frombuffer(data, ">i4", count, 12)
-        vector[indexes] = np.frombuffer(data, ">f4", count, 12 + 4 * count)
-        return vector
+        dense[indexes] = np.frombuffer(data, ">f4", count, 12 + 4 * count)
+        return dense
     if type_name == "_float4":
         return np.frombuffer(data, ">f4", offset=_ARRAY_HEADER.size)[1::2].astype(np.float32)
     dtype = ">f2" if type_name == "halfvec" else ">f4"

@@ -61,7 +61,8 @@ class ColumnReader(Reader):
 
     def question(self, query: VectorsLike, weights: WeightsLike, shares: WeightsLike) -> Arguments:
         coordinates = self._coordinates_for(query)
-        if shares is None and _is_ordinary(weights, coordinates.dims, lowest=0):
+        dims = coordinates.dims
+        if shares is None and _is_ordinary(weights, dims, lowest=0):
             full = weights
         elif weights is not None or shares is not None:
             full = expand_weights(coordinates, weights, shares)
@@ -69,8 +70,10 @@ class ColumnReader(Reader):
             full = None
         if isinstance(query, StoredQuery):
             spelled: tuple[str, Any] = query.type_name, query.text
-        elif _is_ordinary(query, coordinates.dims, lowest=-inputs.LARGEST):
-            spelled = "real[]", wire.real_array(query)
+        elif coordinates.dims <= wire.MAX_VECTOR_DIMS and _is_ordinary(
+            query, coordinates.dims, lowest=-inputs.LARGEST
+        ):
+            spelled = f"{self.table.vector_schema}.vector", wire.vector(query)
         else:
             spelled = "real[]", wire.real_array(vectors.as_query(query, coordinates, full))
         return {
@@ -134,8 +137,9 @@ def _is_ordinary(values: object, dims: int, lowest: float) -> bool:
         type(values) is np.ndarray
         and values.shape == (dims,)
         and values.dtype.char in "fd"
-        and float(values.min()) >= lowest
-        and inputs.SMALLEST <= float(values.max()) <= inputs.LARGEST
+        # These are several times quicker than min and max, and find a NaN too.
+        and values.item(values.argmin()) >= lowest
+        and inputs.SMALLEST <= values.item(values.argmax()) <= inputs.LARGEST
     )
 
 

@@ -17,10 +17,12 @@ from cdr_pg.store.search.table import Table
 _SAME_DISTANCE = 1e-3
 
 
-def statement(table: Table, function: str, arguments: Arguments) -> Statement:
+def statement(function: str, arguments: Arguments) -> Statement:
     """The next page needs every bit of a distance, and extra_float_digits can round its text."""
     search, params = call(function, arguments)
-    return Statement(f"SELECT float8send(distance), estimated, data::text FROM {search}", params)
+    return Statement(
+        f"SELECT float8send(distance), estimated, data::text FROM {search}", params, repeats=True
+    )
 
 
 def read(

@@ -114,7 +114,7 @@ class Reader(ABC):
             for filter in (filters if isinstance(filters, list | tuple) else [filters])
         ]
         answers = yield [
-            hits.statement(self.table, "search", setting | question)
+            hits.statement("search", setting | question)
             for setting, question in zip(
                 _one_for_each(settings, len(batch), "filters"), questions, strict=True
             )
@@ -193,7 +193,7 @@ class Reader(ABC):
         self, function: str, question: Arguments, limit: int | None, options: SearchOptions
     ) -> Steps[list[Hit]]:
         arguments = self.search_arguments(limit, options) | question
-        [rows] = yield [hits.statement(self.table, function, arguments)]
+        [rows] = yield [hits.statement(function, arguments)]
         return self._hits(rows, function, question, included(options.get("include")))
 
     def _hits(
@@ -201,7 +201,7 @@ class Reader(ABC):
     ) -> list[Hit]:
         def with_parts(chosen: Arguments) -> Steps[list[Hit]]:
             arguments = self.target | question | self._parts_arguments(True) | chosen
-            [rows] = yield [hits.statement(table, function, arguments)]
+            [rows] = yield [hits.statement(function, arguments)]
             return hits.read(table, fields, rows, [], None)
 
         def search_again(chosen: Arguments) -> list[Hit]:

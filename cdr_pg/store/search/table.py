@@ -38,6 +38,7 @@ SELECT name::text, typname::text, typcategory::text, CASE
     ELSE format('%s.%I', typnamespace::regnamespace, typname) END
 FROM typed JOIN pg_type t ON t.oid = type WHERE typtype <> 'd' ORDER BY number
 """
+_DECODER = json.JSONDecoder()
 _VECTOR_TYPES = ("vector", "halfvec", "sparsevec", "_float4")
 
 
@@ -89,7 +90,7 @@ class Table:
         """Rows from their JSON. A numeric key that a float would round is kept as a Decimal."""
         # One document is quicker to read than one for each row.
         text = f"[{','.join(documents)}]"
-        rows: list[dict[str, Any]] = json.loads(text)
+        rows: list[dict[str, Any]] = _DECODER.raw_decode(text)[0]
         if "numeric" in self.key_types.values():
             for row, exact in zip(rows, json.loads(text, parse_float=Decimal), strict=True):
                 for name in self.key_types:
