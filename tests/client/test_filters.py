@@ -18,7 +18,8 @@ from tests.support import ids
 MISSING = object()
 TEXTS = ["", "a", "B", "a,b", "10", "9", "é", 'it\'s "x" \\ $1 %s', "NULL"]
 NUMBERS = [-1, 0, 1, 1.0, 2.5, 9, 10, 2**40]
-JSON_VALUES = [*TEXTS, *NUMBERS, True, False, None, [1, "a"], ["a"], {"k": 1}]
+JSON_VALUES = [*TEXTS, *NUMBERS, True, False, None, {"k": 1}]
+JSON_VALUES += [[], [1, "a"], ["a"], ["B", 10, None], [True, 2.5]]
 COLUMNS = {
     "whole": [-1, 0, 1, 9, 10],
     "fraction": [0.1, 1.0, 2.5],
@@ -38,22 +39,31 @@ def equal(found, wanted):
     return kind(found) is kind(wanted) and found == wanted
 
 
+def items_of(found):
+    return [item for value in found if isinstance(value, list) for item in value]
+
+
 def holds(found, name, wanted):
+    """`found` are the values that the keys so far lead to. A list also stands for its items."""
+    items = items_of(found)
     if name in ORDERINGS:
-        return kind(found) is kind(wanted) and ORDERINGS[name](found, wanted)
+        return any(kind(v) is kind(wanted) and ORDERINGS[name](v, wanted) for v in found + items)
     if name == "$exists":
-        return (found is not MISSING) == wanted
+        return (found != [MISSING]) == wanted
     if name in ("$eq", "$ne", "$in", "$nin"):
         options = wanted if name.endswith("in") else [wanted]
-        return any(equal(found, option) for option in options) != name.startswith("$n")
-    return meets(found if isinstance(found, dict) else {}, {name: wanted})
+        pairs = [(value, option) for value in found for option in options]
+        pairs += [(v, o) for v in items for o in options if not isinstance(o, list | dict)]
+        return any(equal(*pair) for pair in pairs) != name.startswith("$n")
+    inner = [v[name] for v in found + items if isinstance(v, dict) and name in v]
+    return all(holds(inner or [MISSING], *test) for test in wanted.items())
 
 
 def meets(row, filter):
     def entry(key, value):
         if key in ("$and", "$or"):
             return (all if key == "$and" else any)(meets(row, part) for part in value)
-        return all(holds(row.get(key, MISSING), *test) for test in value.items())
+        return all(holds([row.get(key, MISSING)], *test) for test in value.items())
 
     return all(entry(*item) for item in filter.items())
 
@@ -102,6 +112,7 @@ def table(shared_db):
     for number in range(150):
         columns = some(COLUMNS)
         nests = [[1], "a", *({"0": value} for value in JSON_VALUES)]
+        nests += [[{"0": "a"}, {"0": 9}, {}], [{"0": None}], [{"0": 2.5}]] * 2
         metadata = some({"key": JSON_VALUES, "it's": JSON_VALUES, "nest": nests})
         conn.execute(
             "INSERT INTO t VALUES (%s, %s, %s, %s, %s, %s, %s, %s)",
@@ -166,6 +177,12 @@ NOON = datetime(2024, 1, 1, 12, tzinfo=timezone(timedelta(hours=5)))
         ("mood", "glad", "sad", {"$gt": "sad"}),
         ("positive", "2", "9", {"$gt": -1, "$lt": 2.5}),
         ("text[]", '{"a,b",c}', "{a,b}", ["a,b"]),
+        ("text[]", "{red,sale}", "{blue}", {"$in": ["red", "green"]}),
+        ("text[]", "{red}", "{red,sale}", {"$nin": ["sale"]}),
+        ("int[]", "{1,2}", "{1}", 2),
+        ("jsonb", '["red", "sale"]', '["blue"]', {"$in": ["red", "green"]}),
+        ("jsonb", "[3, 12]", "[3, 4]", {"$gt": 10}),
+        ("jsonb", '{"a": [{"b": 1}, {"b": 2}]}', '{"a": [{"b": 1}]}', {"a": {"b": 2}}),
         ("int[]", "{1}", "{1,2}", {"$in": [[1], [3]]}),
         ("json", '{"a": {"b": 10}}', '{"a": {"b": 9}}', {"a": {"b": {"$gt": 9}}}),
     ],
@@ -195,7 +212,8 @@ def test_a_plain_value_is_still_looked_for_in_the_metadata(db, conn, items):
     def found(filter, **options):
         return ids(db.collection("c").search([0], filter=filter, **options))
 
-    assert found({"tags": ["2"]}) == [2]
+    assert found({"tags": ["2"]}) == found({"tags": "2"}) == [2]
+    assert found({"tags": {"$in": ["1", "3"]}}) == found({"tags": {"$nin": ["0", "2"]}}) == [1, 3]
     assert found({"tags": ["x"], "year": {"$gte": 2021}}) == [2, 3]
     assert found({}) == [0, 1, 2, 3]
     assert found({"id": 0}) == found({"metadata": {"id": {"$eq": 0}}}) == [3]

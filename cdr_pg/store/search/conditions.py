@@ -105,29 +105,63 @@ class Renderer:
         return ("metadata", *node.path)
 
     def _on_json(self, column: str, keys: list[str], node: Contains | Comparison) -> str:
-        if isinstance(node, Contains) or (
-            node.operator == "$eq" and isinstance(node.value, str | int | float)
-        ):
-            # A GIN index serves containment, which for a single value is equality.
-            wanted = node.value
-            for key in reversed(keys):
-                wanted = {key: wanted}
-            if keys or isinstance(node, Contains):
-                return f"{column} @> {self._json(wanted)}"
-        found = f"({' -> '.join([column, *map(self._text, keys)])})"
-        operator, value = node.operator, node.value
+        """A test is met by the value that the keys lead to, or by an item of a list on the way."""
+        operator = node.operator if isinstance(node, Comparison) else None
+        value = node.value
+        if operator is None and isinstance(value, Mapping) and value:
+            values.json_text(value, "filter")
+            tests = [self._on_json(column, [*keys, k], Contains((), v)) for k, v in value.items()]
+            return f"({' AND '.join(tests)})"
         if operator == "$exists":
-            return f"{found} IS {'NOT ' * value}NULL"
+            return f"({column} @? {self._path(keys)}) IS {'NOT ' * (not value)}TRUE"
+        tests = [self._on_whole_value(column, keys, operator, value)]
+        wanted = value if operator == "$in" else [value]
+        if singles := [item for item in wanted if isinstance(item, str | int | float | None)]:
+            tests.append(self._on_items(column, keys, operator, singles))
+        if operator and any(item is None for item in wanted):
+            tests.append(self._on_json(column, keys, Comparison((), "$exists", False)))
+        return f"({' OR '.join(tests)})"
+
+    def _on_whole_value(
+        self, column: str, keys: list[str], operator: str | None, value: Any
+    ) -> str:
+        if operator is None or (operator == "$eq" and isinstance(value, str | int | float)):
+            # A GIN index serves containment, which for a single value is equality.
+            for key in reversed(keys):
+                value = {key: value}
+            return f"{column} @> {self._json(value)}"
+        found = self._under(column, keys)
         if operator == "$eq":
-            return f"coalesce({found}, 'null') = {self._json(value)}"
+            return f"{found} = {self._json(value)}"
         if operator == "$in":
-            listed = [values.json_text(item, "filter").decode() for item in value]
-            return self._one_of(f"coalesce({found}, 'null')", listed, "jsonb")
+            return self._one_of(found, [_json(item) for item in value], "jsonb")
         sign = filters.ORDERINGS[operator]
         if isinstance(value, str):
             compared = f"({found} #>> '{{}}') COLLATE \"C\" {sign} {self._text(value)}"
             return f"(jsonb_typeof({found}) = 'string' AND {compared})"
         return f"(jsonb_typeof({found}) = 'number' AND {found} {sign} {self._json(value)})"
+
+    def _on_items(
+        self, column: str, keys: list[str], operator: str | None, wanted: list[Any]
+    ) -> str:
+        """Only rows with a list pay for the path, which is slow with a long $in."""
+        if len(wanted) == 1:
+            sign = filters.ORDERINGS.get(operator or "", "==")
+            met = f"{column} @? {self._path(keys, f' ? (@ {sign} {_json(wanted[0])})')}"
+        else:
+            path = self._path(keys, " ? (@ == $wanted[*])")
+            met = f"jsonb_path_exists({column}, {path}, {self._json({'wanted': wanted})})"
+        # In jsonb's order, lists lie between true and objects. An index on the key can serve that.
+        on_the_way = [self._under(column, keys[: n + 1]) for n in range(len(keys))] or [column]
+        has_list = " OR ".join(f"{found} > 'true' AND {found} < '{{}}'" for found in on_the_way)
+        return f"(({has_list}) AND {met})"
+
+    def _under(self, column: str, keys: list[str]) -> str:
+        return f"({' -> '.join([column, *map(self._text, keys)])})"
+
+    def _path(self, keys: list[str], test: str = "") -> str:
+        """A JSON path, which in lax mode looks into every list that it meets."""
+        return self._text("lax $" + "".join(f".{_json(key)}" for key in keys) + test) + "::jsonpath"
 
     def _on_column(self, name: str, kind: ColumnType, node: Contains | Comparison) -> str:
         column, value = quote(name), node.value
@@ -143,8 +177,11 @@ class Renderer:
             found = self._one_of(column, listed, _compared_as(kind, present))
             return f"({found} OR {column} IS NULL)" if len(present) < len(value) else found
         sign = filters.ORDERINGS.get(operator, "=")
-        if isinstance(node, Contains) and kind.category == "A":
-            sign = "@>"
+        if kind.category == "A" and sign == "=":
+            if not isinstance(value, list | tuple | Mapping):
+                sign, value = "@>", [value]
+            elif isinstance(node, Contains):
+                sign = "@>"
         bound = self._text(_spelled(name, kind, value))
         return f"{column} {sign} {bound}::{_compared_as(kind, [value])}"
 
@@ -166,6 +203,10 @@ class Renderer:
         key = f"cdr_{len(self.members)}"
         self.members.append(f'"{key}": '.encode() + values.json_text(value, "filter"))
         return key
+
+
+def _json(value: Any) -> str:
+    return values.json_text(value, "filter").decode()
 
 
 def _compared_as(kind: ColumnType, items: list[Any]) -> str:
@@ -200,6 +241,7 @@ def _array_literal(items: list[Any] | tuple[Any, ...]) -> str:
     def element(item: Any) -> str:
         if isinstance(item, list | tuple):
             return _array_literal(item)
+        item = item.value if isinstance(item, Enum) else item
         escaped = str(item).replace("\\", "\\\\").replace('"', '\\"')
         return "NULL" if item is None else f'"{escaped}"'
 
