@@ -11,6 +11,7 @@ from cdr_pg.errors import (
 )
 from cdr_pg.sketch.matrix import Matrix
 from cdr_pg.sketch.sizing import Diagnostics, Sizing, diagnose, size_for_ratio, size_for_sample
+from cdr_pg.store.aio.client import AsyncDatabase, AsyncSearchable, connect_async
 from cdr_pg.store.collections.collection import Collection
 from cdr_pg.store.database import Database, connect
 from cdr_pg.store.results import Explanation, Finding, Hit, Measurement, Progress, Record, Taste
@@ -24,6 +25,8 @@ from cdr_pg.store.upkeep.tuning import Tuning, tune
 SketchedColumn = Searchable
 
 __all__ = [
+    "AsyncDatabase",
+    "AsyncSearchable",
     "Collection",
     "Column",
     "ConflictError",
@@ -49,6 +52,7 @@ __all__ = [
     "Tuning",
     "__version__",
     "connect",
+    "connect_async",
     "diagnose",
     "evaluate",
     "size_for_ratio",

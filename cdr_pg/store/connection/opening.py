@@ -36,7 +36,7 @@ def open_session(target: Target) -> Session:
     if pools and isinstance(target, pools.ConnectionPool):
         return Session(UsersPool(target))
     kind = type(target).__name__
-    hint = "; for asyncio, use cdr_pg.sqlalchemy" if kind.startswith("Async") else ""
+    hint = "; for asyncio, use connect_async" if kind.startswith("Async") else ""
     raise InvalidInputError(
         f"connect takes a folder, a DSN, a psycopg connection or a psycopg pool, not {kind}{hint}"
     )

@@ -35,7 +35,7 @@ class Encoded(bytes):
     """A parameter that is already in the binary format of the type that the statement expects."""
 
 
-class _EncodedDumper(Dumper):
+class EncodedDumper(Dumper):
     format = pq.Format.BINARY
 
     def dump(self, obj: Encoded) -> bytes:
@@ -81,7 +81,7 @@ def as_ours(cause: psycopg.Error, lost: bool) -> Error:
     return error
 
 
-def _is_idle(connection: Connection) -> bool:
+def is_idle(connection: psycopg.BaseConnection[Any]) -> bool:
     return connection.pgconn.transaction_status == pq.TransactionStatus.IDLE
 
 
@@ -89,7 +89,7 @@ def _new_cursor(
     connection: Connection, kind: type[psycopg.RawCursor[Any]] = psycopg.RawCursor
 ) -> psycopg.RawCursor[TupleRow]:
     cursor = kind(connection, row_factory=tuple_row)
-    cursor.adapters.register_dumper(Encoded, _EncodedDumper)
+    cursor.adapters.register_dumper(Encoded, EncodedDumper)
     return cursor
 
 
@@ -221,14 +221,14 @@ class Session:
     def transaction(self, *, roll_back: bool = False) -> Iterator[None]:
         """All or nothing. Outside autocommit this is a savepoint, and the commit is the user's."""
         with self.hold() as connection:
-            if not connection.autocommit and _is_idle(connection):
+            if not connection.autocommit and is_idle(connection):
                 self.rows("SELECT")
             with connection.transaction(force_rollback=roll_back):
                 yield
 
     def require_autocommit(self, what: str) -> None:
         with self.hold() as connection:
-            is_free = _is_idle(connection) and not connection.pgconn.pipeline_status
+            is_free = is_idle(connection) and not connection.pgconn.pipeline_status
             if not (connection.autocommit and is_free):
                 raise ConflictError(
                     f"{what} commits as it goes, so it needs an autocommit connection "
@@ -274,7 +274,7 @@ class Session:
         """After a drop it is sent again, unless it was in a transaction, which saw other rows."""
         may_repeat = self.source.recovers and self._held_connection is None
         with self.hold() as connection:
-            may_repeat = may_repeat and connection.autocommit and _is_idle(connection)
+            may_repeat = may_repeat and connection.autocommit and is_idle(connection)
             try:
                 return self._execute(connection, step)
             except psycopg.Error:

@@ -52,12 +52,12 @@ class Source(ABC):
         """Close what cdr_pg opened, and nothing else."""
 
 
-def _notice_a_drop(connection: Connection) -> None:
+def notice_a_drop(connection: psycopg.BaseConnection[Any]) -> None:
     """Read what the server sent to an idle connection, so that a dropped one shows as broken.
 
     No statement has been sent yet, so even a write can safely move to another connection.
     """
-    with connection.lock, suppress(psycopg.OperationalError):
+    with suppress(psycopg.OperationalError):
         if connection.pgconn.transaction_status == TransactionStatus.IDLE:
             connection.pgconn.consume_input()  # the server's last message
             connection.pgconn.consume_input()  # the end of the stream
@@ -69,7 +69,7 @@ def _is_direct(connection: Connection) -> bool:
     return False
 
 
-def _forked(what: str) -> ConflictError:
+def forked(what: str) -> ConflictError:
     return ConflictError(
         f"this {what} was opened before the process forked, and processes that share one get each"
         f" other's answers; open a {what} in each process, or give cdr_pg.connect a DSN"
@@ -96,7 +96,7 @@ class UsersConnection(Source):
     @property
     def connection(self) -> Connection:
         if os.getpid() != self._pid:
-            raise _forked("connection")
+            raise forked("connection")
         return self._connection
 
     @property
@@ -126,11 +126,11 @@ class UsersPool(Source):
 
     def _take(self) -> Connection:
         if self._is_inherited():
-            raise _forked("pool")
+            raise forked("pool")
         # After a restart of the server, every connection in the pool is dead.
         for _ in range(self._pool.max_size):
             connection = self._pool.getconn()
-            _notice_a_drop(connection)
+            notice_a_drop(connection)
             if not connection.closed:
                 return connection
             self._pool.putconn(connection)
@@ -209,7 +209,8 @@ class OwnConnection(Source):
             raise ServerError("the connection is closed")
         old = self._connection
         if not self._is_inherited:
-            _notice_a_drop(old)
+            with old.lock:
+                notice_a_drop(old)
             if not old.broken:
                 return old
             if old.is_in_transaction_block:

@@ -50,4 +50,8 @@ def open_connection(dsn: str, kind: Any = psycopg.Connection, **overrides: Any) 
     try:
         return kind.connect(dsn, autocommit=True, client_encoding="UTF8", **overrides)
     except psycopg.Error as error:
-        raise ServerError(f"could not connect to PostgreSQL: {error}") from None
+        raise not_reached(error) from None
+
+
+def not_reached(error: psycopg.Error) -> ServerError:
+    return ServerError(f"could not connect to PostgreSQL: {error}")

@@ -7,6 +7,7 @@ from psycopg.errors import Diagnostic
 from cdr_pg._version import __version__
 from cdr_pg.errors import SchemaError, ServerError
 from cdr_pg.store.connection.session import Session
+from cdr_pg.store.connection.steps import Steps, read
 from cdr_pg.store.schema import scripts
 
 _FEATURE_NOT_SUPPORTED = "0A000"
@@ -36,10 +37,15 @@ def install(session: Session, *, plpython: bool = False) -> None:
 
 
 def installed(session: Session) -> tuple[int, str, str] | None:
+    return session.run(_installed())
+
+
+def _installed() -> Steps[tuple[int, str, str] | None]:
     """The installed format, release and digest."""
-    if session.value("SELECT to_regclass('cdr._version') IS NULL"):
+    [(is_absent,)] = yield from read("SELECT to_regclass('cdr._version') IS NULL")
+    if is_absent:
         return None
-    return session.rows("SELECT format, release, digest FROM cdr._version")[0]
+    return (yield from read("SELECT format, release, digest FROM cdr._version"))[0]
 
 
 def _numbers(release: str) -> list[int]:
@@ -47,8 +53,12 @@ def _numbers(release: str) -> list[int]:
 
 
 def require(session: Session) -> None:
+    session.run(check())
+
+
+def check() -> Steps[None]:
     """A later release of the same format is fine: that is the state during a rolling upgrade."""
-    state = installed(session)
+    state = yield from _installed()
     if state is None:
         raise SchemaError("cdr_pg is not installed in this database; run `cdr-pg install`")
     stored_format, release, _ = state

@@ -7,6 +7,7 @@ from cdr_pg.errors import InvalidInputError, NotFoundError, SchemaError
 from cdr_pg.sketch import generator
 from cdr_pg.sketch.matrix import Matrix
 from cdr_pg.store.connection.session import Session, check_name, literal
+from cdr_pg.store.connection.steps import Steps, read
 
 SELECT_MATRICES = (
     "SELECT name, dims, blocks, rows_per_block, seed, fields::text, permute, lossless, generator,"
@@ -26,7 +27,11 @@ def create_matrix_statement(matrix: Matrix) -> str:
 
 
 def read_matrix(session: Session, name: str) -> Matrix:
-    rows = session.rows(f"{SELECT_MATRICES} WHERE name = $1", check_name("matrix", name))
+    return session.run(find_matrix(name))
+
+
+def find_matrix(name: str) -> Steps[Matrix]:
+    rows = yield from read(f"{SELECT_MATRICES} WHERE name = $1", check_name("matrix", name))
     if not rows:
         raise NotFoundError(f'matrix "{name}" does not exist')
     return matrix_from_row(*rows[0])

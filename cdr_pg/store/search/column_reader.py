@@ -70,9 +70,7 @@ class ColumnReader(Reader):
             full = None
         if isinstance(query, StoredQuery):
             spelled: tuple[str, Any] = query.type_name, query.text
-        elif coordinates.dims <= wire.MAX_VECTOR_DIMS and _is_ordinary(
-            query, coordinates.dims, lowest=-inputs.LARGEST
-        ):
+        elif dims <= wire.MAX_VECTOR_DIMS and _is_ordinary(query, dims, lowest=-inputs.LARGEST):
             spelled = f"{self.table.vector_schema}.vector", wire.vector(query)
         else:
             spelled = "real[]", wire.real_array(vectors.as_query(query, coordinates, full))

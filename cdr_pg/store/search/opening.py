@@ -124,7 +124,4 @@ def _recorded(table: Table) -> Steps[dict[str, Any]]:
 
 
 def _matrix(table: Table) -> Steps[Matrix | None]:
-    if table.matrix is None:
-        return None
-    [row] = yield from read(f"{registry.SELECT_MATRICES} WHERE name = $1", table.matrix)
-    return registry.matrix_from_row(*row)
+    return (yield from registry.find_matrix(table.matrix)) if table.matrix else None

@@ -172,22 +172,8 @@ class Searchable(Described):
         sketching.move(self._session, self._table.name, self._name, matrix, progress)
         self._reload()
 
-    def _question(self, query: VectorsLike, weights: WeightsLike, shares: WeightsLike) -> Arguments:
-        return self._reader.question(query, weights, shares)
-
-    def _split(self, queries: VectorsLike) -> list[VectorsLike]:
-        return self._reader.split(queries)
-
     def _stored_query(self, id: Any) -> StoredQuery:
         return self._session.run(self._reader.stored_query(id))
-
-    def _counts_anything(
-        self, query: StoredQuery, weights: WeightsLike, shares: WeightsLike
-    ) -> bool:
-        return self._reader.counts_anything(query, weights, shares)
-
-    def _search_arguments(self, limit: int | None, options: SearchOptions) -> Arguments:
-        return self._reader.search_arguments(limit, options)
 
     def _build_index(
         self, settings: Arguments, concurrently: bool, progress: OnProgress | None

@@ -64,7 +64,7 @@ def evaluate(
         )
         asked = [(StoredQuery(text), json.loads(ids or "[]")) for text, ids in stored]
     else:
-        asked = [(query, []) for query in column._split(queries)]
+        asked = [(query, []) for query in column._reader.split(queries)]
     trials = make_trials(column, asked, weights, shares, limit)
     return measure(column, trials, limit, candidates, recall)
 
@@ -79,9 +79,9 @@ def make_trials(
     """`asked` pairs each query with the ids to leave out of its answers."""
     trials = []
     for (query, ids), w, s in zip(asked, cycle(weight_sets(weights)), cycle(weight_sets(shares))):
-        if isinstance(query, StoredQuery) and not column._counts_anything(query, w, s):
+        if isinstance(query, StoredQuery) and not column._reader.counts_anything(query, w, s):
             continue
-        question, left_out = column._question(query, w, s), frozenset(map(str, ids))
+        question, left_out = column._reader.question(query, w, s), frozenset(map(str, ids))
         if truth := _distances(column, question, left_out, limit, {"exact": True}):
             trials.append(Trial(question, left_out, truth))
     if not trials:
@@ -131,7 +131,7 @@ def _distances(
     options: SearchOptions,
 ) -> list[float]:
     search, params = call(
-        "search", question | column._search_arguments(limit + len(left_out), options)
+        "search", question | column._reader.search_arguments(limit + len(left_out), options)
     )
     rows = column._session.read(f"SELECT id, distance FROM {search}", *params)
     return [distance for id, distance in rows if id not in left_out][:limit]

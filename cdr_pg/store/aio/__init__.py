@@ -1,0 +1,1 @@
+"""The async client. It drives the same readers as the sync one."""
