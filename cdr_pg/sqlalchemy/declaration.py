@@ -17,7 +17,7 @@ from cdr_pg.sqlalchemy.elements import Script, TableName
 from cdr_pg.sqlalchemy.expressions import SketchColumns
 from cdr_pg.sqlalchemy.indexes import IndexOptions
 from cdr_pg.sqlalchemy.searchable import Searchable
-from cdr_pg.sqlalchemy.spaces import SpaceColumns, full_definition
+from cdr_pg.sqlalchemy.spaces import SpaceColumns, columns_of, full_definition
 from cdr_pg.sqlalchemy.target import Target
 from cdr_pg.store.connection.session import check_name, literal
 from cdr_pg.store.schema import registry, scripts
@@ -119,10 +119,13 @@ class Weighted(Declaration[WeightedColumn]):
         field_graphs: bool | None = None,
         m: int | None = None,
         ef_construction: int | None = None,
+        compact: bool | None = None,
     ) -> None:
         self.fields = dict(fields) if fields else None
         self.dims = dims
-        options = IndexOptions("originals", self.fields, None, field_graphs, m, ef_construction)
+        options = IndexOptions(
+            "originals", self.fields, None, field_graphs, m, ef_construction, compact
+        )
         super().__init__(column, index, options)
 
     def _type_width(self, table: Table) -> int | None:
@@ -197,13 +200,16 @@ class Space(Declaration[SpaceColumns]):
         field_graphs: bool | None = None,
         m: int | None = None,
         ef_construction: int | None = None,
+        compact: bool | None = None,
     ) -> None:
-        options = IndexOptions(field_graphs=field_graphs, m=m, ef_construction=ef_construction)
+        options = IndexOptions(
+            field_graphs=field_graphs, m=m, ef_construction=ef_construction, compact=compact
+        )
         super().__init__(check_name("space", name), index, options)
         self.fields = full_definition(fields)
 
     def _source_columns(self) -> list[str]:
-        return [field["column"] for field in self.fields.values()]
+        return [name for field in self.fields.values() for name in columns_of(field)]
 
     def _bind(self, table: Table, mapper: Mapper[Any] | None) -> SpaceColumns:
         return SpaceColumns(table, self.column, self.fields, _entity=mapper, _indexed=self.index)

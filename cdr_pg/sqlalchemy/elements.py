@@ -55,24 +55,34 @@ def _compile_table_name(element: TableName, compiler: SQLCompiler, **_: Any) -> 
     return "'{}'::regclass".format(name.replace("'", "''"))
 
 
-class WholeRow(ColumnElement[Any]):
-    """The row that a column belongs to. The column tells the ORM whose row it is."""
+class NamedRow(ColumnElement[Any]):
+    """A row of some of a table's columns. A whole row would need the right to read them all."""
 
     inherit_cache = True
-    _traverse_internals = [("column", InternalTraversal.dp_clauseelement)]  # noqa: RUF012
+    _traverse_internals = [  # noqa: RUF012
+        ("names", InternalTraversal.dp_string_list),
+        ("values", InternalTraversal.dp_clauseelement_list),
+    ]
 
-    def __init__(self, column: ColumnElement[Any]) -> None:
-        self.column = column
-        self._propagate_attrs = column._propagate_attrs
+    def __init__(self, columns: dict[str, ColumnElement[Any]]) -> None:
+        self.names, self.values = list(columns), list(columns.values())
+        # The columns tell the ORM whose row it is.
+        marks = (value._propagate_attrs for value in self.values if value._propagate_attrs)
+        self._propagate_attrs = next(marks, self._propagate_attrs)
 
     @property
     def _from_objects(self) -> list[FromClause]:
-        return self.column._from_objects
+        return [source for value in self.values for source in value._from_objects]
 
 
-@compiles(WholeRow)
-def _compile_whole_row(element: WholeRow, compiler: SQLCompiler, **options: Any) -> str:
-    return compiler.process(element.column.table.table_valued(), **options) + ".*"
+@compiles(NamedRow)
+def _compile_named_row(row: NamedRow, compiler: SQLCompiler, **options: Any) -> str:
+    plain = {name: options[name] for name in options.keys() & {"literal_binds"}}
+    columns = ", ".join(
+        f"{compiler.process(value, **plain)} AS {compiler.preparer.quote_identifier(name)}"
+        for name, value in zip(row.names, row.values, strict=True)
+    )
+    return f"(SELECT cdr_row FROM (SELECT {columns}) AS cdr_row)"
 
 
 class Score(ColumnElement[float]):

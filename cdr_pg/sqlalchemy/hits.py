@@ -59,11 +59,22 @@ _GROUPED_ATTEMPT = """
 _SEARCH = """cdr.search({arguments})
         WITH ORDINALITY AS cdr_hit (cdr_id, cdr_distance, cdr_estimated, cdr_data, cdr_rank)"""
 
+# One search for each pair of a query and its weights. A row has the least of its distances.
+_MERGED_SEARCH = """(
+    SELECT cdr_distance, cdr_data, row_number() OVER (ORDER BY cdr_distance, cdr_id) AS cdr_rank
+    FROM (
+        SELECT DISTINCT ON (cdr_id) cdr_id, cdr_distance, cdr_data
+        FROM jsonb_array_elements({tastes}) AS cdr_taste, {search}
+        ORDER BY cdr_id, cdr_distance
+    ) AS cdr_nearest
+    ORDER BY cdr_rank LIMIT {limit}
+) AS cdr_hit"""
+
 _ARRAY = """coalesce(jsonb_agg(
         jsonb_build_object('cdr_distance', cdr_distance, 'cdr_data', cdr_data) ORDER BY cdr_rank
     ) FILTER (WHERE {wanted}), '[]')"""
 
-# The values that steer the attempts. All others are named arguments of cdr.search.
+# The values that steer the attempts. All others but `tastes` are arguments of cdr.search.
 _OWN = ("depths", "deeper_candidates", "worth_from", "limit", "candidates")
 
 
@@ -177,5 +188,9 @@ class _Writer:
 
 
 def _search(arguments: dict[str, str]) -> str:
+    if "tastes" in arguments:
+        each = arguments | {"query": "cdr_taste -> 0", "weights": "cdr_taste -> 1"}
+        tastes = each.pop("tastes")
+        return _MERGED_SEARCH.format(tastes=tastes, search=_search(each), limit=each["max_results"])
     named = ", ".join(f"{name} => {value}" for name, value in arguments.items())
     return _SEARCH.format(arguments=named)

@@ -17,6 +17,7 @@ class IndexOptions:
     field_graphs: bool | None = None
     m: int | None = None
     ef_construction: int | None = None
+    compact: bool | None = None
 
     def given(self) -> dict[str, Any]:
         return {name: value for name, value in asdict(self).items() if value is not None}

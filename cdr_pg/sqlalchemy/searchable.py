@@ -1,5 +1,6 @@
 """`search`, which vector columns, sketched columns and spaces share."""
 
+import json
 from dataclasses import dataclass, field, replace
 from typing import Any, Self
 
@@ -27,6 +28,7 @@ from cdr_pg.sqlalchemy.hits import is_hit
 from cdr_pg.sqlalchemy.nearest import MAX_CANDIDATES, MAX_LIMIT, Arguments, Request, nearest
 from cdr_pg.sqlalchemy.pages import position
 from cdr_pg.sqlalchemy.target import Target
+from cdr_pg.store.results import Taste
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,7 +56,7 @@ class Searchable:
     def search(
         self,
         statement: Select[Any],
-        query: VectorsLike,
+        query: VectorsLike | Taste,
         weights: WeightsLike = None,
         limit: int | None = 10,
         *,
@@ -71,7 +73,7 @@ class Searchable:
 
         It gains a column `distance`, and is ordered by it. With `parts`, a column `parts` follows:
         each field's term of the squared distance. `after` is the last row of the page before.
-        `group_by` keeps the best row for each value of a column.
+        `group_by` keeps the best row for each value of a column. A `Taste` brings its own weights.
         """
         if limit is not None or max_distance is None:
             limit = whole_number("the limit", limit, 1, MAX_LIMIT)
@@ -83,7 +85,16 @@ class Searchable:
             raise InvalidInputError("give weights or shares, not both")
 
         target = self._target
-        arguments = self._scoring(query, weights, shares)
+        first, *others = questions(query, weights, shares)
+        arguments = self._scoring(*first)
+        if others:
+            if after is not None or group_by is not None:
+                raise InvalidInputError(
+                    "this taste has several groups of liked rows, so it takes neither after nor "
+                    "group_by; raise the limit, or search one group with taste.query, taste.weights"
+                )
+            tastes = json.dumps([question[:2] for question in (first, *others)])
+            arguments["tastes"] = cast(literal(tastes, Text), JSONB)
         for name, value in {"max_distance": max_distance, "recall": recall}.items():
             if value is not None:
                 arguments[name] = cast(value, Double)
@@ -124,6 +135,15 @@ class Searchable:
         raise InvalidInputError(
             f'group_by must be a column of table "{self.table.name}", or a name, not {group_by}'
         )
+
+
+def questions(query: Any, weights: WeightsLike, shares: WeightsLike) -> list[tuple[Any, Any, Any]]:
+    """Each query with its weights and shares. A taste has one for each group of its liked rows."""
+    if not isinstance(query, Taste):
+        return [(query, weights, shares)]
+    if weights is not None or shares is not None:
+        raise InvalidInputError("a taste has its own weights; pass taste.query to use others")
+    return [(taste.query, taste.weights, None) for taste in (query, *query.others)]
 
 
 def _tie_breakers(

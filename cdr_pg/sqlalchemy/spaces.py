@@ -2,27 +2,40 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
+from itertools import chain
 from typing import Any, TypeAlias
 
-from sqlalchemy import ColumnElement, Enum, Text, TypeDecorator, cast, func, inspect, literal
+from sqlalchemy import (
+    Column,
+    ColumnElement,
+    Double,
+    Enum,
+    Text,
+    TypeDecorator,
+    cast,
+    func,
+    inspect,
+    literal,
+    null,
+)
 from sqlalchemy.dialects.postgresql import JSONB
 from sqlalchemy.orm import InstanceState
 
 from cdr_pg.errors import InvalidInputError
 from cdr_pg.sketch.weights import WeightsLike
 from cdr_pg.sqlalchemy.elements import (
+    NamedRow,
     Score,
     TableName,
-    WholeRow,
     as_expression,
     expressions_among,
     named_arguments,
 )
 from cdr_pg.sqlalchemy.nearest import Arguments
-from cdr_pg.sqlalchemy.searchable import Searchable
-from cdr_pg.store.search.space import question_json
+from cdr_pg.sqlalchemy.searchable import Searchable, questions
+from cdr_pg.store.search.space_reader import question_json
 
-# For each field, in order: its "kind", its "column" and, if one is given, its "scale".
+# For each field, in order: its "kind", its "column" or "columns", and any options that are given.
 Definition: TypeAlias = dict[str, dict[str, Any]]
 
 
@@ -30,21 +43,33 @@ def full_definition(fields: Mapping[str, str | Mapping[str, Any]]) -> Definition
     """The form in which `cdr.spaces` shows a space. The server checks kinds and scales."""
     if not isinstance(fields, Mapping) or not fields:
         raise InvalidInputError('a space needs fields, such as {"price": "log"}')
-    definition = {}
+    definition: Definition = {}
     for name, field in fields.items():
         if not isinstance(field, str | Mapping):
             raise InvalidInputError(f'field "{name}" must be a kind or a dict, not {field!r}')
-        given = {"kind": field} if isinstance(field, str) else field
+        given: Mapping[str, Any] = {"kind": field} if isinstance(field, str) else field
         settings = {key: value for key, value in given.items() if value is not None}
-        definition[name] = settings | {"column": settings.get("column", name)}
+        if isinstance(columns := settings.get("columns"), list | tuple) and columns:
+            definition[name] = settings | {"columns": list(columns)}
+        elif columns is not None or settings.get("kind") == "geo":
+            raise InvalidInputError(
+                f'field "{name}" needs a list of columns, such as '
+                '{"kind": "geo", "columns": ["lat", "lon"]}'
+            )
+        else:
+            definition[name] = settings | {"column": settings.get("column", name)}
     return definition
+
+
+def columns_of(field: Mapping[str, Any]) -> list[str]:
+    return list(field.get("columns") or [field["column"]])
 
 
 @dataclass(frozen=True, eq=False)
 class SpaceColumns(Searchable):
     """A space of one table, or of an alias of it.
 
-    A query is a dict by field, or an object of the model, whose own values are then the query.
+    A query is a dict by field, a `Taste`, or an object of the model, whose values are then used.
     """
 
     _definition: Definition
@@ -53,14 +78,25 @@ class SpaceColumns(Searchable):
         self, query: Any, weights: WeightsLike = None, *, shares: WeightsLike = None
     ) -> ColumnElement[float]:
         """Each row's exact distance, for your own WHERE and ORDER BY. It uses no index."""
+        scores = [self._distance(*question) for question in questions(query, weights, shares)]
+        return scores[0] if len(scores) == 1 else func.least(*scores, type_=Double)
+
+    def _distance(self, query: Any, weights: WeightsLike, shares: WeightsLike) -> Score:
         arguments = named_arguments(**self._scoring(query, weights, shares))
         call = func.cdr.space_query(TableName(self.table), literal(self.column, Text), *arguments)
         prepared = call.table_valued(joins_implicitly=True)
-        row = WholeRow(self._target.own(self._column_of(next(iter(self._definition)))))
-        return Score(func.cdr.space_distance(row, prepared.table_valued()), prepared)
+        # The columns of a field that the query leaves out are not read.
+        named = query.keys() & self._definition.keys() if isinstance(query, Mapping) else ()
+        row: dict[str, ColumnElement[Any]] = {}
+        for field in self._definition:
+            for column in self._columns_of(field):
+                if field in named or not named:
+                    row[column.name] = self._target.own(column)
+                row.setdefault(column.name, null())
+        return Score(func.cdr.space_distance(NamedRow(row), prepared.table_valued()), prepared)
 
-    def _column_of(self, field: str) -> Any:
-        return self._target.column_named(self._definition[field]["column"])
+    def _columns_of(self, field: str) -> list[Column[Any]]:
+        return [self._target.column_named(name) for name in columns_of(self._definition[field])]
 
     def _scoring(self, query: Any, weights: WeightsLike, shares: WeightsLike) -> Arguments:
         """Python's values are sent as the client sends them, and SQL is put in beside them."""
@@ -90,16 +126,47 @@ class SpaceColumns(Searchable):
             raise InvalidInputError(
                 f'the query is a {state.class_.__name__}, not a row of table "{self.table.name}"'
             )
-        attribute_of = state.mapper.get_property_by_column
-        return {
-            field: getattr(state.obj(), attribute_of(self._column_of(field)).key)
-            for field in self._definition
-        }
+        attribute_of, query = state.mapper.get_property_by_column, {}
+        for field in self._definition:
+            values = [getattr(state.obj(), attribute_of(c).key) for c in self._columns_of(field)]
+            # Half a place, and an empty list of tags, are missing in a row.
+            if not any(
+                value is None or (isinstance(value, list) and not value) for value in values
+            ):
+                query[field] = values if len(values) > 1 else values[0]
+        return query
 
     def _as_stored(self, field: str, value: Any) -> Any:
-        """Enums and decorated types store another value than Python's, so they do the binding."""
-        if field in self._definition and value is not None and as_expression(value) is None:
-            kind = self._column_of(field).type
-            if isinstance(kind, Enum | TypeDecorator):
-                return cast(literal(value, kind), kind)
+        """The value as SQL if any part of it is SQL or is bound by its column's type."""
+        if field not in self._definition:
+            return value
+        columns = self._columns_of(field)
+        if isinstance(value, Mapping):
+            parts = [_bound(bound, columns[0]) for bound in value.values()]
+            if any(as_expression(part) is not None for part in parts):
+                sides = (literal(str(side), Text) for side in value)
+                pairs = zip(sides, (_as_json(field, part) for part in parts), strict=True)
+                return func.jsonb_build_object(*chain.from_iterable(pairs))
+        elif len(columns) == 1:
+            return _bound(value, columns[0])
+        elif isinstance(value, list | tuple) and len(value) == len(columns):
+            parts = list(map(_bound, value, columns))
+            if any(as_expression(part) is not None for part in parts):
+                return func.jsonb_build_array(*(_as_json(field, part) for part in parts))
         return value
+
+
+def _bound(value: Any, column: Column[Any]) -> Any:
+    """Enums and decorated types store another value than Python's, so they do the binding."""
+    is_python = value is not None and as_expression(value) is None
+    if is_python and isinstance(column.type, Enum | TypeDecorator):
+        return cast(literal(value, column.type), column.type)
+    return value
+
+
+def _as_json(field: str, part: Any) -> ColumnElement[Any]:
+    """One part of a field's value, for a function that builds JSON."""
+    if (expression := as_expression(part)) is not None:
+        return expression
+    spelled = question_json({field: part}, None, None)["query"]
+    return func.jsonb_extract_path(cast(literal(spelled, Text), JSONB), literal(field, Text))

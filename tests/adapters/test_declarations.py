@@ -13,7 +13,7 @@ from sqlalchemy.dialects.postgresql import JSONB
 from sqlalchemy.ext.asyncio import AsyncSession, create_async_engine
 from sqlalchemy.orm import Mapped, mapped_column
 
-from cdr_pg import InvalidInputError
+from cdr_pg import InvalidInputError, Taste
 from cdr_pg.sqlalchemy import Space, Weighted
 from tests.adapters.support import engine_of, url
 from tests.spaces.homes import Formula
@@ -39,6 +39,7 @@ HOMES = [
     for n in range(150)
 ]
 FORMULA = Formula(HOMES, KINDS)
+TASTE = Taste([0] * 6, [1] * 6, (Taste([1] * 6, [1] * 6),))
 
 
 class Base(orm.DeclarativeBase):
@@ -210,6 +211,49 @@ def test_the_distance_in_a_space_as_an_expression(session):
         assert session.scalar(first, {"price": 250}) == expected.argmin()
 
 
+def test_a_role_needs_only_the_columns_that_it_names(session, new_role):
+    role, query = new_role(), {"price": 250, "built": dt.date(1970, 1, 1)}
+    session.execute(sa.text(f"GRANT SELECT (id, price, built, photo, roof) ON homes TO {role}"))
+    session.execute(sa.text(f"GRANT SELECT (chunk_id, embedding) ON chunks TO {role}"))
+    session.execute(sa.text(f"SET LOCAL ROLE {role}"))
+    try:
+        chunks = Chunk.similar.search(sa.select(Chunk.id).where(Chunk.id >= 0), QUERY)
+        assert session.scalars(chunks).all() == RANKED[:10]
+        expected = np.sort(FORMULA.distances(query, {}))[:10]
+        homes = session.execute(Home.alike.search(sa.select(Home.id), query))
+        assert [home.distance for home in homes] == pytest.approx(expected, rel=1e-5)
+        distance = Home.alike.distance(query)
+        found = session.scalars(sa.select(distance).order_by(distance).limit(10))
+        assert found.all() == pytest.approx(expected, rel=1e-5)
+    finally:
+        session.rollback()
+
+
+@pytest.mark.parametrize("groups", [1, 3])
+@pytest.mark.parametrize("step", [1, 3, 100])
+def test_a_taste_gives_each_row_its_least_distance(session, groups, step):
+    weights = np.random.default_rng(1).uniform(0.5, 1.5, (groups, 6))
+    first, *others = (Taste(q.tolist(), w.tolist()) for q, w in zip(ROWS, weights, strict=False))
+    least = np.min([distances(ROWS, q, w) for q, w in zip(ROWS, weights, strict=False)], axis=0)
+    eligible = sa.select(Chunk.id).where(Chunk.id % step == 0)
+    search = Chunk.similar.search(eligible, Taste(first.query, first.weights, tuple(others)))
+    found = session.execute(search).all()
+    assert [row.distance for row in found] == pytest.approx(np.sort(least[::step])[:10], abs=1e-5)
+    assert [row.distance for row in found] == pytest.approx([least[r.id] for r in found], abs=1e-5)
+
+
+def test_a_taste_in_a_space(session):
+    cheap, dear = ({"price": 150}, {"price": 2}), ({"price": 900}, {"price": 1})
+    taste = Taste(*cheap, others=(Taste(*dear),))
+    expected = np.sort(np.minimum(FORMULA.distances(*cheap), FORMULA.distances(*dear)))[:10]
+    found = session.execute(Home.alike.search(sa.select(Home.id), taste, parts=True)).all()
+    assert [row.distance for row in found] == pytest.approx(expected, rel=1e-4)
+    assert [row.parts["price"] for row in found] == pytest.approx(expected**2, rel=1e-4)
+    distance = Home.alike.distance(taste)
+    found = session.scalars(sa.select(distance).order_by(distance).limit(10))
+    assert found.all() == pytest.approx(expected, rel=1e-4)
+
+
 @pytest.mark.parametrize("driver", ["psycopg", "asyncpg"])
 def test_the_options_under_an_async_driver(dsn, driver):
     async def run():
@@ -244,6 +288,9 @@ def search_chunks(query=QUERY, **options):
         (lambda: table_with(Weighted("v", index=True), Weighted("v", index=True)), "one index"),
         (lambda: table_with(Weighted("v"))[0].search(sa.select(1), QUERY), "no primary key"),
         (lambda: Space("s", {}), "needs fields"),
+        (lambda: Space("s", {"place": "geo"}), "needs a list of columns"),
+        (lambda: search_chunks(TASTE, weights={"title": 1}), "has its own weights"),
+        (lambda: search_chunks(TASTE, after=(1, 0.5)), "neither after nor group_by"),
         (lambda: search_chunks(QUERY[:5]), "query has 5 values"),
         (lambda: search_chunks(None), "needs a query"),
         (lambda: search_chunks(weights={"tilte": 1}), 'no field "tilte"'),
