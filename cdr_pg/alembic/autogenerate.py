@@ -13,6 +13,7 @@ from cdr_pg.alembic import operations
 from cdr_pg.alembic.catalog import Catalog
 from cdr_pg.alembic.changes import Changes
 from cdr_pg.alembic.state import Place, State, from_models
+from cdr_pg.alembic.widths import with_conversion
 from cdr_pg.sqlalchemy.declaration import declared
 
 _CONSTRAINT = re.compile(r"cdr_[0-9a-f]{16}_\d+")
@@ -70,10 +71,15 @@ def _amend(context: AutogenContext, upgrade: ops.UpgradeOps) -> PriorityDispatch
             wanted.add_matrix(matrix)
 
     theirs = [op for op in upgrade.ops if _strip(catalog, op, wanted, found)]
+    retyped = set()
+    for place, steps, number in _alterations(catalog, theirs):
+        retyped.add(place)
+        if any(place[1] in ours._source_columns() for ours in declared(tables[place[0]])):
+            steps[number] = with_conversion(steps[number])
     dropped = [op for op in theirs if isinstance(op, ops.DropTableOp)]
     schemas = {catalog.key(op.schema, op.table_name): op.schema for op in dropped}
     schemas |= {key: table.schema for key, table in tables.items()}
-    changes = Changes(wanted, found, schemas, set(_retyped(catalog, theirs)))
+    changes = Changes(wanted, found, schemas, retyped)
     before, after = list(changes.before()), list(changes.after())
 
     if before or any(map(declared, tables.values())):
@@ -87,11 +93,12 @@ def _amend(context: AutogenContext, upgrade: ops.UpgradeOps) -> PriorityDispatch
     return PriorityDispatchResult.CONTINUE
 
 
-def _retyped(catalog: Catalog, theirs: list[Any]) -> Iterator[Place]:
+def _alterations(catalog: Catalog, theirs: list[Any]) -> Iterator[tuple[Place, list[Any], int]]:
+    """Each column that changes its type, and the list and position of its operation."""
     for op in theirs:
-        for inner in op.ops if isinstance(op, ops.ModifyTableOps) else ():
+        for number, inner in enumerate(op.ops if isinstance(op, ops.ModifyTableOps) else ()):
             if isinstance(inner, ops.AlterColumnOp) and inner.modify_type is not None:
-                yield catalog.key(op.schema, op.table_name), inner.column_name
+                yield (catalog.key(op.schema, op.table_name), inner.column_name), op.ops, number
 
 
 def _strip(catalog: Catalog, op: Any, *states: State) -> bool:

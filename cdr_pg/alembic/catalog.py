@@ -30,13 +30,14 @@ ORDER BY 1, 2, 3
 """
 
 # Each index with the arguments that would build it again, in the order of `IndexOptions`. The
-# layout of format 1 has no graphs, and is asked for by giving no source.
+# layout of format 1 has no graphs, and is asked for by giving no source. Format 2 has no column
+# `compact`.
 _INDEXES = """
 SELECT n.nspname, c.relname, i.column_name,
     CASE WHEN i.source <> 'space' AND d.graphs IS NOT NULL THEN i.source END,
     CASE WHEN i.source = 'originals' THEN i.fields::text END,
     CASE WHEN i.source = 'originals' AND a.atttypmod < 0 THEN i.dims END,
-    d.field_graphs, i.m, i.ef_construction
+    d.field_graphs, i.m, i.ef_construction, nullif((to_jsonb(i) ->> 'compact')::boolean, false)
 FROM cdr.indexes i JOIN cdr._described_indexes d ON d.members = i.members
 JOIN pg_class c ON c.oid = i.table_name JOIN pg_namespace n ON n.oid = c.relnamespace
 LEFT JOIN pg_attribute a ON a.attrelid = c.oid AND a.attname = i.column_name
@@ -59,15 +60,21 @@ JOIN pg_class c ON c.oid = s.table_name JOIN pg_namespace n ON n.oid = c.relname
 ORDER BY 1, 2, 3
 """
 
-# The members of our indexes, the empty indexes that record a space or watch a partitioned
-# table, and the copies of all these on partitions. Format 1 has no column `members`.
+# The members of our indexes, and the copies of these on partitions. Format 1 has no column
+# `members`. The others are known by the functions that they call, because a copy of a table gives
+# its indexes new names: those that record a space, watch a partitioned table, or are set aside.
 _OWN_INDEXES = """
 WITH own (index) AS (
     SELECT index_name FROM cdr.indexes
     UNION SELECT member::regclass FROM cdr.indexes i,
         jsonb_array_elements_text(nullif(to_jsonb(i) -> 'members', 'null')) AS member
-    UNION SELECT oid::regclass FROM pg_class
-    WHERE relkind IN ('i', 'I') AND relname ~ '^cdr_(space|stale)_[0-9a-f]+$'
+    UNION SELECT indexrelid::regclass FROM pg_index
+    JOIN pg_depend ON (classid, objid, refclassid)
+        = ('pg_class'::regclass, indexrelid, 'pg_proc'::regclass)
+    JOIN pg_proc f ON f.oid = refobjid JOIN pg_type result ON result.oid = f.prorettype
+    WHERE f.pronamespace = 'cdr'::regnamespace AND f.proname ^@ '_'
+        OR f.proname ~ '^cdr_(point|stale)_'
+        OR f.pronargs = 0 AND result.typnamespace = 'cdr'::regnamespace
 )
 SELECT n.nspname, c.relname FROM pg_class c JOIN pg_namespace n ON n.oid = c.relnamespace
 WHERE c.oid IN (SELECT index FROM own UNION SELECT relid FROM own, pg_partition_tree(index))

@@ -1,7 +1,7 @@
 """The operations that lead from what the database holds to what the models declare."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 from alembic.operations import MigrateOperation
@@ -9,6 +9,7 @@ from alembic.operations import MigrateOperation
 from cdr_pg.alembic import operations
 from cdr_pg.alembic.state import Place, State, TableKey
 from cdr_pg.sqlalchemy.indexes import IndexOptions
+from cdr_pg.sqlalchemy.spaces import columns_of
 
 
 @dataclass
@@ -79,7 +80,7 @@ class Changes:
 
     def _keeps_space(self, place: Place) -> bool:
         old, new = self.found.spaces.get(place, {}), self.wanted.spaces.get(place, {})
-        columns = {(place[0], field["column"]) for field in old.values()}
+        columns = {(place[0], name) for field in old.values() for name in columns_of(field)}
         return list(old.items()) == list(new.items()) and not columns & self.retyped
 
     def _keeps_indexes(self, place: Place) -> bool:
@@ -102,6 +103,7 @@ class Changes:
 
 def _serves(index: IndexOptions, asked: IndexOptions) -> bool:
     """A setting that the model leaves open may have any value."""
+    index = replace(index, compact=bool(index.compact))
     return (
         (index.source == "originals") == (asked.source == "originals")
         and list((index.fields or {}).items()) == list((asked.fields or {}).items())

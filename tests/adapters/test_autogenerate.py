@@ -2,6 +2,7 @@
 
 import gzip
 import re
+from functools import partial
 
 import numpy as np
 import pytest
@@ -227,22 +228,65 @@ def test_the_vector_column_changes_its_type(history, declare):
 
 
 @pytest.mark.parametrize(
-    ("before", "after"),
+    ("before", "after", "kind"),
     [
-        (sketch(), sketch(Matrix(4, compression=2, name="narrow"))),
-        (weighted(fields=HALVES), weighted()),
+        (sketch(), sketch(Matrix(4, compression=2, name="narrow")), VECTOR(4)),
+        (weighted(fields=HALVES), weighted(), VECTOR(4)),
+        (weighted(), weighted(), HALFVEC(20)),
+        (space(index=True), space(index=True), VECTOR(4)),
     ],
-    ids=["sketch", "weighted"],
+    ids=["sketch", "narrower", "wider", "space"],
 )
-def test_the_vector_column_changes_its_width(history, before, after):
+def test_the_vector_column_changes_its_width(history, before, after, kind):
+    def stored():
+        return [v for (v,) in history.sql("SELECT embedding::real[] FROM t ORDER BY id")]
+
     history.start(model(before))
-    upgrade, _ = history.propose(model(after, kind=VECTOR(4)))
-    # Only the user knows what becomes of the stored vectors.
-    using = "postgresql_using='subvector(embedding, 1, 4)', type_="
-    history.run(upgrade.replace(" type_=", using))
-    history.assert_matches(model(after, kind=VECTOR(4)))
-    found = history.sql("SELECT id::integer FROM cdr.search('t', 'embedding', '[0,0,0,0]')")
-    assert [key for (key,) in found] == nearest(ROWS[:, :4], 0)
+    history.sql("INSERT INTO t (id) VALUES (99)")
+    history.migrate(model(after, kind=kind))
+    resized = np.pad(ROWS, [(0, 0), (0, kind.dim)])[:, : kind.dim]
+    assert stored()[-1] is None
+    assert np.array_equal(np.float32(stored()[:-1]), resized)
+    assert history.sql("SELECT valid FROM cdr.indexes") == [(True,)]
+    found = history.sql(f"SELECT id::integer FROM cdr.search('t', 'embedding', '{[0] * kind.dim}')")
+    assert [key for (key,) in found] == nearest(resized, 0)
+
+    history.undo(model(before))
+    assert np.array_equal(np.float32(stored()[:-1]), ROWS * (np.arange(8) < kind.dim))
+
+
+def test_the_width_of_a_column_that_is_not_searched_is_left_to_alembic(history):
+    history.start(model(space({"price": "log"})))
+    upgrade, _ = history.propose(model(space({"price": "log"}), kind=VECTOR(4)))
+    assert steps(upgrade) == ["alter_column"]
+    assert "postgresql_using" not in upgrade
+
+
+@pytest.mark.parametrize(
+    "declare", [space, partial(space, index=True), weighted], ids=["space", "indexed", "column"]
+)
+@pytest.mark.parametrize(
+    "change",
+    [
+        """CREATE TABLE staging (LIKE t INCLUDING ALL EXCLUDING DEFAULTS);
+        INSERT INTO staging TABLE t; DROP TABLE t; ALTER TABLE staging RENAME TO t""",
+        "ALTER TABLE t RENAME TO other; REINDEX TABLE other; ALTER TABLE other RENAME TO t",
+        "ALTER TABLE t ALTER price TYPE numeric; ALTER TABLE t ALTER price TYPE integer",
+    ],
+    ids=["swapped", "renamed", "retyped"],
+)
+def test_nothing_is_proposed_after_a_change_that_leaves_the_table_as_it_was(
+    history, declare, change
+):
+    history.start(model(declare()))
+    history.sql(change)
+    history.assert_matches(model(declare()))
+
+
+def test_an_index_of_the_users_own_is_still_compared(history):
+    history.start(model(space(), weighted()))
+    history.sql("CREATE INDEX cdr_space_1 ON t (price)")
+    assert "drop_index(op.f('cdr_space_1')" in history.propose(model(space(), weighted()))[0]
 
 
 @pytest.mark.parametrize("declare", [sketch, weighted])
