@@ -1,0 +1,153 @@
+-- The query and the marked rows as points, on which the rule needs only pgvector's arithmetic.
+--
+-- Beside the examples goes an array `likes`. It is true for the query and for liked rows, false for
+-- disliked rows, and NULL for whatever is to be left out.
+
+CREATE OR REPLACE FUNCTION cdr._repeated(value double precision, dims integer)
+RETURNS vector
+LANGUAGE sql IMMUTABLE PARALLEL SAFE
+RETURN array_fill(value, ARRAY[dims])::vector;
+
+-- x · y, where each is 0 or at least 1e-13 in every coordinate. pgvector raises an error when a product
+-- underflows, and adding and subtracting 1e-6 rounds anything smaller to 0.
+CREATE OR REPLACE FUNCTION cdr._product(x vector, y vector)
+RETURNS vector
+LANGUAGE plpgsql IMMUTABLE STRICT PARALLEL SAFE SET search_path FROM CURRENT AS $$
+DECLARE
+    dust vector := cdr._repeated(1e-6, vector_dims(x));
+BEGIN
+    RETURN (x + dust - dust) * (y + dust - dust);
+END $$;
+
+-- Each point, less the centre. `size` is their order of magnitude; what is far below it becomes 0.
+CREATE OR REPLACE FUNCTION cdr._gaps(points vector[], centre vector, size double precision DEFAULT 1)
+RETURNS SETOF vector
+LANGUAGE sql IMMUTABLE PARALLEL SAFE
+BEGIN ATOMIC
+    SELECT unnest(points) - centre + (SELECT cdr._repeated(1e-6 * size, vector_dims(centre)))
+        - (SELECT cdr._repeated(1e-6 * size, vector_dims(centre)));
+END;
+
+CREATE OR REPLACE FUNCTION cdr._mean(points vector[])
+RETURNS vector
+LANGUAGE plpgsql IMMUTABLE PARALLEL SAFE SET search_path FROM CURRENT AS $$
+BEGIN
+    RETURN (SELECT avg(point) FROM unnest(points) AS point);
+END $$;
+
+-- For each coordinate, the sum of the squared differences between the points and a centre.
+CREATE OR REPLACE FUNCTION cdr._scatter(points vector[], centre vector)
+RETURNS vector
+LANGUAGE plpgsql IMMUTABLE PARALLEL SAFE SET search_path FROM CURRENT AS $$
+BEGIN
+    RETURN coalesce((SELECT sum(gap * gap) FROM cdr._gaps(points, centre) AS gap), centre - centre);
+END $$;
+
+-- The liked or the disliked points that are not missing.
+CREATE OR REPLACE FUNCTION cdr._marked(points vector[], likes boolean[], liked boolean)
+RETURNS vector[]
+LANGUAGE plpgsql IMMUTABLE PARALLEL SAFE SET search_path FROM CURRENT AS $$
+DECLARE
+    marked vector[] := '{}';
+BEGIN
+    FOR place IN 1 .. cardinality(likes) LOOP
+        IF likes[place] = liked AND points[place] IS NOT NULL THEN
+            marked := array_append(marked, points[place]);
+        END IF;
+    END LOOP;
+    RETURN marked;
+END $$;
+
+-- Sets the points from values of any magnitude, so that float32 can square and sum them. `ids` names the
+-- rows, which follow the query. The origin stays NULL if every value is missing.
+CREATE OR REPLACE FUNCTION cdr._with_points(field cdr._examples, vectors vector[], ids text[])
+RETURNS cdr._examples
+LANGUAGE plpgsql IMMUTABLE PARALLEL SAFE SET search_path FROM CURRENT AS $$
+DECLARE
+    value vector;
+    origin vector;
+    place integer := 0;
+    -- Nothing smaller is told apart, since its inverse must be a float32.
+    unit double precision := 1e-25;
+    inverse vector;
+BEGIN
+    FOREACH value IN ARRAY vectors LOOP
+        origin := coalesce(origin, value);
+        IF vector_dims(value) <> vector_dims(origin) THEN
+            RAISE invalid_parameter_value USING MESSAGE = format(
+                'the row with id %s has a vector of %s values, but the query or another marked row has %s',
+                ids[place], vector_dims(value), vector_dims(origin));
+        END IF;
+        unit := greatest(unit, vector_norm(value - origin));
+        place := place + 1;
+    END LOOP;
+    IF origin IS NOT NULL THEN
+        inverse := cdr._repeated(1 / unit, vector_dims(origin));
+        field.points := ARRAY(SELECT gap * inverse FROM cdr._gaps(vectors, origin, unit) AS gap);
+        field.origin := origin;
+        field.unit := unit;
+    END IF;
+    RETURN field;
+END $$;
+
+-- The reverse, for one point.
+CREATE OR REPLACE FUNCTION cdr._vector_at(field cdr._examples, point vector)
+RETURNS vector
+LANGUAGE plpgsql IMMUTABLE PARALLEL SAFE SET search_path FROM CURRENT AS $$
+BEGIN
+    RETURN field.origin
+        + cdr._product(point, cdr._repeated(1, vector_dims(point))) * cdr._repeated(field.unit, vector_dims(point));
+END $$;
+
+-- The field's term of the squared distance from each point to a centre, at a weight of 1. It is NULL
+-- where either is missing.
+CREATE OR REPLACE FUNCTION cdr._example_terms(field cdr._examples, points vector[], centre vector)
+RETURNS double precision[]
+LANGUAGE plpgsql IMMUTABLE PARALLEL SAFE SET search_path FROM CURRENT AS $$
+DECLARE
+    -- The second bound keeps a sum of terms within float32.
+    farthest double precision := least(field.cap / field.scale, 1e12);
+    gain double precision := field.unit / field.scale;
+BEGIN
+    RETURN ARRAY(
+        SELECT cdr._without_dust(float8smaller(l2_distance(unnest(points), centre) * gain, farthest), 1e-100) ^ 2);
+END $$;
+
+CREATE OR REPLACE FUNCTION cdr._sum_of_terms(field cdr._examples, points vector[], centre vector)
+RETURNS double precision
+LANGUAGE plpgsql IMMUTABLE PARALLEL SAFE AS $$
+BEGIN
+    RETURN (SELECT coalesce(sum(term), 0) FROM unnest(cdr._example_terms(field, points, centre)) AS term);
+END $$;
+
+CREATE OR REPLACE FUNCTION cdr._examples_in_column(
+    table_name regclass, column_name text, column_type text, dims integer, liked jsonb, disliked jsonb,
+    query anyelement, OUT ids text[], OUT likes boolean[], OUT fields cdr._examples[])
+LANGUAGE plpgsql STABLE PARALLEL UNSAFE AS $$
+DECLARE
+    shape cdr._shape;
+    start real[];
+    marks record;
+    field cdr._examples;
+BEGIN
+    IF column_type IS NULL THEN
+        RAISE object_not_in_prerequisite_state USING MESSAGE = format(
+            'learning needs the original vectors, but table %s has only sketches of "%s"', table_name, column_name);
+    END IF;
+    PERFORM cdr._check_range(format('the width of column "%s", for learning,', column_name), dims, 1, 16000)
+    WHERE dims IS NOT NULL;
+    shape.label := format('column "%s"', column_name);
+    shape.dims := dims;
+    IF query IS NOT NULL THEN
+        start := cdr._rounded(cdr._numbers(shape, query, 'query'), 'query');
+    END IF;
+    marks := cdr._read_marks(table_name, liked, disliked, format(
+        CASE column_type WHEN 'sparsevec' THEN '%I::%s.vector' ELSE 'cdr._embedding_value(%I)' END,
+        column_name, cdr._vector_schema()), 'NULL::jsonb');
+    ids := marks.ids;
+    likes := true || marks.likes;
+    field := cdr._with_points(field, array_prepend(cdr._embedding_value(start), marks.vectors), ids);
+    -- Only ratios matter within one field.
+    field.scale := field.unit;
+    fields := ARRAY[field];
+END $$;

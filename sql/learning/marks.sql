@@ -1,0 +1,130 @@
+-- From the ids that a caller gives to the rows that they name.
+--
+-- These functions keep the caller's search_path, on which the operators of the table's key are found.
+
+-- A JSON list of distinct ids, from a SQL array, a JSON list, or the text of either.
+CREATE OR REPLACE FUNCTION cdr._id_list(what text, ids text)
+RETURNS jsonb
+LANGUAGE plpgsql STABLE PARALLEL UNSAFE AS $$
+DECLARE
+    -- All examples are held in memory at once: this many of the widest vectors take 64 MB.
+    most_ids CONSTANT integer := 1000;
+    list jsonb;
+BEGIN
+    BEGIN
+        list := CASE
+            WHEN ids IS NULL OR ids = 'null' THEN '[]'
+            WHEN ltrim(ids) ^@ '[' AND ids !~ '^[[]-?[0-9]+:' THEN ids::jsonb
+            ELSE to_jsonb(ids::text[])
+        END;
+    EXCEPTION WHEN invalid_text_representation THEN
+        RAISE invalid_parameter_value USING MESSAGE = format(
+            '%s must be an array or a JSON list of ids, not %s', what, left(ids, 40));
+    END;
+    list := (SELECT coalesce(jsonb_agg(DISTINCT id), '[]') FROM jsonb_array_elements(list) AS id);
+    IF list @> '[null]' THEN
+        RAISE invalid_parameter_value USING MESSAGE = what || ' holds a NULL in place of an id';
+    ELSIF jsonb_array_length(list) > most_ids THEN
+        RAISE invalid_parameter_value USING MESSAGE = format(
+            '%s has %s ids, but at most %s are allowed; give the latest',
+            what, jsonb_array_length(list), most_ids);
+    END IF;
+    RETURN list;
+END $$;
+
+-- The parts of a row literal, such as (1,"a b"). Within quotes, quotes and backslashes are doubled.
+CREATE OR REPLACE FUNCTION cdr._row_parts(literal text)
+RETURNS text[]
+LANGUAGE sql IMMUTABLE PARALLEL SAFE
+RETURN ARRAY(
+    SELECT coalesce(replace(replace(part[1], '""', '"'), chr(92) || chr(92), chr(92)), part[2])
+    FROM regexp_matches(
+        substring(literal FROM '^[(](.*)[)]$') || ',', '"((?:[^"]|"")*)",|([^,]*),', 'g') AS part);
+
+-- The condition that a row has one of these ids. The literals have no type, and so take the key's.
+CREATE OR REPLACE FUNCTION cdr._among_sql(keys text[], ids jsonb)
+RETURNS text
+LANGUAGE plpgsql STABLE PARALLEL SAFE AS $$
+DECLARE
+    id jsonb;
+    parts text[];
+    literals text[];
+BEGIN
+    FOR id IN SELECT jsonb_array_elements(ids) LOOP
+        parts := CASE
+            WHEN jsonb_typeof(id) = 'array' THEN ARRAY(SELECT jsonb_array_elements_text(id))
+            WHEN cardinality(keys) > 1 THEN cdr._row_parts(id #>> '{}')
+            ELSE ARRAY[id #>> '{}']
+        END;
+        IF cardinality(parts) <> cardinality(keys) OR array_position(parts, NULL) IS NOT NULL THEN
+            RAISE invalid_parameter_value USING MESSAGE = format(
+                'id %s must have one value for each column of the key (%s)',
+                id #>> '{}', array_to_string(keys, ', '));
+        END IF;
+        FOR place IN 1 .. cardinality(parts) LOOP
+            parts[place] := quote_literal(parts[place]);
+        END LOOP;
+        literals := literals || ('(' || array_to_string(parts, ', ') || ')');
+    END LOOP;
+    RETURN coalesce(
+        '(' || array_to_string(keys, ', ') || ') IN (' || array_to_string(literals, ', ') || ')', 'false');
+END $$;
+
+-- Raises an error for the first id that names no row, which may also be no value of the key's type.
+CREATE OR REPLACE FUNCTION cdr._check_ids(table_name regclass, keys text[], ids jsonb)
+RETURNS void
+LANGUAGE plpgsql STABLE PARALLEL UNSAFE AS $$
+DECLARE
+    id jsonb;
+    condition text;
+    is_known boolean;
+BEGIN
+    FOR id IN SELECT jsonb_array_elements(ids) LOOP
+        condition := cdr._among_sql(keys, jsonb_build_array(id));
+        BEGIN
+            EXECUTE format('SELECT true FROM %s WHERE %s', cdr._qualified(table_name), condition) INTO is_known;
+        EXCEPTION WHEN data_exception THEN
+            is_known := NULL;
+        END;
+        IF is_known IS NULL THEN
+            RAISE invalid_parameter_value USING MESSAGE = format(
+                'table %s has no row with id %s', table_name, id #>> '{}');
+        END IF;
+    END LOOP;
+END $$;
+
+-- The marked rows, in the order of their keys. `vectors_sql` gives an array of vectors for each, and
+-- `others_sql` a JSON object.
+CREATE OR REPLACE FUNCTION cdr._read_marks(
+    table_name regclass, liked jsonb, disliked jsonb, vectors_sql text, others_sql text,
+    OUT ids text[], OUT likes boolean[], OUT vectors vector[], OUT others jsonb[])
+LANGUAGE plpgsql STABLE PARALLEL UNSAFE SET extra_float_digits = 1 AS $$
+DECLARE
+    keys text[] := cdr._key_columns(table_name);
+    is_liked text := cdr._among_sql(keys, liked);
+    is_disliked text := cdr._among_sql(keys, disliked);
+    marked_twice text;
+BEGIN
+    BEGIN
+        EXECUTE format($read$
+            SELECT array_agg(id), array_agg(liked), array_agg(vectors), array_agg(others),
+                min(id) FILTER (WHERE liked AND disliked)
+            FROM (SELECT (%1$s)::text, %2$s, %3$s, %4$s, %5$s FROM %6$s WHERE %7$s ORDER BY %8$s OFFSET 0)
+                AS mark (id, liked, disliked, vectors, others)$read$,
+            array_to_string(keys, ', '), is_liked, is_disliked, vectors_sql, others_sql,
+            cdr._qualified(table_name), cdr._among_sql(keys, liked || disliked),
+            (SELECT string_agg(cdr._qualified(table_name) || '.' || key, ', ') FROM unnest(keys) AS key))
+        INTO ids, likes, vectors, others, marked_twice;
+    EXCEPTION WHEN data_exception THEN
+        PERFORM cdr._check_ids(table_name, keys, liked || disliked);
+        RAISE;
+    END;
+    IF marked_twice IS NOT NULL THEN
+        RAISE invalid_parameter_value USING MESSAGE = format(
+            'the row with id %s is both liked and disliked', marked_twice);
+    END IF;
+    -- Two spellings of one id also leave fewer rows than ids.
+    IF coalesce(cardinality(ids), 0) < jsonb_array_length(liked || disliked) THEN
+        PERFORM cdr._check_ids(table_name, keys, liked || disliked);
+    END IF;
+END $$;
