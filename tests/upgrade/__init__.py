@@ -1,0 +1,5 @@
+from tests.upgrade.releases import Release
+
+first_release = Release("0.1.0", format=1)
+second_release = Release("0.2.0", format=2)
+RELEASES = [first_release, second_release]

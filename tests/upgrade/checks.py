@@ -25,6 +25,10 @@ UNION ALL
 SELECT concat_ws(' ', typname, typtype, typacl, obj_description(oid, 'pg_type'))
 FROM pg_type WHERE typnamespace = 'cdr'::regnamespace
 UNION ALL
+SELECT concat_ws(' ', relname, attname, pg_get_expr(adbin, adrelid))
+FROM pg_attrdef JOIN pg_attribute ON (attrelid, attnum) = (adrelid, adnum)
+JOIN relations r ON r.oid = adrelid
+UNION ALL
 SELECT concat_ws(' ', conname, pg_get_constraintdef(oid))
 FROM pg_constraint WHERE connamespace = 'cdr'::regnamespace
 UNION ALL
@@ -53,6 +57,12 @@ def users_relations(conn):
 
 
 def assert_everything_works(db):
+    if one(db.connection, "SELECT to_regclass('newer')"):
+        _assert_format_2_works(db)
+    _assert_format_1_works(db)
+
+
+def _assert_format_1_works(db):
     conn = db.connection
     expected = nearest(ROWS, QUERY, WEIGHTS)
     for table in ("items", "lean", "events", "moving"):
@@ -89,24 +99,8 @@ def assert_everything_works(db):
     assert db.collection("items").search(QUERY, candidates=50)[0].id == -1
 
 
-def add_format_2(conn):
-    """An index of each new kind, and a space that has an index and sketches."""
-    conn.execute("""
-        CREATE TABLE newer AS
-        SELECT id, embedding AS plain, embedding AS sketched, id % 7 AS rooms
-        FROM items WHERE id >= 0;
-        ALTER TABLE newer ADD PRIMARY KEY (id);
-        SELECT cdr.create_index(
-            'newer', 'plain', fields => '{"a": 4, "b": 4}', field_graphs => true);
-        SELECT cdr.attach('newer', 'sketched', 'whole');
-        SELECT cdr.create_index('newer', 'sketched', source => 'sketches');
-        SELECT cdr.create_space('newer', 'alike', '{"plain": "l2", "rooms": "number"}');
-        SELECT cdr.create_space_matrix('newer', 'alike', 'alike');
-        SELECT cdr.attach('newer', 'alike', 'alike');
-        SELECT cdr.create_index('newer', 'alike', source => 'originals')""")
-
-
-def assert_format_2_works(db):
+def _assert_format_2_works(db):
+    assert column(db.connection, "SELECT fitted FROM cdr.spaces") == [True]
     rooms = np.arange(len(ROWS)) % 7
     # A field's scale is the root mean square of the distance between two rows.
     squares = distances(ROWS, QUERY) ** 2 / (2 * ROWS.var(axis=0).sum())

@@ -4,14 +4,19 @@ import pytest
 
 import cdr_pg
 from cdr_pg.store.embedded import binaries
-from tests.upgrade import checks, first_release
+from tests.upgrade import RELEASES, checks
+
+
+@pytest.fixture(scope="session", params=RELEASES, ids=lambda release: release.version)
+def release(request):
+    return request.param
 
 
 @pytest.fixture(scope="session")
-def old_template(lasting_database):
-    """The name of a database that release 0.1.0 filled."""
+def old_template(release, lasting_database):
+    """The name of a database that an earlier release filled."""
     dsn = lasting_database()
-    first_release.populate(dsn)
+    release.populate(dsn)
     with cdr_pg.connect(dsn) as db:
         return db.connection.info.dbname
 

@@ -1,4 +1,4 @@
-"""A program for release 0.1.0: it stores one of everything, and builds on every public routine."""
+"""A program for an earlier release: it stores one of everything, and uses every public routine."""
 
 import sys
 
@@ -19,6 +19,20 @@ INSERT INTO moving SELECT id, embedding FROM items;
 SELECT cdr.create_matrix('whole', 8, compression => 1), cdr.create_matrix('next', 8, 2, seed => 5);
 SELECT cdr.attach('events', 'embedding', 'whole'), cdr.create_index('events', 'embedding');
 SELECT cdr.attach('moving', 'embedding', 'whole'), cdr.start_move('moving', 'embedding', 'next');
+"""
+
+# An index of each kind that came with format 2, and a space that has an index and sketches.
+FORMAT_2 = """
+CREATE TABLE newer AS
+SELECT id, embedding AS plain, embedding AS sketched, id % 7 AS rooms FROM items WHERE id >= 0;
+ALTER TABLE newer ADD PRIMARY KEY (id);
+SELECT cdr.create_index('newer', 'plain', fields => '{"a": 4, "b": 4}', field_graphs => true);
+SELECT cdr.attach('newer', 'sketched', 'whole');
+SELECT cdr.create_index('newer', 'sketched', source => 'sketches');
+SELECT cdr.create_space('newer', 'alike', '{"plain": "l2", "rooms": "number"}');
+SELECT cdr.create_space_matrix('newer', 'alike', 'alike');
+SELECT cdr.attach('newer', 'alike', 'alike');
+SELECT cdr.create_index('newer', 'alike', source => 'originals');
 """
 
 USERS_OBJECTS = """
@@ -48,8 +62,8 @@ FROM pg_proc WHERE pronamespace = 'cdr'::regnamespace AND proname !~ '^_' AND pr
 """
 
 
-def main(target):
-    assert cdr_pg.__version__ == "0.1.0"
+def main(target, version):
+    assert cdr_pg.__version__ == version
     with cdr_pg.connect(target) as db:
         db.install()
         items = db.create_collection("items", 8, 2, fields={"title": 4, "body": 4})
@@ -59,6 +73,10 @@ def main(target):
         conn = db.connection
         conn.execute(TABLES)
         conn.execute(USERS_OBJECTS)
+        if version != "0.1.0":
+            conn.execute(FORMAT_2)
+            conn.execute("CREATE VIEW my_spaces AS SELECT * FROM cdr.spaces")
+            conn.execute("CREATE VIEW my_calibrations AS SELECT * FROM cdr.calibrations")
         for number, (call, is_void) in enumerate(conn.execute(CALLS).fetchall()):
             query = call.replace("*", "1") if is_void else call
             conn.execute(f"CREATE VIEW uses.call_{number} AS {query}")
@@ -67,4 +85,4 @@ def main(target):
 
 
 if __name__ == "__main__":
-    main(sys.argv[1])
+    main(*sys.argv[1:])

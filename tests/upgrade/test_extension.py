@@ -11,7 +11,8 @@ import cdr_pg
 from cdr_pg.cli import main
 from cdr_pg.store.embedded import binaries
 from tests.support import column, run_program, with_parts
-from tests.upgrade import checks, first_release
+from tests.upgrade import checks, first_release, second_release
+from tests.upgrade.populate import FORMAT_2
 
 MEMBERS = """
 SELECT pg_describe_object(classid, objid, 0) FROM pg_depend
@@ -30,13 +31,13 @@ def restore(dump, db):
     run_program("psql", "-X", "-v", "ON_ERROR_STOP=1", db.dsn, input=dump)
 
 
-def test_update_dump_and_restore(open_folder, extension_folder):
-    first_release.python("-m", "cdr_pg", "sql", "--extension", extension_folder)
+def test_update_dump_and_restore(release, open_folder, extension_folder):
+    release.write_extension(extension_folder)
     with (
         cdr_pg.connect(open_folder / "data") as server,
         database(server, "old", extension=True) as db,
     ):
-        first_release.populate(db.dsn)
+        release.populate(db.dsn)
         before, old_dump = checks.users_relations(db.connection), run_program("pg_dump", db.dsn)
 
         assert main(["sql", "--extension", str(extension_folder)]) == 0
@@ -47,7 +48,8 @@ def test_update_dump_and_restore(open_folder, extension_folder):
             fresh.install()
             assert checks.schema(db.connection) == checks.schema(fresh.connection)
             assert set(column(db.connection, MEMBERS)) == set(column(fresh.connection, MEMBERS))
-        checks.add_format_2(db.connection)
+        if release.format < 2:
+            db.connection.execute(FORMAT_2)
         new_dump = run_program("pg_dump", db.dsn)
         assert "CREATE FUNCTION cdr." not in new_dump
         assert "COPY cdr._calibrations" in new_dump
@@ -58,9 +60,7 @@ def test_update_dump_and_restore(open_folder, extension_folder):
             with database(server, name) as restored:
                 restore(dump, restored)
                 checks.assert_everything_works(restored)
-                if dump is new_dump:
-                    checks.assert_format_2_works(restored)
-                else:
+                if dump is old_dump and release is first_release:
                     assert any("from cdr_pg 0.1" in found.problem for found in restored.doctor())
 
 
@@ -107,9 +107,10 @@ def pg_upgrade(old_programs, old_folder, new_folder):
 
 
 def test_pg_upgrade(open_folder, extension_folder, monkeypatch):
+    """The first release is upgraded as an extension, and the second by script."""
     old_programs = binaries.bin_folder()
-    first_release.python("-m", "cdr_pg", "sql", "--extension", extension_folder)
-    first_release.populate(open_folder / "old")
+    first_release.write_extension(extension_folder)
+    second_release.populate(open_folder / "old")
     with (
         cdr_pg.connect(open_folder / "old") as scripted,
         database(scripted, "extension", extension=True) as extension,
@@ -117,8 +118,7 @@ def test_pg_upgrade(open_folder, extension_folder, monkeypatch):
         first_release.populate(extension.dsn)
         assert main(["sql", "--extension", str(extension_folder)]) == 0
         extension.connection.execute("ALTER EXTENSION cdr_pg UPDATE")
-        for db in (scripted, extension):
-            checks.add_format_2(db.connection)
+        extension.connection.execute(FORMAT_2)
 
     monkeypatch.delenv("CDR_PG_BIN")
     pg_upgrade(old_programs, open_folder / "old", open_folder / "new")
@@ -127,4 +127,3 @@ def test_pg_upgrade(open_folder, extension_folder, monkeypatch):
         for name in ("postgres", "extension"):
             with cdr_pg.connect(with_parts(server.dsn, dbname=name)) as db:
                 checks.assert_everything_works(db)
-                checks.assert_format_2_works(db)

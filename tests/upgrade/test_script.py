@@ -1,18 +1,23 @@
-"""A database that release 0.1.0 filled is upgraded by script, and as an embedded folder."""
+"""A database that an earlier release filled is upgraded by script, by Alembic and by opening it."""
 
+import numpy as np
 import psycopg
 import pytest
+from alembic.migration import MigrationContext
+from alembic.operations import Operations
 
 import cdr_pg
+import cdr_pg.alembic
 from cdr_pg.store.schema import scripts
-from tests.support import column, needs, one, run_program
-from tests.upgrade import checks, first_release
+from tests.adapters.support import engine_of
+from tests.support import clustered, column, mean_recall, needs, one, run_program
+from tests.upgrade import checks
 
 
-def test_by_script(old_db, fresh_schema):
+def test_by_script(release, old_db, fresh_schema):
     conn = old_db.connection
     before = checks.users_relations(conn)
-    with pytest.raises(cdr_pg.SchemaError, match=r"0\.1\.0; run `cdr-pg install`"):
+    with pytest.raises(cdr_pg.SchemaError, match=f"{release.version}; run `cdr-pg install`"):
         old_db.list_collections()
 
     run_program("psql", "-X", "-v", "ON_ERROR_STOP=1", old_db.dsn, input=scripts.install_script())
@@ -21,6 +26,39 @@ def test_by_script(old_db, fresh_schema):
     assert checks.schema(conn) == fresh_schema
     checks.assert_everything_works(old_db)
     assert old_db.doctor(thorough=True) == []
+
+
+def test_by_alembic(old_db, fresh_schema):
+    before = checks.users_relations(old_db.connection)
+    with engine_of(old_db.dsn).begin() as connection:
+        Operations(MigrationContext.configure(connection)).cdr_install()
+    assert before <= checks.users_relations(old_db.connection)
+    assert checks.schema(old_db.connection) == fresh_schema
+
+
+CALIBRATED_PROGRAM = """
+import sys, numpy, cdr_pg
+with cdr_pg.connect(sys.argv[1]) as db:
+    db.install()
+    rows = numpy.load(sys.argv[2])
+    items = db.create_collection("items", rows.shape[1], compression=1)
+    items.upsert(range(len(rows)), rows)
+    db.connection.execute("ANALYZE items")
+    items.create_index()
+"""
+
+
+def test_a_calibrated_index_goes_on_serving(release, new_database, tmp_path, rng):
+    dsn, rows, queries = new_database(), clustered(rng, 5200, 24), clustered(rng, 10, 24)
+    np.save(tmp_path / "rows.npy", rows)
+    release.python("-c", CALIBRATED_PROGRAM, dsn, tmp_path / "rows.npy")
+    with cdr_pg.connect(dsn) as db:
+        db.install()
+        items = db.collection("items")
+        for weights in (np.ones(24), np.repeat([1, 0.3], [6, 18])):
+            assert items.explain(queries[0], weights).path == "index"
+            assert mean_recall(items.search, rows, queries, [weights] * 10) >= 0.9
+        assert db.doctor() == []
 
 
 def test_every_released_call_is_still_understood(old_db):
@@ -44,10 +82,10 @@ def test_a_session_that_was_open_during_the_upgrade(old_db):
         assert {("-1",), ("-2",)} < set(running.execute(search, prepare=True))
 
 
-def test_the_plpython_functions_of_the_first_release(old_db):
+def test_the_plpython_functions_of_the_release(release, old_db):
     conn = old_db.connection
     try:
-        conn.execute(first_release.python("-m", "cdr_pg", "sql", "--plpython"))
+        conn.execute(release.python("-m", "cdr_pg", "sql", "--plpython"))
     except psycopg.errors.FeatureNotSupported as error:
         needs(False, str(error))
     conn.execute("""
@@ -62,6 +100,7 @@ def test_the_plpython_functions_of_the_first_release(old_db):
 
 def test_a_failed_upgrade_changes_nothing(old_db):
     conn = old_db.connection
+    conn.execute("DROP FUNCTION IF EXISTS cdr._grant_to_all")
     conn.execute("CREATE FUNCTION cdr._grant_to_all() RETURNS int RETURN 1")
     before = checks.schema(conn)
     with pytest.raises(cdr_pg.Error, match="cannot change return type"):
@@ -89,8 +128,8 @@ def test_by_an_owner_of_the_schema_who_does_not_own_the_tables(old_db, new_role)
     checks.assert_everything_works(old_db)
 
 
-def test_an_embedded_folder_is_upgraded_when_it_is_opened(open_folder):
-    first_release.populate(open_folder / "data")
+def test_an_embedded_folder_is_upgraded_when_it_is_opened(release, open_folder):
+    release.populate(open_folder / "data")
     with cdr_pg.connect(open_folder / "data") as db:
         assert one(db.connection, "SELECT release FROM cdr._version") == cdr_pg.__version__
         # A relation's first file is named after its oid.
