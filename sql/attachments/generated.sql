@@ -89,8 +89,8 @@ BEGIN
         cdr._well_formed_code(m.dims, source_type),
         m.dims, m.blocks, m.rows_per_block, width, cdr._summing_code(m),
         CASE WHEN m.rows_per_block > 1 THEN format(
-            E'        FOR i IN 1 .. %s LOOP\n            sums[i] := sums[i] / sqrt(%s::float8);\n'
-            '        END LOOP;\n', 2 * width, m.rows_per_block) END,
+            E'        FOR i IN 1 .. %s LOOP\n            sums[i] := sums[i] / sqrt(%s::float8);\n        END LOOP;\n',
+            2 * width, m.rows_per_block) END,
         format('array_fill(1e-21, ARRAY[%s])::vector', 2 * width));
 END $$;
 

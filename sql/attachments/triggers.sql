@@ -165,7 +165,7 @@ DECLARE
         OR state <> 'old' AND cdr._lacks_stale_row_index(a);
     -- A table whose triggers are gone was detached or copied, and may come back as a partition.
     suffix text := coalesce(
-        (SELECT substring(tgname FROM '_a(_\d+)?$') FROM pg_trigger
+        (SELECT substring(tgname FROM '_a(_[0-9]+)?$') FROM pg_trigger
          WHERE tgrelid = a.relation AND cdr._is_trigger_of(tgname, a.tag, 'a') LIMIT 1),
         CASE WHEN state = 'disabled' THEN '_' || a.relation::oid ELSE '' END);
 BEGIN

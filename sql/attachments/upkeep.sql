@@ -106,3 +106,19 @@ BEGIN
             'a partition joined with stale sketches, so searches read the originals', backfill);
     END IF;
 END $$;
+
+-- A dump of the schema alone, or of single tables, brings sketch columns without their matrix.
+CREATE OR REPLACE FUNCTION cdr._lost_matrix_findings()
+RETURNS TABLE (subject text, problem text, remedy text)
+LANGUAGE plpgsql STABLE PARALLEL SAFE SET search_path FROM CURRENT AS $$
+BEGIN
+    RETURN QUERY
+    SELECT cdr._qualified(conrelid) || '.' || attname,
+        'the matrix of these sketches did not come with the table, so they cannot be searched',
+        'pg_dump --data-only --table=cdr._matrices --inserts --on-conflict-do-nothing SOURCE_DATABASE'
+            ' | psql THIS_DATABASE'
+    FROM pg_constraint JOIN pg_attribute ON (attrelid, attnum) = (conrelid, conkey[1])
+    WHERE contype = 'c' AND conname ~ '^cdr_[0-9a-f]{16}_[0-9]{1,9}$' AND coninhcount = 0
+        AND NOT EXISTS (SELECT FROM cdr._matrices WHERE key = substr(conname, 5, 16) COLLATE "default")
+    ORDER BY 1;
+END $$;

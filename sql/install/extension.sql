@@ -18,7 +18,7 @@ BEGIN
         FROM pg_catalog.pg_depend d
         JOIN pg_catalog.pg_extension e ON (e.tableoid, e.oid) = (d.refclassid, d.refobjid)
         CROSS JOIN pg_catalog.pg_identify_object(d.classid, d.objid, 0) AS object
-        WHERE e.extname = 'cdr_pg' AND d.deptype = 'e' AND object.schema <> 'cdr'
+        WHERE e.extname = 'cdr_pg' AND d.deptype = 'e' AND object.schema NOT IN ('cdr', '"cdr"')
     LOOP
         EXECUTE format('ALTER EXTENSION cdr_pg DROP %s %s', member.type, member.identity);
     END LOOP;

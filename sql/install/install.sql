@@ -30,7 +30,7 @@ BEGIN
     END IF;
     SELECT extversion, extnamespace::regnamespace AS schema INTO pgvector
     FROM pg_extension WHERE extname = 'vector';
-    IF regexp_match(pgvector.extversion, '(\d+)\.(\d+)')::integer[] < '{0, 8}' THEN
+    IF regexp_match(pgvector.extversion, '([0-9]+)[.]([0-9]+)')::integer[] < '{0, 8}' THEN
         RAISE feature_not_supported USING MESSAGE = format(
             'cdr_pg needs pgvector 0.8 or later, but this database has %s; '
             'install a newer one and run ALTER EXTENSION vector UPDATE', pgvector.extversion);
@@ -42,6 +42,14 @@ BEGIN
     ) THEN
         SELECT format, release, digest INTO stored_format, stored_release, stored_digest
         FROM cdr._version;
+        -- A dump of the schema alone leaves that table empty.
+        IF NOT FOUND AND to_regclass('cdr._release') IS NOT NULL THEN
+            SELECT format, release, digest INTO stored_format, stored_release, stored_digest
+            FROM cdr._release;
+        ELSIF NOT FOUND THEN
+            stored_format := CASE WHEN to_regclass('cdr._calibrations') IS NULL THEN 1 ELSE 2 END;
+            stored_release := '0';
+        END IF;
     END IF;
     IF stored_format > @format@
         OR string_to_array(stored_release, '.')::integer[] > string_to_array('@release@', '.')::integer[]
@@ -85,6 +93,9 @@ BEGIN
         FROM pg_rewrite r JOIN pg_class c ON c.oid = r.ev_class
         WHERE c.relnamespace = 'cdr'::regnamespace);
 @routines@
+    CREATE OR REPLACE VIEW cdr._release (format, release, digest) AS
+    SELECT @format@, text '@release@', text '@digest@';
+    GRANT SELECT ON cdr._release TO PUBLIC;
 
     obsolete := cdr._obsolete(earlier_rows);
     PERFORM cdr._grant_to_all();
@@ -98,7 +109,7 @@ BEGIN
 @late_migrations@
 
     DELETE FROM cdr._version;
-    INSERT INTO cdr._version VALUES (@format@, '@release@', '@digest@');
+    INSERT INTO cdr._version TABLE cdr._release;
     FOR finding IN SELECT * FROM cdr._pgvector_findings() LOOP
         RAISE WARNING '%; %', finding.problem, finding.remedy;
     END LOOP;

@@ -21,8 +21,8 @@ BEGIN
             pg_identify_object(d.classid, d.objid, d.objsubid) AS used_by
         -- Objects that come with PostgreSQL have oids below 16384.
         WHERE d.deptype = 'n' AND d.refobjid >= 16384
-            AND (used.schema = 'cdr' OR d.refclassid = 'pg_proc'::regclass AND d.refobjid = ANY (generated))
-            AND used_by.identity !~ '(^| on | for )cdr(_py)?\.'
+            AND (used.schema IN ('cdr', '"cdr"') OR d.refclassid = 'pg_proc'::regclass AND d.refobjid = ANY (generated))
+            AND used_by.identity !~ '(^| on | for )"?cdr(_py)?"?[.]'
             AND NOT (d.classid = 'pg_proc'::regclass AND d.objid = ANY (generated));
     END IF;
     IF dependent IS NOT NULL THEN

@@ -17,6 +17,6 @@ BEGIN
         (ARRAY[0, 8, 3], 'VACUUM can corrupt an index'),
         (ARRAY[0, 8, 4], 'VACUUM, and inserts while it runs, can fail')
     ) AS known (fixed_in, fault)
-    WHERE regexp_match(version, '^(\d+)\.(\d+)\.(\d+)')::integer[] < known.fixed_in
+    WHERE regexp_match(version, '^([0-9]+)[.]([0-9]+)[.]([0-9]+)')::integer[] < known.fixed_in
     HAVING count(*) > 0;
 END $$;

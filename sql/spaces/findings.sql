@@ -39,6 +39,12 @@ BEGIN
             RETURN;
         END IF;
     END LOOP;
+    IF (cdr._stored_fits(space)).fits IS NULL THEN
+        RETURN QUERY SELECT
+            'the table came without its fit, as after a copy or a restore without the data of the schema cdr, '
+            'so each search measures its fields and reads every row', refit;
+        RETURN;
+    END IF;
     -- The rows that a policy shows to one role say nothing of the whole table's drift.
     IF row_security_active(space.home)
         OR NOT (SELECT relispopulated FROM pg_class WHERE oid = space.home)

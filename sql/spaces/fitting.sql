@@ -33,6 +33,29 @@ BEGIN
     END IF;
 END $$;
 
+-- Stores a space's fits and point function, stamped with the marks that its table has now.
+CREATE OR REPLACE FUNCTION cdr._write_fits(
+    space cdr._space, fits cdr._field_fit[], point_function name DEFAULT NULL, point_owner name DEFAULT NULL)
+RETURNS void
+LANGUAGE plpgsql VOLATILE PARALLEL UNSAFE SET search_path FROM CURRENT AS $$
+BEGIN
+    DELETE FROM cdr._own_space_fits f WHERE (f.table_oid, f.name) = (space.home::oid, space.name);
+    INSERT INTO cdr._own_space_fits
+    SELECT cdr._qualified(space.home), space.name, space.definition, fits, point_function, point_owner,
+        oid, pg_get_userbyid(relowner),
+        coalesce((SELECT relname FROM pg_class WHERE oid = coalesce(pg_partition_root(space.anchor), space.anchor)), '')
+    FROM pg_class WHERE oid = space.home;
+END $$;
+
+-- A space's row of cdr._space_fits, or NULLs.
+CREATE OR REPLACE FUNCTION cdr._stored_fits(
+    space cdr._space, OUT fits cdr._field_fit[], OUT point_function name, OUT point_owner name)
+LANGUAGE plpgsql STABLE PARALLEL SAFE AS $$
+BEGIN
+    SELECT f.fits, f.point_function, f.point_owner INTO fits, point_function, point_owner
+    FROM cdr._space_fits f WHERE (f.relation, f.name, f.definition) = (space.home, space.name, space.definition);
+END $$;
+
 -- Measures the fields that have no fit, or all of them, and stores the fits if any has changed.
 -- The space then has no point function until cdr._fit_space makes one.
 CREATE OR REPLACE FUNCTION cdr._store_fits(space cdr._space, all_fields boolean)
@@ -42,7 +65,7 @@ DECLARE
     field cdr._field;
     fit cdr._field_fit;
     new_fits cdr._field_fit[];
-    changed boolean := all_fields;
+    changed boolean := all_fields OR (cdr._stored_fits(space)).fits IS NULL;
 BEGIN
     FOREACH field IN ARRAY space.fields LOOP
         fit := field.fit;
@@ -59,11 +82,9 @@ BEGIN
         RAISE WARNING 'space "%" is fitted only to the rows that row-level security shows to role "%"',
             space.name, current_user;
     END IF;
-    DELETE FROM cdr._own_space_fits f
-    WHERE (f.relation, f.name) = (space.home, space.name) AND (changed OR f.definition <> space.definition);
-    INSERT INTO cdr._own_space_fits (relation, name, definition, fits)
-    VALUES (space.home, space.name, space.definition, new_fits)
-    ON CONFLICT DO NOTHING;
+    IF changed THEN
+        PERFORM cdr._write_fits(space, new_fits);
+    END IF;
 END $$;
 
 -- Readies a space for an index or a sketch: fits the fields that can now be fitted, and creates the
@@ -73,19 +94,38 @@ RETURNS boolean
 LANGUAGE plpgsql VOLATILE PARALLEL UNSAFE SET search_path FROM CURRENT AS $$
 DECLARE
     space cdr._space;
-    function_name name;
 BEGIN
     PERFORM cdr._lock_spaces(table_name);
     space := cdr._usable_space(table_name, name);
     PERFORM cdr._store_fits(space, all_fields => false);
     space := cdr._usable_space(table_name, name);
-    IF space.point_function IS NOT NULL THEN
-        RETURN false;
+    IF space.point_function IS NULL THEN
+        PERFORM cdr._write_fits(
+            space, (cdr._stored_fits(space)).fits, cdr._create_point_function(space), current_user);
     END IF;
-    function_name := cdr._create_point_function(space);
-    UPDATE cdr._own_space_fits f SET point_function = function_name, point_owner = current_user
-    WHERE (f.relation, f.name) = (space.home, space.name);
-    RETURN true;
+    PERFORM cdr._stamp_fits(space);
+    RETURN space.point_function IS NULL;
+END $$;
+
+-- Renews the marks by which a space's fits find their table.
+CREATE OR REPLACE FUNCTION cdr._stamp_fits(space cdr._space)
+RETURNS void
+LANGUAGE plpgsql VOLATILE PARALLEL UNSAFE SET search_path FROM CURRENT AS $$
+DECLARE
+    stored record := cdr._stored_fits(space);
+BEGIN
+    -- PostgreSQL names the anchor of a copy after its table.
+    IF space.home = space.relation AND EXISTS (
+        SELECT FROM pg_class WHERE oid = space.anchor AND NOT relname ^@ 'cdr_space_'
+    ) THEN
+        EXECUTE format(
+            'ALTER INDEX %s RENAME TO %I',
+            cdr._qualified(space.anchor), 'cdr_space_' || right(gen_random_uuid()::text, 12));
+    END IF;
+    IF stored.fits IS NOT NULL THEN
+        PERFORM cdr._write_fits(space, stored.fits, stored.point_function, stored.point_owner);
+    END IF;
+    PERFORM cdr._forget_dropped_tables();
 END $$;
 
 -- The last step of whatever creates or fits a space.
@@ -93,6 +133,7 @@ CREATE OR REPLACE FUNCTION cdr._settle_space(table_name regclass, name text)
 RETURNS void
 LANGUAGE plpgsql VOLATILE PARALLEL UNSAFE SET search_path FROM CURRENT AS $$
 BEGIN
+    PERFORM cdr._stamp_fits(cdr._find_space(table_name, name));
     PERFORM cdr._drop_unused_points();
 END $$;
 
@@ -101,6 +142,6 @@ CREATE OR REPLACE FUNCTION cdr._forget_space(table_name regclass, name text)
 RETURNS void
 LANGUAGE plpgsql VOLATILE PARALLEL UNSAFE SET search_path FROM CURRENT AS $$
 BEGIN
-    DELETE FROM cdr._own_space_fits f WHERE (f.relation, f.name) = (table_name, _forget_space.name);
+    DELETE FROM cdr._own_space_fits f WHERE (f.table_oid, f.name) = (table_name::oid, _forget_space.name);
     PERFORM cdr._drop_unused_points();
 END $$;

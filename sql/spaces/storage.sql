@@ -6,7 +6,7 @@
 -- the one such object that tables, materialised views and Citus all accept.
 --
 -- What was measured of its fields, their fits, is a row of cdr._space_fits_stored, because the
--- catalogs are open to every role. A row without an anchor tells of a dropped column.
+-- catalogs are open to every role. A row whose table has no anchor tells of a dropped column.
 
 CREATE OR REPLACE FUNCTION cdr._space_anchor(definition json, columns integer)
 RETURNS integer
@@ -77,14 +77,50 @@ BEGIN
     RETURN fits;
 END $$;
 
+-- A fit is stamped with four marks of its table, since no one of them lasts: a restore changes the
+-- oid, a rename the name, a transfer the owner, and a swap with a copy both the oid and the anchor.
+-- These are the marks that a table has now. An anchor counts only under a random name.
+CREATE OR REPLACE VIEW cdr._table_marks AS
+SELECT c.oid AS table_oid, c.relowner AS owner, marks.*
+FROM pg_class c, LATERAL (
+    SELECT replace(nspname || '.' || c.relname, '"', '') COLLATE "default" AS bare_name, ARRAY(
+        SELECT a.relname FROM pg_index i JOIN pg_class a ON a.oid = i.indexrelid
+        WHERE i.indrelid = c.oid AND i.indpred IS NOT NULL AND a.relname ^@ 'cdr_space_') AS anchors
+    FROM pg_namespace WHERE oid = c.relnamespace OFFSET 0) AS marks
+WHERE c.relkind IN ('r', 'p', 'm');
+
+-- Each table's fits: those with which it shares the most marks. It must share two, since any role
+-- can copy an anchor to a table of its own, and an oid can recur after a restore.
+CREATE OR REPLACE VIEW cdr._claimed_fits AS
+SELECT DISTINCT ON (t.table_oid, f.name, f.definition)
+    t.table_oid::regclass AS relation, f.name, f.definition, f.point_function, f.point_owner, f.fits,
+    same.oid AND same.name AND same.owner AS is_own, f.ctid AS stored_at
+FROM cdr._table_marks t
+JOIN cdr._space_fits_stored f ON f.anchor = ANY (t.anchors) OR replace(f.relation, '"', '') = t.bare_name
+CROSS JOIN LATERAL (
+    SELECT
+        f.anchor = ANY (t.anchors) AS anchor,
+        f.table_oid = t.table_oid AS oid,
+        replace(f.relation, '"', '') = t.bare_name AS name,
+        -- A role that is unknown here is of another cluster, and whoever restored the fit stands for it.
+        f.table_owner IN (pg_get_userbyid(t.owner), '')
+            OR to_regrole(quote_ident(f.table_owner)) IS NULL
+                AND has_table_privilege(t.owner, f.tableoid, 'SELECT') AS owner
+) AS same
+CROSS JOIN LATERAL (
+    SELECT same.anchor::integer + same.oid::integer + same.name::integer + same.owner::integer
+) AS shared (marks)
+WHERE shared.marks >= 2
+ORDER BY t.table_oid, f.name, f.definition, shared.marks DESC, same.anchor DESC;
+
 -- `fits` is NULL for a role that may not read all of the space's columns. It has `outlines`.
 CREATE OR REPLACE VIEW cdr._space_fits AS
 SELECT
     relation, name, definition, point_function, point_owner,
     CASE WHEN cdr._may_read_space(relation, name) THEN fits END AS fits,
-    cdr._outlines(fits) AS outlines
-FROM cdr._space_fits_stored
-WHERE EXISTS (SELECT FROM pg_class WHERE oid = relation);
+    cdr._outlines(fits) AS outlines,
+    is_own
+FROM cdr._claimed_fits;
 GRANT SELECT ON cdr._space_fits TO PUBLIC;
 
 CREATE OR REPLACE FUNCTION cdr._owns_table(table_name regclass)
@@ -92,20 +128,27 @@ RETURNS boolean
 LANGUAGE sql STABLE PARALLEL SAFE
 RETURN EXISTS (SELECT FROM pg_class WHERE oid = table_name AND pg_has_role(relowner, 'USAGE'));
 
--- The only way to write a fit.
+-- The only way to write a fit: for a table of one's own, and stamped with its present marks.
 CREATE OR REPLACE VIEW cdr._own_space_fits WITH (security_barrier, check_option = local) AS
-SELECT * FROM cdr._space_fits_stored WHERE cdr._owns_table(relation);
-GRANT SELECT, INSERT, UPDATE, DELETE ON cdr._own_space_fits TO PUBLIC;
+SELECT * FROM cdr._space_fits_stored f
+WHERE EXISTS (
+    SELECT FROM cdr._table_marks t
+    WHERE t.table_oid = f.table_oid AND pg_has_role(t.owner, 'USAGE')
+        AND (t.bare_name, pg_get_userbyid(t.owner)) = (replace(f.relation, '"', ''), f.table_owner));
+GRANT SELECT, INSERT, DELETE ON cdr._own_space_fits TO PUBLIC;
 
--- DROP TABLE leaves a fit behind, which no role owns any more.
+-- Removes the fits that no space claims: those of dropped tables, and those that were stamped again.
+-- No role owns them any more.
 CREATE OR REPLACE FUNCTION cdr._forget_dropped_tables()
 RETURNS void
 LANGUAGE plpgsql VOLATILE PARALLEL UNSAFE SECURITY DEFINER SET search_path = pg_catalog, pg_temp AS $$
 BEGIN
-    DELETE FROM cdr._space_fits_stored WHERE (relation, name) IN (
-        SELECT relation, name FROM cdr._space_fits_stored
-        WHERE NOT EXISTS (SELECT FROM pg_class WHERE oid = relation)
-        FOR UPDATE SKIP LOCKED);
+    DELETE FROM cdr._space_fits_stored WHERE ctid = ANY (ARRAY(
+        SELECT ctid FROM cdr._space_fits_stored
+        WHERE ctid <> ALL (ARRAY(
+            SELECT stored_at FROM cdr._claimed_fits f
+            WHERE is_own OR (relation, definition) IN (SELECT relation, definition FROM cdr._space_anchors)))
+        FOR UPDATE SKIP LOCKED));
 END $$;
 
 -- The workers of a Citus cluster have no fits.
@@ -126,5 +169,6 @@ BEGIN
             (SELECT string_agg(format('%s (%s)', field ->> 0, field ->> 1), ', ')
              FROM json_array_elements(f.definition::json -> 'fields') AS field))
         FROM cdr._space_fits f
-        WHERE NOT EXISTS (SELECT FROM cdr._space_anchors a WHERE (a.relation, a.name) = (f.relation, f.name));
+        WHERE f.is_own
+            AND NOT EXISTS (SELECT FROM cdr._space_anchors a WHERE (a.relation, a.name) = (f.relation, f.name));
 END $$;

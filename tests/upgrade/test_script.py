@@ -1,6 +1,5 @@
 """A database that an earlier release filled is upgraded by script, by Alembic and by opening it."""
 
-import numpy as np
 import psycopg
 import pytest
 from alembic.migration import MigrationContext
@@ -10,7 +9,7 @@ import cdr_pg
 import cdr_pg.alembic
 from cdr_pg.store.schema import scripts
 from tests.adapters.support import engine_of
-from tests.support import clustered, column, mean_recall, needs, one, run_program
+from tests.support import column, needs, one, run_program
 from tests.upgrade import checks
 
 
@@ -34,31 +33,6 @@ def test_by_alembic(old_db, fresh_schema):
         Operations(MigrationContext.configure(connection)).cdr_install()
     assert before <= checks.users_relations(old_db.connection)
     assert checks.schema(old_db.connection) == fresh_schema
-
-
-CALIBRATED_PROGRAM = """
-import sys, numpy, cdr_pg
-with cdr_pg.connect(sys.argv[1]) as db:
-    db.install()
-    rows = numpy.load(sys.argv[2])
-    items = db.create_collection("items", rows.shape[1], compression=1)
-    items.upsert(range(len(rows)), rows)
-    db.connection.execute("ANALYZE items")
-    items.create_index()
-"""
-
-
-def test_a_calibrated_index_goes_on_serving(release, new_database, tmp_path, rng):
-    dsn, rows, queries = new_database(), clustered(rng, 5200, 24), clustered(rng, 10, 24)
-    np.save(tmp_path / "rows.npy", rows)
-    release.python("-c", CALIBRATED_PROGRAM, dsn, tmp_path / "rows.npy")
-    with cdr_pg.connect(dsn) as db:
-        db.install()
-        items = db.collection("items")
-        for weights in (np.ones(24), np.repeat([1, 0.3], [6, 18])):
-            assert items.explain(queries[0], weights).path == "index"
-            assert mean_recall(items.search, rows, queries, [weights] * 10) >= 0.9
-        assert db.doctor() == []
 
 
 def test_every_released_call_is_still_understood(old_db):

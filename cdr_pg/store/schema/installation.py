@@ -42,10 +42,16 @@ def installed(session: Session) -> tuple[int, str, str] | None:
 
 def _installed() -> Steps[tuple[int, str, str] | None]:
     """The installed format, release and digest."""
-    [(is_absent,)] = yield from read("SELECT to_regclass('cdr._version') IS NULL")
+    [(is_absent, has_release)] = yield from read(
+        "SELECT to_regclass('cdr._version') IS NULL, to_regclass('cdr._release') IS NOT NULL"
+    )
     if is_absent:
         return None
-    return (yield from read("SELECT format, release, digest FROM cdr._version"))[0]
+    rows = yield from read("SELECT format, release, digest FROM cdr._version")
+    # A dump of the schema alone leaves that table empty.
+    if not rows and has_release:
+        rows = yield from read("SELECT format, release, digest FROM cdr._release")
+    return rows[0] if rows else None
 
 
 def _numbers(release: str) -> list[int]:

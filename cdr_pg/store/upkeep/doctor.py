@@ -27,11 +27,16 @@ def examine(session: Session, thorough: bool) -> Iterator[Finding]:
     installation.require(session)
     yield from _check(session, "pgvector", "SELECT problem, remedy FROM cdr._pgvector_findings()")
     yield from _matrices(session)
+    yield from _check(session, "matrices", "SELECT * FROM cdr._lost_matrix_findings()")
     for table, name in sorted(session.read(_READABLE.format(view="cdr.attachments"))):
         yield from _check(session, f"{table}.{name}", _OF_SKETCHES, table, name, thorough)
-    yield from _check(session, "spaces", _OF_SPACES)
+    of_spaces = _check(session, "spaces", _OF_SPACES)
+    yield from of_spaces
+    # A new fit rebuilds the index, so what the old one does to the index is no finding of its own.
+    refitted = {found.subject for found in of_spaces if "cdr.refit_space" in found.remedy}
     for table, name in sorted(session.read(_READABLE.format(view="cdr.indexes"))):
-        yield from _check(session, f"{table}.{name}", _OF_INDEX, table, name)
+        if f"{table}.{name}" not in refitted:
+            yield from _check(session, f"{table}.{name}", _OF_INDEX, table, name)
 
 
 def _check(session: Session, subject: str, statement: str, *params: object) -> list[Finding]:
