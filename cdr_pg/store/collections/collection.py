@@ -2,6 +2,7 @@
 
 import json
 from collections.abc import Iterable, Iterator, Mapping
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -27,6 +28,14 @@ from cdr_pg.store.search.options import Arguments
 from cdr_pg.store.search.table import Table, is_sketched
 from cdr_pg.store.upkeep import indexing
 
+_GRANTED = """
+SELECT bool_and(has_column_privilege($1::regclass, (parse_ident(name))[1], privilege))
+FROM unnest($2::text[]) AS name, unnest($3::text[]) AS privilege
+"""
+# Citus cannot lock rows across shards, and locking takes the right to update.
+_MAY_LOCK_ROWS = """
+SELECT NOT cdr._is_distributed($1::regclass) AND has_any_column_privilege($1::regclass, 'UPDATE')
+"""
 _INDEXED = """
 SELECT true FROM cdr.indexes WHERE table_name = $1::regclass AND column_name = 'embedding' AND valid
 """
@@ -131,11 +140,20 @@ class Collection(Column):
             self._session.rows(f"SELECT FROM {self._table.name} WHERE false")
             if self._current_tag() != self._table.tag:
                 self._reload()
-            encoder = Encoder(
-                self._table, self._shape, self._reader.matrix, self._id_type, first[2] is not None
-            )
+            table, matrix = self._table, self._reader.matrix
+            if table.source and not self._may_use_sketches("SELECT", "INSERT", "UPDATE"):
+                # The triggers make them instead.
+                table, matrix = replace(table, tag=None, re=None, im=None), None
+            encoder = Encoder(table, self._shape, matrix, self._id_type, first[2] is not None)
             Writer(self._session, encoder).write(encoder.stream(first, stream))
         return count
+
+    def _may_use_sketches(self, *privileges: str) -> bool:
+        """A role may have been granted only the columns that it knows of."""
+        table = self._table
+        return self.sketched and bool(
+            self._session.read(_GRANTED, table.name, [table.re, table.im], list(privileges))[0][0]
+        )
 
     def _current_tag(self) -> Any:
         arguments = self._table.name, COLUMN
@@ -206,7 +224,7 @@ class Collection(Column):
     def _in_lock_order(self, chosen: str) -> str:
         """Locking rows in the order that upserts use rules out a deadlock with one."""
         table = self._table.name
-        if self._session.value("SELECT cdr._is_distributed($1::regclass)", table):
+        if not self._session.value(_MAY_LOCK_ROWS, table):
             return chosen
         order = id_order(self._id_type)
         return f"id IN (SELECT id FROM {table} WHERE {chosen} ORDER BY {order} FOR UPDATE)"
@@ -246,6 +264,8 @@ class Collection(Column):
 
     def _records(self, clause: str, *params: Any) -> list[Record]:
         table, kind = self._table, self._table.source_type or ""
+        if table.source and not self._may_use_sketches("SELECT"):
+            table = replace(table, re=None, im=None)
         vectors = [
             table.as_bytes(table.source, kind) if table.source else "NULL::bytea",
             *(table.as_bytes(c, "vector") if c else "NULL::bytea" for c in (table.re, table.im)),
