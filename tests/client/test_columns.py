@@ -202,6 +202,33 @@ def test_a_key_with_more_digits_than_a_float(db, conn):
     assert hits[1].parts == {"x": pytest.approx(4)}
 
 
+@pytest.mark.parametrize(
+    ("type_name", "keys"),
+    [("int[]", [[1, 2], [1], [7]]), ("text[]", [["a,b"], ["a", "b"], ['"']])],
+)
+def test_a_key_that_is_an_array(db, conn, type_name, keys):
+    conn.execute(f"CREATE TABLE t (id {type_name} PRIMARY KEY, v vector(1))")
+    for number, key in enumerate(keys):
+        conn.execute("INSERT INTO t VALUES (%s, %s)", [key, f"[{number}]"])
+    paths = db.column("t", "v", fields={"x": 1})
+    hits = paths.search_like(keys[0], limit=2)
+    assert ids(hits + paths.search([0], after=hits[1])) == keys
+    assert hits[1].parts == {"x": pytest.approx(1)}
+    assert ids(paths.recommend([keys[0]])) == keys[1:]
+
+
+def test_a_batch_takes_a_filter_for_each_query(docs):
+    filters = [{"book": 2}, None, {"shelf": {"$in": [0, 1]}}]
+    numbers = np.arange(600)
+    kept = [numbers[numbers % 7 == 2], numbers, numbers[numbers % 4 < 2]]
+    found = docs.search_many(ROWS[:3], WEIGHTS, filter=filters, exact=True)
+    for query, hits, some in zip(ROWS, found, kept, strict=False):
+        assert ids(hits) == some[nearest(ROWS[some], query, WEIGHTS)].tolist()
+    assert docs.search_many(ROWS[:2], WEIGHTS, filter=filters[0], exact=True)[0] == found[0]
+    with pytest.raises(InvalidInputError, match="2 queries, but 3 filters"):
+        docs.search_many(ROWS[:2], filter=filters)
+
+
 @pytest.mark.parametrize("type_name", ["vector", "real[]"])
 def test_a_column_of_several_widths(db, conn, type_name):
     conn.execute(f"CREATE TABLE t (id int PRIMARY KEY, v {type_name}, metadata jsonb)")

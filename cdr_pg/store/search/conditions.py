@@ -234,13 +234,13 @@ def _spelled(name: str, kind: ColumnType, value: Any) -> str:
         )
     if isinstance(value, float | Decimal) and math.isnan(value):
         raise InvalidInputError(f'the filter on "{name}" has NaN, which compares with nothing')
-    return _array_literal(value) if isinstance(value, list | tuple) else str(value)
+    return array_literal(value) if isinstance(value, list | tuple) else str(value)
 
 
-def _array_literal(items: list[Any] | tuple[Any, ...]) -> str:
+def array_literal(items: list[Any] | tuple[Any, ...]) -> str:
     def element(item: Any) -> str:
         if isinstance(item, list | tuple):
-            return _array_literal(item)
+            return array_literal(item)
         item = item.value if isinstance(item, Enum) else item
         escaped = str(item).replace("\\", "\\\\").replace('"', '\\"')
         return "NULL" if item is None else f'"{escaped}"'

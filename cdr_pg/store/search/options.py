@@ -137,6 +137,15 @@ def _after(table: Table, hit: Hit | None) -> str | None:
         return None
     if not isinstance(hit, Hit) or not isinstance(hit.distance, Real):
         raise InvalidInputError(f"after takes the last Hit of the page before, not {hit!r}")
-    return json.dumps(
-        {"distance": float(hit.distance), "data": table.key_values(hit.id)}, default=str
-    )
+    place = {"distance": float(hit.distance), "data": spelled_key(table, hit.id)}
+    return json.dumps(place, default=str)
+
+
+def spelled_key(table: Table, id: Any) -> dict[str, Any]:
+    """Each key column's value, with an array as the text that its type reads."""
+    return {
+        name: conditions.array_literal(part)
+        if table.columns[name].category == "A" and isinstance(part, list | tuple)
+        else part
+        for name, part in table.key_values(id).items()
+    }

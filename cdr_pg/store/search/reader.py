@@ -27,6 +27,7 @@ from cdr_pg.store.search.options import (
     as_arguments,
     call,
     included,
+    spelled_key,
 )
 from cdr_pg.store.search.table import Table
 
@@ -185,7 +186,7 @@ class Reader(ABC):
         ids = () if ids is None else inputs.unwrap(ids)
         if isinstance(ids, str | bytes | Mapping) or not isinstance(ids, Iterable):
             raise InvalidInputError(f"{what} must be a list of ids, not {ids!r}")
-        keys = [list(self.table.key_values(id).values()) for id in ids]
+        keys = [list(spelled_key(self.table, id).values()) for id in ids]
         spelled = [key[0] if len(key) == 1 else key for key in keys]
         return json.dumps(spelled, default=str)
 
@@ -216,13 +217,8 @@ class Reader(ABC):
     def _of_row(self, expression: str, id: Any, *, binary: bool = False) -> Steps[Any]:
         """The value of an expression for one row."""
         table = self.table
-        keys = table.key_values(id)
-        # An array is sent as the narrowest type that holds it, which = would not take.
-        match = " AND ".join(
-            f"{quote(name)} = ${n}" + f"::{kind.sql}" * (kind.category == "A")
-            for n, name in enumerate(keys, start=1)
-            for kind in [table.columns[name]]
-        )
+        keys = spelled_key(table, id)
+        match = " AND ".join(f"{quote(name)} = ${n}" for n, name in enumerate(keys, start=1))
         rows = yield from read(
             f"SELECT {expression} FROM {table.name} WHERE {match}", *keys.values(), binary=binary
         )
