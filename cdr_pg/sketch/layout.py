@@ -8,6 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from cdr_pg.errors import InvalidInputError
+from cdr_pg.sketch.inputs import from_tensor
 
 MAX_DIMS = 2**21
 MAX_ENTRIES = 2**28
@@ -17,6 +18,7 @@ DEFAULT_COMPRESSION = 4
 
 def whole_number(name: str, value: object, low: int, high: int) -> int:
     """`value` as an int, or an error that names its range."""
+    value = from_tensor(value)
     if isinstance(value, bool) or not isinstance(value, Integral) or not low <= int(value) <= high:
         raise InvalidInputError(f"{name} must be a whole number from {low} to {high}, not {value}")
     return int(value)

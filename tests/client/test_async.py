@@ -194,6 +194,17 @@ async def test_a_read_survives_a_drop_before_it_or_during_it(shared_db, items, l
         assert ids(await task) == [4]
 
 
+async def test_learning_is_that_of_the_sync_client(shared_db, items):
+    async with opened("dsn", shared_db.dsn) as (db, _):
+        space = shared_db.space("items", "alike")
+        for mine, theirs in (
+            (await db.collection("items"), items),
+            (await db.space("items", "alike"), space),
+        ):
+            assert await mine.learn([1, 2], [3]) == theirs.learn([1, 2], [3])
+            assert await mine.recommend([1, 2], [3]) == theirs.recommend([1, 2], [3])
+
+
 def test_the_fastapi_example(shared_db, items, monkeypatch):
     monkeypatch.setenv("DATABASE_URL", shared_db.dsn)
     with TestClient(runpy.run_path(ROOT / "examples" / "service.py")["app"]) as client:
@@ -206,3 +217,4 @@ def test_the_fastapi_example(shared_db, items, monkeypatch):
         assert {n % 4 for n in found("/search", **question, filter={"shelf": 2})} == {2}
         refused = client.post("/search", json={"query": [1, 2]})
         assert (refused.status_code, "has 2 values" in refused.text) == (422, True)
+        assert found("/recommend", liked=[5]) == nearest(ROWS, ROWS[5], limit=11)[1:]

@@ -114,6 +114,14 @@ def test_a_pool_commits_writes_and_gets_its_connections_back_unchanged(items, po
             assert connection.execute("SELECT 1 AS n").fetchone() == {"n": 1}
 
 
+def test_a_search_is_prepared_only_on_our_own_connection(shared_db, app):
+    with psycopg.connect(shared_db.dsn, autocommit=True) as theirs:
+        for db, expected in ((app, 1), (cdr_pg.connect(theirs), 0)):
+            items = db.collection("items")
+            assert [items.search([n % 4, 0])[0].id for n in range(12)] == [0, 1, 2, 3] * 3
+            assert one(db.connection, "SELECT count(*) FROM pg_prepared_statements") == expected
+
+
 def test_other_targets_are_refused_by_name():
     with pytest.raises(cdr_pg.InvalidInputError, match="not AsyncConnectionPool; for asyncio"):
         cdr_pg.connect(AsyncConnectionPool(open=False))
