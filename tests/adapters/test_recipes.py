@@ -1,5 +1,7 @@
 """The samples of docs/recipes.md, with the real libraries, which must go on working beside us."""
 
+import importlib
+import os
 import re
 
 import numpy as np
@@ -7,6 +9,7 @@ import psycopg
 import pytest
 
 import cdr_pg
+from cdr_pg.langchain import WeightedRetriever
 from tests.adapters.support import url
 from tests.support import ROOT, column, ids, nearest, one
 
@@ -21,26 +24,31 @@ def dsn(new_database, monkeypatch):
 
 
 def needed(library):
-    reason = f"needs {library}; docs/recipes.md says how to try it"
+    if os.environ.get("CDR_PG_RECIPES"):
+        return importlib.import_module(library)
+    reason = f"needs {library}, and so an older pgvector; `make test-recipes` runs it"
     return pytest.importorskip(library, reason=reason)
+
+
+def sample(heading, language):
+    page = (ROOT / "docs" / "recipes.md").read_text()
+    return re.search(rf"^##+ {heading}\n.*?^```{language}\n(.*?)^```", page, re.S | re.M)[1]
 
 
 def run(heading, library):
     """Runs the sample under a heading, and returns its names."""
     needed(library)
-    page = (ROOT / "docs" / "recipes.md").read_text()
     names = {"__name__": __name__}
-    exec(re.search(rf"^## {heading}\n.*?^```python\n(.*?)^```", page, re.S | re.M)[1], names)
+    exec(sample(heading, "python"), names)
     return names
 
 
 def test_langchain_with_collections_of_several_widths(dsn):
-    names = run("LangChain", "langchain_postgres")
+    names = run("On the tables of langchain-postgres", "langchain_postgres")
     store, embeddings = names["store"], names["embeddings"]
     rows = np.array(embeddings.embed_documents([f"note {n}" for n in range(200)]))
-    texts = {document.id: document.page_content for document in names["documents"]}
-    assert [texts[key] for key in ids(names["hits"])] == [
-        f"note {n}" for n in nearest(rows, rows[7], WEIGHTS)
+    assert [document.page_content for document in names["documents"]] == [
+        f"note {100 + n}" for n in nearest(rows[100:], rows[7], WEIGHTS, 4)
     ]
 
     narrow = type(embeddings)(size=5)
@@ -74,9 +82,20 @@ def test_langchain_with_a_table_for_each_collection(dsn):
         db.install()
         vectors = db.column("notes", "embedding")
         vectors.create_index()
-        keys, rows = store.add_texts(texts), np.array(embeddings.embed_documents(texts))
+        keys = store.add_texts(texts, [{"n": n} for n in range(30)])
+        rows = np.array(embeddings.embed_documents(texts))
         found = [str(key) for key in ids(vectors.search(rows[7], WEIGHTS))]
+        retriever = WeightedRetriever(
+            target=vectors,
+            embeddings=embeddings,
+            content_column="content",
+            metadata_json_column="langchain_metadata",
+        )
+        documents = retriever.invoke("note 7", k=10, weights=WEIGHTS, filter={"n": {"$lt": 20}})
     assert found == [keys[n] for n in nearest(rows, rows[7], WEIGHTS)]
+    assert [(document.id, document.metadata["n"]) for document in documents] == [
+        (keys[n], n) for n in nearest(rows[:20], rows[7], WEIGHTS)
+    ]
     assert store.similarity_search("note 9", k=1)[0].page_content == "note 9"
 
 
@@ -104,3 +123,8 @@ def test_django(dsn):
     vectors = names["vectors"]
     assert [item.id for item in names["items"]] == nearest(vectors[:100], vectors[7], WEIGHTS)
     names["connection"].close()
+
+
+def test_the_retriever_on_a_space(dsn):
+    documents = run("LangChain", "langchain_core")["documents"]
+    assert [document.page_content for document in documents] == ["A stone cottage", "A city loft"]
