@@ -24,7 +24,7 @@ class AsyncSession:
         self.source = source
         self._cursor: psycopg.AsyncRawCursor[TupleRow] | None = None
         # The event loop holds its tasks only weakly.
-        self._tasks: set[asyncio.Task[list[list[TupleRow]]]] = set()
+        self._tasks: set[asyncio.Task[None]] = set()
 
     async def run(self, job: Steps[Result]) -> Result:
         try:
@@ -48,22 +48,16 @@ class AsyncSession:
         That matters under anyio, and so FastAPI, which cancels a task again at every await.
         """
         errand = _Errand(self)
-        task = asyncio.create_task(errand.read(step))
+        task = asyncio.create_task(errand.deliver(step))
         self._tasks.add(task)
-        task.add_done_callback(self._forget)
+        task.add_done_callback(self._tasks.discard)
         try:
-            return await asyncio.shield(task)
+            return await errand.answer
         except asyncio.CancelledError:
-            errand.is_abandoned = True
             if errand.may_be_cancelled:
                 task.cancel()
             await asyncio.wait([task])
             raise
-
-    def _forget(self, task: asyncio.Task[list[list[TupleRow]]]) -> None:
-        self._tasks.discard(task)
-        if not task.cancelled():
-            task.exception()  # asyncio would log an abandoned errand's error as never seen
 
 
 class _Errand:
@@ -71,10 +65,22 @@ class _Errand:
 
     def __init__(self, session: AsyncSession) -> None:
         self._session = session
-        self.is_abandoned = False
+        # It is cancelled together with the task that awaits it.
+        self.answer: asyncio.Future[list[list[TupleRow]]] = asyncio.Future()
         self.may_be_cancelled = False
 
-    async def read(self, step: Sequence[Statement], *, again: bool = False) -> list[list[TupleRow]]:
+    async def deliver(self, step: Sequence[Statement]) -> None:
+        try:
+            rows = await self._read(step, again=False)
+            if not self.answer.cancelled():
+                self.answer.set_result(rows)
+        except Exception as error:
+            if not self.answer.cancelled():
+                self.answer.set_exception(error)
+        finally:
+            self.answer.cancel()  # if it has no outcome, the event loop is shutting down
+
+    async def _read(self, step: Sequence[Statement], again: bool) -> list[list[TupleRow]]:
         source, connection = self._session.source, None
         try:
             self._stop_if_abandoned()
@@ -87,7 +93,7 @@ class _Errand:
             lost = connection is not None and connection.broken
             if again or not (lost and source.recovers):
                 raise as_ours(cause, lost) from cause
-        return await self.read(step, again=True)
+        return await self._read(step, again=True)
 
     async def _in_utf8(
         self, connection: Connection, step: Sequence[Statement]
@@ -132,7 +138,7 @@ class _Errand:
         return answers
 
     def _stop_if_abandoned(self) -> None:
-        if self.is_abandoned:
+        if self.answer.cancelled():
             raise asyncio.CancelledError
 
     async def _cancellable(self, waiting: Awaitable[Result]) -> Result:

@@ -16,7 +16,6 @@ from cdr_pg.store.search.options import (
     BatchOptions,
     RecommendOptions,
     SearchOptions,
-    StoredQuery,
     given,
 )
 from cdr_pg.store.search.reader import Described, Reader
@@ -171,9 +170,6 @@ class Searchable(Described):
         """Switch to another matrix while the table stays in use. Call it again to resume."""
         sketching.move(self._session, self._table.name, self._name, matrix, progress)
         self._reload()
-
-    def _stored_query(self, id: Any) -> StoredQuery:
-        return self._session.run(self._reader.stored_query(id))
 
     def _build_index(
         self, settings: Arguments, concurrently: bool, progress: OnProgress | None

@@ -7,7 +7,6 @@ from cdr_pg.store.connection.steps import Steps
 from cdr_pg.store.search import opening
 from cdr_pg.store.search.searchable import Searchable
 from cdr_pg.store.search.space_reader import SpaceReader
-from cdr_pg.store.search.space_reader import question_json as question_json
 from cdr_pg.store.search.table import Table
 
 _LIST = """
