@@ -5,7 +5,9 @@ CREATE OR REPLACE FUNCTION cdr.learn(
     table_name regclass, column_name text, liked anyelement, disliked anyelement DEFAULT NULL,
     query anycompatible DEFAULT NULL::text
 ) RETURNS SETOF cdr.taste
-LANGUAGE plpgsql VOLATILE PARALLEL UNSAFE ROWS 1 SET jit = off AS $$
+LANGUAGE plpgsql VOLATILE PARALLEL UNSAFE ROWS 1
+-- Otherwise the small statements below would be planned anew for each set of vectors.
+SET plan_cache_mode = force_generic_plan SET jit = off AS $$
 DECLARE
     liked_ids jsonb := cdr._id_list('liked', liked::text);
     disliked_ids jsonb := cdr._id_list('disliked', disliked::text);
@@ -37,7 +39,7 @@ BEGIN
             ELSE format('the liked rows %s have no value in "%s"', left(liked_ids::text, 80), column_name)
         END;
     END IF;
-    RETURN NEXT ROW(taste.query, cdr._spelled_weights(examples.fields, taste.weights), '[]')::cdr.taste;
+    RETURN NEXT ROW(taste.query, cdr._spelled_weights(examples.fields, taste.query, taste.weights), '[]')::cdr.taste;
 END $$;
 COMMENT ON FUNCTION cdr.learn(regclass, text, anyelement, anyelement, anycompatible)
 IS 'A query and weights for cdr.search, learned from liked and disliked rows.';

@@ -8,31 +8,30 @@ RETURNS vector
 LANGUAGE sql IMMUTABLE PARALLEL SAFE
 RETURN array_fill(value, ARRAY[dims])::vector;
 
--- x · y, where each is 0 or at least 1e-13 in every coordinate. pgvector raises an error when a product
--- underflows, and adding and subtracting 1e-6 rounds anything smaller to 0.
-CREATE OR REPLACE FUNCTION cdr._product(x vector, y vector)
+-- pgvector raises an error when a product underflows. This leaves each coordinate either 0 or above 1e-14,
+-- as those of points are. Then even the difference of two can be squared.
+CREATE OR REPLACE FUNCTION cdr._dusted(x vector)
 RETURNS vector
 LANGUAGE plpgsql IMMUTABLE STRICT PARALLEL SAFE SET search_path FROM CURRENT AS $$
 DECLARE
-    dust vector := cdr._repeated(1e-6, vector_dims(x));
+    step vector := cdr._repeated(1e-6, vector_dims(x));
 BEGIN
-    RETURN (x + dust - dust) * (y + dust - dust);
+    RETURN x + step - step;
 END $$;
 
--- Each point, less the centre. `size` is their order of magnitude; what is far below it becomes 0.
-CREATE OR REPLACE FUNCTION cdr._gaps(points vector[], centre vector, size double precision DEFAULT 1)
-RETURNS SETOF vector
+CREATE OR REPLACE FUNCTION cdr._product(x vector, y vector)
+RETURNS vector
 LANGUAGE sql IMMUTABLE PARALLEL SAFE
-BEGIN ATOMIC
-    SELECT unnest(points) - centre + (SELECT cdr._repeated(1e-6 * size, vector_dims(centre)))
-        - (SELECT cdr._repeated(1e-6 * size, vector_dims(centre)));
-END;
+RETURN cdr._dusted(cdr._dusted(x) * cdr._dusted(y));
 
+-- pgvector's avg takes several times as long.
 CREATE OR REPLACE FUNCTION cdr._mean(points vector[])
 RETURNS vector
 LANGUAGE plpgsql IMMUTABLE PARALLEL SAFE SET search_path FROM CURRENT AS $$
+DECLARE
+    total vector := (SELECT sum(point) FROM (SELECT unnest(points)) AS own (point));
 BEGIN
-    RETURN (SELECT avg(point) FROM unnest(points) AS point);
+    RETURN cdr._dusted(total * cdr._repeated(1.0 / cardinality(points), vector_dims(total)));
 END $$;
 
 -- For each coordinate, the sum of the squared differences between the points and a centre.
@@ -40,7 +39,7 @@ CREATE OR REPLACE FUNCTION cdr._scatter(points vector[], centre vector)
 RETURNS vector
 LANGUAGE plpgsql IMMUTABLE PARALLEL SAFE SET search_path FROM CURRENT AS $$
 BEGIN
-    RETURN coalesce((SELECT sum(gap * gap) FROM cdr._gaps(points, centre) AS gap), centre - centre);
+    RETURN coalesce((SELECT sum(gap * gap) FROM (SELECT unnest(points) - centre) AS own (gap)), centre - centre);
 END $$;
 
 -- The liked or the disliked points that are not missing.
@@ -69,6 +68,7 @@ DECLARE
     place integer := 0;
     -- Nothing smaller is told apart, since its inverse must be a float32.
     unit double precision := 1e-25;
+    step vector;
     inverse vector;
 BEGIN
     FOREACH value IN ARRAY vectors LOOP
@@ -83,7 +83,8 @@ BEGIN
     END LOOP;
     IF origin IS NOT NULL THEN
         inverse := cdr._repeated(1 / unit, vector_dims(origin));
-        field.points := ARRAY(SELECT gap * inverse FROM cdr._gaps(vectors, origin, unit) AS gap);
+        step := cdr._repeated(1e-6 * unit, vector_dims(origin));  -- as in cdr._dusted
+        field.points := ARRAY(SELECT (unnest(vectors) - origin + step - step) * inverse);
         field.origin := origin;
         field.unit := unit;
     END IF;
@@ -95,8 +96,7 @@ CREATE OR REPLACE FUNCTION cdr._vector_at(field cdr._examples, point vector)
 RETURNS vector
 LANGUAGE plpgsql IMMUTABLE PARALLEL SAFE SET search_path FROM CURRENT AS $$
 BEGIN
-    RETURN field.origin
-        + cdr._product(point, cdr._repeated(1, vector_dims(point))) * cdr._repeated(field.unit, vector_dims(point));
+    RETURN field.origin + cdr._dusted(point) * cdr._repeated(field.unit, vector_dims(point));
 END $$;
 
 -- The field's term of the squared distance from each point to a centre, at a weight of 1. It is NULL

@@ -12,6 +12,10 @@ DECLARE
 BEGIN
     FOREACH field IN ARRAY fields LOOP
         terms := cdr._example_terms(field, field.points, field.points[example]);
+        IF sums IS NULL THEN
+            sums := nullif(terms, '{}');
+            CONTINUE;
+        END IF;
         FOR place IN 1 .. cardinality(terms) LOOP
             sums[place] := coalesce(sums[place] + terms[place], sums[place], terms[place]);
         END LOOP;
@@ -30,7 +34,9 @@ DECLARE
     -- In squared distance. A page of hits seldom shows such a drop, and two classes of images mostly do.
     clear_drop CONSTANT double precision := 2.5;
     liked integer[] := ARRAY(
-        SELECT place FROM generate_series(2, cardinality(likes)) AS place WHERE likes[place]);
+        SELECT place FROM generate_series(2, cardinality(likes)) AS place
+        WHERE likes[place] AND EXISTS (
+            SELECT FROM generate_subscripts(fields, 1) AS field WHERE fields[field].points[place] IS NOT NULL));
     leader integer := liked[1];
     distances double precision[];
     nearest double precision[];
@@ -98,7 +104,7 @@ BEGIN
     LOOP
         taste := cdr._taste(fields, own.likes);
         taste.weights := cdr._product(taste.weights, common.weights);
-        weights := cdr._spelled_weights(fields, taste.weights);
+        weights := cdr._spelled_weights(fields, taste.query, taste.weights);
         radii := ARRAY(SELECT distance FROM cdr.search(
             table_name, name, taste.query, weights, page, 'NOT ' || cdr._among_sql(keys, to_jsonb(ids))));
         SELECT distance INTO gap FROM cdr.search(
@@ -111,7 +117,7 @@ BEGIN
         radius := (radii[share] + coalesce(radii[share + 1], radii[share])) / 2;
         first_radius := coalesce(first_radius, radius);
         tastes := tastes || jsonb_build_object('query', taste.query, 'weights', cdr._spelled_weights(
-            fields, taste.weights, coalesce(nullif(first_radius, 0) / nullif(radius, 0), 1)));
+            fields, taste.query, taste.weights, coalesce(nullif(first_radius, 0) / nullif(radius, 0), 1)));
     END LOOP;
     RETURN tastes;
 END $$;

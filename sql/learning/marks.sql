@@ -41,33 +41,34 @@ RETURN ARRAY(
     FROM regexp_matches(
         substring(literal FROM '^[(](.*)[)]$') || ',', '"((?:[^"]|"")*)",|([^,]*),', 'g') AS part);
 
+-- The SQL for an id of several parts, given as a row literal or as a JSON list.
+CREATE OR REPLACE FUNCTION cdr._row_id_sql(keys text[], id jsonb)
+RETURNS text
+LANGUAGE plpgsql STABLE PARALLEL SAFE AS $$
+DECLARE
+    parts text[] := CASE jsonb_typeof(id)
+        WHEN 'array' THEN ARRAY(SELECT jsonb_array_elements_text(id))
+        ELSE cdr._row_parts(id #>> '{}')
+    END;
+BEGIN
+    IF cardinality(parts) <> cardinality(keys) OR array_position(parts, NULL) IS NOT NULL THEN
+        RAISE invalid_parameter_value USING MESSAGE = format(
+            'id %s must have one value for each column of the key (%s)', id #>> '{}', array_to_string(keys, ', '));
+    END IF;
+    RETURN (SELECT '(' || string_agg(quote_literal(part), ', ') || ')' FROM unnest(parts) AS part);
+END $$;
+
 -- The condition that a row has one of these ids. The literals have no type, and so take the key's.
 CREATE OR REPLACE FUNCTION cdr._among_sql(keys text[], ids jsonb)
 RETURNS text
 LANGUAGE plpgsql STABLE PARALLEL SAFE AS $$
-DECLARE
-    id jsonb;
-    parts text[];
-    literals text[];
 BEGIN
-    FOR id IN SELECT jsonb_array_elements(ids) LOOP
-        parts := CASE
-            WHEN jsonb_typeof(id) = 'array' THEN ARRAY(SELECT jsonb_array_elements_text(id))
-            WHEN cardinality(keys) > 1 THEN cdr._row_parts(id #>> '{}')
-            ELSE ARRAY[id #>> '{}']
-        END;
-        IF cardinality(parts) <> cardinality(keys) OR array_position(parts, NULL) IS NOT NULL THEN
-            RAISE invalid_parameter_value USING MESSAGE = format(
-                'id %s must have one value for each column of the key (%s)',
-                id #>> '{}', array_to_string(keys, ', '));
-        END IF;
-        FOR place IN 1 .. cardinality(parts) LOOP
-            parts[place] := quote_literal(parts[place]);
-        END LOOP;
-        literals := literals || ('(' || array_to_string(parts, ', ') || ')');
-    END LOOP;
-    RETURN coalesce(
-        '(' || array_to_string(keys, ', ') || ') IN (' || array_to_string(literals, ', ') || ')', 'false');
+    RETURN (
+        SELECT coalesce('(' || array_to_string(keys, ', ') || ') IN (' || string_agg(CASE
+            WHEN cardinality(keys) > 1 OR jsonb_typeof(id) = 'array' THEN cdr._row_id_sql(keys, id)
+            ELSE quote_literal(id #>> '{}')
+        END, ', ') || ')', 'false')
+        FROM jsonb_array_elements(ids) AS id);
 END $$;
 
 -- Raises an error for the first id that names no row, which may also be no value of the key's type.
@@ -103,17 +104,20 @@ DECLARE
     keys text[] := cdr._key_columns(table_name);
     is_liked text := cdr._among_sql(keys, liked);
     is_disliked text := cdr._among_sql(keys, disliked);
+    -- In ORDER BY, a bare name could mean a column of the result.
+    ordering text := (SELECT string_agg('marked.' || key, ', ') FROM unnest(keys) AS key);
     marked_twice text;
 BEGIN
     BEGIN
         EXECUTE format($read$
             SELECT array_agg(id), array_agg(liked), array_agg(vectors), array_agg(others),
                 min(id) FILTER (WHERE liked AND disliked)
-            FROM (SELECT (%1$s)::text, %2$s, %3$s, %4$s, %5$s FROM %6$s WHERE %7$s ORDER BY %8$s OFFSET 0)
-                AS mark (id, liked, disliked, vectors, others)$read$,
+            FROM (
+                SELECT (%1$s)::text, %2$s, %3$s, %4$s, %5$s FROM %6$s AS marked
+                WHERE %2$s OR %3$s ORDER BY %7$s OFFSET 0
+            ) AS mark (id, liked, disliked, vectors, others)$read$,
             array_to_string(keys, ', '), is_liked, is_disliked, vectors_sql, others_sql,
-            cdr._qualified(table_name), cdr._among_sql(keys, liked || disliked),
-            (SELECT string_agg(cdr._qualified(table_name) || '.' || key, ', ') FROM unnest(keys) AS key))
+            cdr._qualified(table_name), ordering)
         INTO ids, likes, vectors, others, marked_twice;
     EXCEPTION WHEN data_exception THEN
         PERFORM cdr._check_ids(table_name, keys, liked || disliked);

@@ -1,7 +1,7 @@
 -- The rule: where to put the query, and what to weigh. docs/learning.md gives its formulas.
 --
--- Its constants were chosen together, on tables, images and texts, and the results change little when
--- any one is halved or doubled. benchmarks/sections/learning.py measures them, also on other data.
+-- Its constants were chosen together, in simulations on tables, images and texts.
+-- benchmarks/sections/learning.py measures the result, also on a set that had no part in the choice.
 
 -- From 0 for up to 8 values to 1 for 128 or more. A page of marks can tell which of a few values matter.
 -- Among many it cannot, but their mean difference is then a good direction to move in.
@@ -54,10 +54,12 @@ DECLARE
     spread double precision;
     turned vector;
 BEGIN
-    SELECT sum(gap * cdr._repeated(projection, dims)), sum(projection ^ 2), inner_product(avg(gap * gap), shares)
+    SELECT sum(gap * cdr._repeated(projection, dims)), sum(projection ^ 2), inner_product(sum(gap * gap), shares) / examples
     INTO turn, along, spread
-    FROM (SELECT cdr._gaps(liked, liked_mean) UNION ALL SELECT cdr._gaps(disliked, disliked_mean)) AS own (gap),
-        cdr._without_dust(inner_product(gap, weighted), 1e-3) AS projection;
+    FROM (
+        SELECT gap, cdr._without_dust(inner_product(gap, weighted), 1)
+        FROM (SELECT unnest(liked) - liked_mean UNION ALL SELECT unnest(disliked) - disliked_mean) AS own (gap)
+    ) AS own (gap, projection);
     turned := direction - cdr._product(turn, cdr._repeated(
         coalesce(along / nullif(inner_product(turn, cdr._product(turn, shares)) + damping * spread * along, 0), 0),
         dims));
@@ -93,13 +95,11 @@ BEGIN
             / unnest(((liked + cdr._repeated(typical, dims)) * (disliked_counts + ones))::real[])) ^ power);
 END $$;
 
--- The same weights, with a mean square of 1 over `counted` of them.
-CREATE OR REPLACE FUNCTION cdr._normalised(weights vector, counted integer)
+-- The same weights, with a root mean square of `size`.
+CREATE OR REPLACE FUNCTION cdr._normalised(weights vector, size double precision DEFAULT 1)
 RETURNS vector
-LANGUAGE plpgsql IMMUTABLE PARALLEL SAFE SET search_path FROM CURRENT AS $$
-BEGIN
-    RETURN weights * cdr._repeated(sqrt(counted) / vector_norm(weights), vector_dims(weights));
-END $$;
+LANGUAGE sql IMMUTABLE PARALLEL SAFE
+RETURN weights * cdr._repeated(size * sqrt(vector_dims(weights)) / vector_norm(weights), vector_dims(weights));
 
 -- What one field's examples suggest before any push. All is NULL if the query and the liked rows lack it.
 CREATE OR REPLACE FUNCTION cdr._centre(
@@ -154,20 +154,19 @@ BEGIN
     IF own.centre IS NOT NULL THEN
         weights := cdr._normalised(cdr._weights_of_scatter(
             cdr._scatter(own.liked, own.centre), cdr._scatter(own.disliked, own.centre),
-            cdr._repeated(cardinality(own.liked) - 1, dims), cdr._repeated(cardinality(own.disliked), dims)), dims);
+            cdr._repeated(cardinality(own.liked) - 1, dims), cdr._repeated(cardinality(own.disliked), dims)));
         query := cdr._pushed_value(
             field, own.liked, own.disliked, own.movement, own.centre, cdr._product(weights, weights));
     END IF;
 END $$;
 
--- A query, and a weight for each field. A field that the query does not name has weight 0.
+-- A query, and a weight for each field.
 CREATE OR REPLACE FUNCTION cdr._space_taste(
     fields cdr._examples[], likes boolean[], OUT query jsonb, OUT weights vector)
 LANGUAGE plpgsql STABLE PARALLEL SAFE SET search_path FROM CURRENT AS $$
 DECLARE
     field cdr._examples;
     own record;
-    is_named integer[];
     liked double precision[];
     disliked double precision[];
     liked_counts integer[];
@@ -175,7 +174,6 @@ DECLARE
 BEGIN
     FOREACH field IN ARRAY fields LOOP
         own := cdr._centre(field, likes);
-        is_named := is_named || (own.centre IS NOT NULL)::integer;
         liked := liked || cdr._sum_of_terms(field, own.liked, own.centre);
         disliked := disliked || cdr._sum_of_terms(field, own.disliked, own.centre);
         liked_counts := liked_counts || coalesce(cardinality(own.liked) - 1, 0);
@@ -184,7 +182,7 @@ BEGIN
         query := coalesce(query, '{}') || jsonb_build_object(field.name, cdr._pushed_value(
             field, own.liked, own.disliked, own.movement, own.centre, cdr._repeated(1, vector_dims(own.centre))));
     END LOOP;
-    weights := is_named::vector * cdr._weights_of_scatter(
+    weights := cdr._weights_of_scatter(
         liked::vector, disliked::vector, liked_counts::vector, disliked_counts::vector);
 END $$;
 
@@ -199,20 +197,20 @@ BEGIN
     END IF;
 END $$;
 
--- Weights as cdr.search takes them, with a root mean square of `size`.
+-- The weights of a query as cdr.search takes them, with a root mean square of `size`.
 CREATE OR REPLACE FUNCTION cdr._spelled_weights(
-    fields cdr._examples[], weights vector, size double precision DEFAULT 1)
+    fields cdr._examples[], query jsonb, weights vector, size double precision DEFAULT 1)
 RETURNS jsonb
-LANGUAGE plpgsql STABLE PARALLEL SAFE SET search_path FROM CURRENT AS $$
+LANGUAGE plpgsql STABLE PARALLEL SAFE SET search_path FROM CURRENT SET extra_float_digits = 1 AS $$
 DECLARE
-    spelled jsonb := (
-        cdr._normalised(weights, cardinality(array_remove(weights::real[], 0::real)))
-        * cdr._repeated(size, vector_dims(weights)))::text;
+    names text[];
 BEGIN
     IF fields[1].kind IS NULL THEN
-        RETURN spelled;
+        RETURN cdr._normalised(weights, size)::text::jsonb;
     END IF;
+    SELECT array_agg(fields[place].name), array_agg(weight) INTO names, weights
+    FROM unnest(weights::real[]) WITH ORDINALITY AS own (weight, place) WHERE query ? fields[place].name;
     RETURN (
-        SELECT jsonb_object_agg(fields[place].name, spelled -> (place - 1))
-        FROM generate_subscripts(fields, 1) AS place WHERE spelled -> (place - 1) <> '0');
+        SELECT jsonb_object_agg(name, weight)
+        FROM unnest(names, cdr._normalised(weights, size)::real[]) AS own (name, weight));
 END $$;

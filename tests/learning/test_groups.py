@@ -21,6 +21,7 @@ def conn(shared_db):
     conn.execute("CREATE TABLE items (id int PRIMARY KEY, embedding vector(4), metadata jsonb)")
     fill(conn, "items", ROWS)
     conn.execute("UPDATE items SET metadata = jsonb_build_object('shop', nullif(id % 40, 0))")
+    conn.execute("INSERT INTO items (id) VALUES (-1)")
     return conn
 
 
@@ -41,6 +42,7 @@ def least_distances(conn):
     ("liked", "disliked", "counts"),
     [
         ([1, 201], [], [5, 0, 5, 0]),
+        ([-1, 1, 201], [], [5, 0, 5, 0]),
         (LIKED, [101, 102, 103], [5, 0, 5, 0]),
         ([1, 201, 202, 203, 204], [], [2, 0, 8, 0]),
         ([1, 2, 201, 202, 301, 302], [], [3.3, 0, 3.3, 3.3]),
