@@ -47,14 +47,6 @@ BEGIN
         FROM unnest(space.fields));
 END $$;
 
--- A time with a zone is moved to UTC, as which a column without one is read.
-CREATE OR REPLACE FUNCTION cdr._time_in_utc(spelled text)
-RETURNS timestamptz
-LANGUAGE plpgsql STABLE PARALLEL SAFE SET timezone = 'UTC' AS $$
-BEGIN
-    RETURN spelled::timestamptz;
-END $$;
-
 -- A query's value for one field, as cdr._usable_value_sql gives a row's.
 CREATE OR REPLACE FUNCTION cdr._query_value(
     field cdr._field, given jsonb, OUT embedding vector, OUT number double precision, OUT label text)
@@ -102,12 +94,6 @@ BEGIN
             END, left(given::text, 40));
     END IF;
 END $$;
-
--- The share of the fitted rows that have this value of a category.
-CREATE OR REPLACE FUNCTION cdr._frequency(fit cdr._field_fit, label text)
-RETURNS double precision
-LANGUAGE sql IMMUTABLE PARALLEL SAFE
-RETURN coalesce((fit.frequencies)[array_position(fit.label_keys, cdr._label_key(label, 0))], 0);
 
 -- The SQL for one field's term. A row that lacks the field gets the mean term of those that have it.
 CREATE OR REPLACE FUNCTION cdr._term_sql(
@@ -158,20 +144,6 @@ BEGIN
         RETURN cdr._category_run(label, fit.code_seed, fit.code_marks, constants.gain, NULL);
     END IF;
     RETURN cdr._number_run(number, fit.mean, constants.scale, NULL);
-END $$;
-
--- Whether so few rows have this value that a graph would not lead to them, and scoring them all takes
--- no longer than a walk. A value that the fit does not list counts as rare.
-CREATE OR REPLACE FUNCTION cdr._is_rare(fit cdr._field_fit, label text)
-RETURNS boolean
-LANGUAGE plpgsql IMMUTABLE PARALLEL SAFE AS $$
-DECLARE
-    most_rows CONSTANT integer := 1000;
-    -- A value this common, with a coordinate of its own, has a part of the graph to itself.
-    largest_share CONSTANT double precision := 0.02;
-    share double precision := cdr._frequency(fit, label);
-BEGIN
-    RETURN share * fit.row_count <= most_rows AND (share <= largest_share OR fit.code_marks > 1);
 END $$;
 
 -- The SQL for an array with a key for each of a row's categories, or NULL if the space has none.
@@ -265,54 +237,4 @@ BEGIN
         -- A walk needs some weight.
         walk_weights := CASE WHEN 0 = ALL (walk_weights) THEN coordinate_weights ELSE walk_weights END;
     END IF;
-END $$;
-
--- The SQL for a row's own values as a query. A value that counts as missing becomes null.
-CREATE OR REPLACE FUNCTION cdr._row_as_query_sql(space cdr._space)
-RETURNS text
-LANGUAGE plpgsql STABLE PARALLEL SAFE SET search_path FROM CURRENT AS $$
-BEGIN
-    RETURN (
-        SELECT '(' || string_agg(
-            format(
-                'pg_catalog.jsonb_build_object(%L, CASE WHEN %s IS NOT NULL THEN %s END)',
-                field.name,
-                cdr._usable_value_sql(field, CASE
-                    WHEN field.kind <> 'category' AND field.fitted THEN vector_dims((field.fit).center)
-                END),
-                CASE
-                    WHEN field.kind IN ('l2', 'cosine')
-                        THEN field.value_sql || '::pg_catalog.text::pg_catalog.jsonb'
-                    WHEN field.value_type = 'real'
-                        THEN quote_ident(field.column_name) || '::pg_catalog.float8'
-                    ELSE quote_ident(field.column_name)
-                END),
-            ' OPERATOR(pg_catalog.||) ') || ')'
-        FROM unnest(space.fields) AS field);
-END $$;
-
--- Evaluates SQL over one row's columns. A row of a subquery has no named type, so it is first
--- turned into a row of the table.
-CREATE OR REPLACE FUNCTION cdr._evaluate_on_row(
-    table_row anyelement, expression text, table_name regclass, columns text[], INOUT result anycompatible)
-LANGUAGE plpgsql STABLE PARALLEL SAFE AS $$
-DECLARE
-    by_name jsonb;
-BEGIN
-    IF expression IS NULL THEN
-        RETURN;
-    ELSIF pg_typeof(table_row) <> 'record'::regtype THEN
-        EXECUTE 'SELECT ' || expression || ' FROM (SELECT ($1).*) AS table_row' INTO result USING table_row;
-        RETURN;
-    END IF;
-    by_name := to_jsonb(table_row);
-    IF NOT by_name ?& columns THEN
-        RAISE invalid_parameter_value USING MESSAGE = format(
-            'the row must have these columns of table %s: %s', table_name, array_to_string(columns, ', '));
-    END IF;
-    EXECUTE format(
-        'SELECT %s FROM pg_catalog.jsonb_to_record($1) AS table_row (%s)', expression, (
-            SELECT string_agg(format('%I %s', attname, format_type(atttypid, atttypmod)), ', ')
-            FROM pg_catalog.pg_attribute WHERE attrelid = table_name AND attname = ANY (columns)))
-    INTO result USING by_name;
 END $$;

@@ -1,0 +1,116 @@
+CREATE OR REPLACE FUNCTION cdr._embedding_value(x vector)
+RETURNS vector
+LANGUAGE sql IMMUTABLE PARALLEL SAFE
+RETURN x;
+
+CREATE OR REPLACE FUNCTION cdr._embedding_value(x halfvec)
+RETURNS vector
+LANGUAGE sql IMMUTABLE PARALLEL SAFE
+RETURN x::vector;
+
+-- A NULL element makes the test NULL.
+CREATE OR REPLACE FUNCTION cdr._embedding_value(x real[])
+RETURNS vector
+LANGUAGE sql IMMUTABLE PARALLEL SAFE
+RETURN CASE
+    WHEN array_ndims(x) = 1 AND cardinality(x) <= 16000 AND 'Infinity' > ALL (x) AND '-Infinity' < ALL (x)
+    THEN x::vector
+END;
+
+-- The next two are PL/pgSQL so that their argument is computed only once.
+CREATE OR REPLACE FUNCTION cdr._of_width(x vector, dims integer)
+RETURNS vector
+LANGUAGE plpgsql IMMUTABLE STRICT PARALLEL SAFE COST 10 SET search_path FROM CURRENT AS $$
+BEGIN
+    RETURN CASE WHEN vector_dims(x) = dims THEN x END;
+END $$;
+
+CREATE OR REPLACE FUNCTION cdr._direction(x vector)
+RETURNS vector
+LANGUAGE plpgsql IMMUTABLE STRICT PARALLEL SAFE COST 10 SET search_path FROM CURRENT AS $$
+BEGIN
+    x := l2_normalize(x);
+    RETURN CASE WHEN vector_norm(x) > 0 THEN x END;
+END $$;
+
+-- A stored vector is fetched anew each time that it is read, unless it is first copied.
+CREATE OR REPLACE FUNCTION cdr._fetched(x vector, normalised boolean)
+RETURNS vector
+LANGUAGE sql IMMUTABLE PARALLEL SAFE
+RETURN CASE WHEN normalised THEN l2_normalize(x) ELSE subvector(x, 1, 16000) END;
+
+CREATE OR REPLACE FUNCTION cdr._embedding_run_float64(x vector, center vector, scale double precision)
+RETURNS vector
+LANGUAGE sql IMMUTABLE STRICT PARALLEL SAFE
+RETURN ARRAY(
+    SELECT cdr._coordinate(value::double precision - mean, scale)
+    FROM (SELECT unnest(x::real[]), unnest(center::real[])) AS s (value, mean)
+)::vector;
+
+-- `gain` is 1 / scale, repeated, or NULL where float32 is unsafe. Once `nudge` has been added and taken
+-- away, a value is either 0 or so far from it that the product cannot underflow.
+CREATE OR REPLACE FUNCTION cdr._embedding_run(
+    x vector, normalised boolean, center vector, scale double precision, gain vector, nudge vector,
+    missing vector)
+RETURNS vector
+LANGUAGE sql IMMUTABLE PARALLEL SAFE
+RETURN CASE
+    WHEN x IS NULL OR vector_dims(x) <> vector_dims(center) OR normalised AND vector_norm(x) = 0
+        THEN missing
+    WHEN gain IS NOT NULL AND l2_distance(x, center) < 1e15 * scale
+        THEN ((x - center + nudge - nudge) * gain) || '[0]'::vector
+    ELSE cdr._embedding_run_float64(x, center, scale) || '[0]'::vector
+END;
+
+-- The same, for an embedding, once it is known to have `dims` values. It is not yet normalised.
+CREATE OR REPLACE FUNCTION cdr._sized_value_sql(field cdr._field, dims integer)
+RETURNS text
+LANGUAGE plpgsql STABLE PARALLEL SAFE AS $$
+BEGIN
+    IF field.declared_dims = dims THEN
+        RETURN field.value_sql;
+    END IF;
+    RETURN format('cdr._of_width(%s, %s)', field.value_sql, dims);
+END $$;
+
+-- A column without a declared width is taken to have its commonest one.
+CREATE OR REPLACE FUNCTION cdr._measure_embedding(table_name regclass, field cdr._field)
+RETURNS cdr._field_fit
+LANGUAGE plpgsql STABLE PARALLEL UNSAFE SET search_path FROM CURRENT AS $$
+DECLARE
+    -- Vectors of one direction differ by less than this once float32 has normalised them.
+    rounding_variance CONSTANT double precision := 1e-13;
+    dims integer := field.declared_dims;
+    source text;
+    fit cdr._field_fit;
+BEGIN
+    IF dims IS NULL THEN
+        EXECUTE 'SELECT mode() WITHIN GROUP (ORDER BY value) FROM '
+            || cdr._values_of(table_name, format('vector_dims(%s)', field.value_sql))
+        INTO dims;
+    END IF;
+    source := cdr._values_of(table_name, cdr._usable_value_sql(field, dims));
+    EXECUTE 'SELECT count(value), avg(value) FROM ' || source INTO fit.row_count, fit.center;
+    EXECUTE 'SELECT coalesce(avg(cdr._squared_gap(value, $1)), 0) FROM ' || source
+    INTO fit.variance USING fit.center;
+    IF field.kind = 'cosine' AND fit.variance < rounding_variance THEN
+        fit.variance := 0;
+    END IF;
+    RETURN fit;
+END $$;
+
+CREATE OR REPLACE FUNCTION cdr._l2_term(x vector, query vector, gain double precision)
+RETURNS double precision
+LANGUAGE sql IMMUTABLE PARALLEL SAFE
+RETURN cdr._term(sqrt(cdr._squared_gap(x, query)), gain);
+
+-- The query has length 1. A zero vector, which counts as missing, stays zero when normalised, so
+-- only a row that is as far from the query as zero is need be read a second time.
+CREATE OR REPLACE FUNCTION cdr._cosine_term(x vector, query vector, gain double precision)
+RETURNS double precision
+LANGUAGE sql IMMUTABLE PARALLEL SAFE
+RETURN cdr._term(
+    coalesce(
+        nullif(l2_distance(l2_normalize(x), query), l2_distance(query - query, query)),
+        CASE WHEN vector_norm(x) > 0 THEN 1 END),
+    gain);
