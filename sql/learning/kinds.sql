@@ -59,7 +59,7 @@ DECLARE
     vectors vector[];
 BEGIN
     IF field.kind = 'category' THEN
-        sets[1] := CASE WHEN sets[1] IS NOT NULL THEN to_jsonb((cdr._query_value(field, sets[1])).label) END;
+        sets[1] := CASE WHEN sets[1] IS NOT NULL THEN to_jsonb(cdr._query_label(field, sets[1])) END;
         sets := ARRAY(
             SELECT jsonb_build_array(CASE WHEN field.value_type = 'character' THEN rtrim(text) ELSE text END)
             FROM unnest(sets) AS value, LATERAL (SELECT value #>> '{}') AS spelled (text));
@@ -117,7 +117,7 @@ BEGIN
     CASE
         WHEN field.kind IN ('l2', 'cosine') THEN
             RETURN cdr._with_points(examples, array_prepend(
-                CASE WHEN given IS NOT NULL THEN (cdr._query_value(field, given)).embedding END,
+                CASE WHEN given IS NOT NULL THEN cdr._query_embedding(field, given) END,
                 ARRAY(SELECT unnest(vectors[:][slot:slot]))), ids);
         WHEN field.kind IN ('number', 'log', 'count', 'time') THEN
             RETURN cdr._number_examples(examples, field);

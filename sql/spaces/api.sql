@@ -112,8 +112,10 @@ BEGIN
         unit := coalesce(nullif(sqrt(2 * before.variance), 0), declared.given_scale);
         field := declared.name;
         spread := CASE WHEN declared.fitted THEN sqrt(2 * today.variance) / unit END;
-        shift := cdr._mean_moved(before, today) / unit;
-        EXECUTE format('SELECT count(%I) - $1 FROM %s', declared.column_name, cdr._qualified(space.home))
+        shift := cdr._shift_of_mean(declared.kind, before, today) / unit;
+        EXECUTE format(
+            'SELECT count(*) - $1 FROM %s WHERE num_nonnulls(%s) > 0', cdr._qualified(space.home),
+            (SELECT string_agg(quote_ident(column_name), ', ') FROM unnest(declared.columns) AS column_name))
         INTO unusable_rows USING today.row_count;
         needs_refit := cdr._is_enough(today, declared.given_scale) AND (
             NOT declared.fitted OR shift > tolerated_shift OR spread > tolerated_ratio
@@ -129,14 +131,18 @@ CREATE OR REPLACE FUNCTION cdr.space_query(
 RETURNS cdr.space_target
 LANGUAGE plpgsql STABLE PARALLEL UNSAFE COST 20000 AS $$
 DECLARE
-    space cdr._space := cdr._usable_space(table_name, name);
+    space cdr._space := cdr._usable_space(table_name, name, needs_fits => false);
     target cdr.space_target;
 BEGIN
     IF query IS NULL THEN
         RETURN NULL;
     END IF;
-    SELECT table_name, cdr._space_columns(table_name, name), score, parts INTO target
-    FROM cdr._prepare_query(space, query, cdr._space_weights(space, weights, shares));
+    target.cdr_table := table_name;
+    target.cdr_columns := ARRAY(
+        SELECT DISTINCT unnest(field.columns) FROM unnest(space.fields) AS field WHERE query -> field.name <> 'null');
+    target.cdr_types := cdr._column_definitions(table_name, target.cdr_columns);
+    SELECT score, parts INTO target.cdr_score, target.cdr_parts
+    FROM cdr._prepare_query(table_name, name, cdr._outline(space), query, weights, shares, for_walk => false);
     RETURN target;
 END $$;
 COMMENT ON FUNCTION cdr.space_query IS
@@ -146,8 +152,7 @@ CREATE OR REPLACE FUNCTION cdr.space_distance(table_row anyelement, target cdr.s
 RETURNS double precision
 LANGUAGE plpgsql STABLE STRICT PARALLEL SAFE COST 5000 AS $$
 BEGIN
-    RETURN cdr._evaluate_on_row(
-        table_row, target.cdr_score, target.cdr_table, target.cdr_columns, NULL::double precision);
+    RETURN cdr._evaluate_on_row(table_row, target.cdr_score, target, NULL::double precision);
 END $$;
 COMMENT ON FUNCTION cdr.space_distance IS 'The exact distance from a row to a query in a space.';
 
@@ -155,8 +160,7 @@ CREATE OR REPLACE FUNCTION cdr.space_parts(table_row anyelement, target cdr.spac
 RETURNS jsonb
 LANGUAGE plpgsql STABLE STRICT PARALLEL SAFE COST 5000 AS $$
 BEGIN
-    RETURN cdr._evaluate_on_row(
-        table_row, target.cdr_parts, target.cdr_table, target.cdr_columns, NULL::jsonb);
+    RETURN cdr._evaluate_on_row(table_row, target.cdr_parts, target, NULL::jsonb);
 END $$;
 COMMENT ON FUNCTION cdr.space_parts IS 'Each field''s term of a row''s squared distance.';
 
@@ -172,7 +176,7 @@ BEGIN
     END IF;
     RETURN cdr._evaluate_on_row(
         table_row, cdr._row_as_query_sql(cdr._usable_space(table_name, name, needs_fits => false)),
-        table_name, NULL, NULL::jsonb);
+        NULL, NULL::jsonb);
 END $$;
 COMMENT ON FUNCTION cdr.space_values IS 'A row''s own values as a query, for "more like this row".';
 
@@ -206,13 +210,17 @@ BEGIN
         RAISE object_not_in_prerequisite_state USING MESSAGE = format(
             'the sketches of space "%s" are incomplete or out of date; run cdr.attach again', name);
     END IF;
-    prepared := cdr._prepare_query(space, query, cdr._space_weights(space, weights, shares));
-    IF prepared.point IS NULL THEN
+    prepared := cdr._prepare_query(table_name, name, cdr._outline(space), query, weights, shares, for_walk => false);
+    IF prepared.bends IS NOT NULL THEN
+        RAISE feature_not_supported USING MESSAGE = format(
+            'sketches cannot estimate a distance with a cap, at_least or at_most; search space "%s" with '
+            'cdr.search, or leave those fields out of the query', name);
+    ELSIF prepared.point IS NULL THEN
         RAISE invalid_parameter_value USING MESSAGE = format(
             'a scale of space "%s" is more than 1e13 times above or below its field''s spread, '
             'which sketches cannot hold', name);
     END IF;
-    RETURN cdr.probe(sketches.matrix, prepared.point, prepared.coordinate_weights);
+    RETURN cdr.probe(sketches.matrix, prepared.point, prepared.gains);
 END $$;
 COMMENT ON FUNCTION cdr.space_probe IS
     'A probe for the sketches of a space, from a query and weights by field name. Call it in FROM.';

@@ -1,54 +1,57 @@
 -- Reading a space: its fields, their columns and their fits.
 
--- A field, with what the catalogs say of its column. A domain counts as the type beneath it.
-CREATE OR REPLACE FUNCTION cdr._describe_field(
-    table_name regclass, name text, kind text, given_scale double precision, column_name text)
+-- A field, with what the catalogs say of its columns. A domain counts as the type beneath it. Of two
+-- columns, `column_name` and `value_type` tell of the first, unless the second does not suit the kind.
+CREATE OR REPLACE FUNCTION cdr._describe_field(table_name regclass, field cdr._field)
 RETURNS cdr._field
 LANGUAGE plpgsql STABLE PARALLEL SAFE SET search_path FROM CURRENT
 SET plan_cache_mode = force_generic_plan AS $$
 DECLARE
-    field cdr._field;
     column_type record;
 BEGIN
-    SELECT t.oid, t.typtype, t.typbasetype, greatest(a.atttypmod, t.typtypmod) AS modifier INTO column_type
-    FROM pg_attribute a JOIN pg_type t ON t.oid = a.atttypid
-    WHERE a.attrelid = table_name AND a.attname = column_name::name AND a.attnum > 0;
-    WHILE column_type.typtype = 'd' LOOP
-        SELECT t.oid, t.typtype, t.typbasetype, greatest(column_type.modifier, t.typtypmod) AS modifier
-        INTO column_type FROM pg_type t WHERE t.oid = column_type.typbasetype;
-    END LOOP;
+    field.value_sql := NULL;
+    FOR place IN REVERSE cardinality(field.columns) .. 1 LOOP
+        field.column_name := field.columns[place];
+        SELECT t.oid, t.typtype, t.typbasetype, greatest(a.atttypmod, t.typtypmod) AS modifier INTO column_type
+        FROM pg_attribute a JOIN pg_type t ON t.oid = a.atttypid
+        WHERE a.attrelid = table_name AND a.attname = field.column_name::name AND a.attnum > 0;
+        WHILE column_type.typtype = 'd' LOOP
+            SELECT t.oid, t.typtype, t.typbasetype, greatest(column_type.modifier, t.typtypmod) AS modifier
+            INTO column_type FROM pg_type t WHERE t.oid = column_type.typbasetype;
+        END LOOP;
 
-    field.name := name;
-    field.kind := kind;
-    field.given_scale := given_scale;
-    field.column_name := column_name;
-    field.value_type := btrim(format_type(column_type.oid, NULL), '"');
-    IF column_type.typtype = 'e' THEN
-        field.value_type := 'enum';
-        field.enum_labels := ARRAY(
-            SELECT enumlabel FROM pg_enum WHERE enumtypid = column_type.oid ORDER BY enumsortorder);
-    ELSIF field.value_type IN ('vector', 'halfvec') THEN
-        field.declared_dims := nullif(column_type.modifier, -1);
-    END IF;
-    field.value_sql := cdr._value_sql(kind, field.value_type, column_name);
+        field.value_type := replace(format_type(column_type.oid, NULL), '"', '');
+        IF column_type.typtype = 'e' THEN
+            field.value_type := 'enum';
+            field.enum_labels := ARRAY(
+                SELECT enumlabel FROM pg_enum WHERE enumtypid = column_type.oid ORDER BY enumsortorder);
+        ELSIF field.value_type IN ('vector', 'halfvec') THEN
+            field.declared_dims := nullif(column_type.modifier, -1);
+        END IF;
+        IF (cdr._rules(field.kind) -> 'types' ? field.value_type) IS NOT TRUE THEN
+            RETURN field;
+        END IF;
+    END LOOP;
+    field.value_sql := format(cdr._rules(field.kind, field.value_type) ->> 'value', VARIADIC field.columns);
     RETURN field;
+END $$;
+
+CREATE OR REPLACE FUNCTION cdr._keeps_labels(fitted text[], present text[])
+RETURNS boolean
+LANGUAGE plpgsql IMMUTABLE PARALLEL SAFE AS $$
+BEGIN
+    RETURN fitted = ARRAY(SELECT label FROM unnest(present) AS label WHERE label = ANY (fitted));
 END $$;
 
 -- A fit lapses when its column's type or width changes, or a label of its enum is renamed.
 CREATE OR REPLACE FUNCTION cdr._fit_holds(field cdr._field)
 RETURNS boolean
-LANGUAGE plpgsql IMMUTABLE PARALLEL SAFE SET search_path FROM CURRENT AS $$
-DECLARE
-    fit cdr._field_fit := field.fit;
-BEGIN
-    IF fit.value_type IS DISTINCT FROM field.value_type THEN
-        RETURN false;
-    ELSIF field.value_type = 'enum' THEN
-        RETURN fit.enum_labels = ARRAY(
-            SELECT label FROM unnest(field.enum_labels) AS label WHERE label = ANY (fit.enum_labels));
-    END IF;
-    RETURN field.declared_dims IS NULL OR field.declared_dims = vector_dims(fit.center);
-END $$;
+LANGUAGE sql IMMUTABLE PARALLEL SAFE
+RETURN CASE
+    WHEN (field.fit).value_type IS DISTINCT FROM field.value_type THEN false
+    WHEN field.value_type = 'enum' THEN cdr._keeps_labels((field.fit).enum_labels, field.enum_labels)
+    ELSE field.declared_dims IS NULL OR field.declared_dims = vector_dims((field.fit).center)
+END;
 
 -- A space with its fields and their fits, or a row of NULLs.
 CREATE OR REPLACE FUNCTION cdr._find_space(table_name regclass, name text)
@@ -59,8 +62,6 @@ DECLARE
     anchor record;
     point_name name;
     point_owner name;
-    declarations jsonb;
-    declared jsonb;
     fits cdr._field_fit[];
     field cdr._field;
     fields cdr._field[];
@@ -82,12 +83,9 @@ BEGIN
         WHERE (f.relation, f.name, f.definition) = (space.home, space.name, space.definition);
     END IF;
 
-    declarations := space.definition::jsonb -> 'fields';
-    FOR place IN 1 .. cardinality(anchor.columns) LOOP
-        declared := declarations -> (place - 1);
-        field := cdr._describe_field(
-            table_name, declared ->> 0, declared ->> 1, (declared ->> 2)::double precision,
-            anchor.columns[place]);
+    fields := cdr._anchored_fields(space.definition, anchor.columns);
+    FOR place IN 1 .. cardinality(fields) LOOP
+        field := cdr._describe_field(table_name, fields[place]);
         field.fit := fits[place];
         field.fitted := cdr._fit_holds(field);
         fields[place] := field;
@@ -117,7 +115,7 @@ BEGIN
         RAISE invalid_parameter_value USING MESSAGE = format(
             'column "%s" of table %s has type %s, but a field of kind %s needs one of: %s',
             field.column_name, table_name, field.value_type, field.kind,
-            array_to_string(cdr._types_of_kind(field.kind), ', '));
+            (SELECT string_agg(type, ', ') FROM jsonb_array_elements_text(cdr._rules(field.kind) -> 'types') AS type));
     END IF;
 END $$;
 

@@ -1,5 +1,35 @@
 -- Reading the fields that a user declares, and writing them back.
 
+-- What is wrong with a field's options, or NULL.
+CREATE OR REPLACE FUNCTION cdr._problem_with_options(options jsonb)
+RETURNS text
+LANGUAGE plpgsql STABLE PARALLEL SAFE SET search_path FROM CURRENT AS $$
+DECLARE
+    rules jsonb := cdr._rules(options ->> 'kind');
+    known text[] := ARRAY['kind', 'scale', 'cap', CASE WHEN rules ? 'columns' THEN 'columns' ELSE 'column' END];
+    option text := (SELECT min(key) FROM jsonb_object_keys(options - known) AS key);
+BEGIN
+    IF rules IS NULL THEN
+        RETURN format(
+            'has the kind %s, but the kinds are %s', coalesce(options -> 'kind', 'null'),
+            (SELECT string_agg(kind, ', ') FROM json_object_keys(cdr._kinds()) AS kind));
+    ELSIF option IS NOT NULL THEN
+        RETURN format('has the option "%s", but its options are %s', option, array_to_string(known, ', '));
+    ELSIF rules ? 'columns' AND (CASE WHEN jsonb_typeof(options -> 'columns') = 'array'
+        THEN jsonb_array_length(options -> 'columns') = jsonb_array_length(rules -> 'columns') END) IS NOT TRUE
+    THEN
+        RETURN format('must name its columns, as in "columns": %s', rules -> 'columns');
+    END IF;
+    FOREACH option IN ARRAY '{scale, cap}'::text[] LOOP
+        IF jsonb_typeof(options -> option) <> 'number' THEN
+            RETURN format('has the %s %s, but a %1$s must be a number', option, options -> option);
+        ELSIF (options -> option)::numeric NOT BETWEEN 1e-50 AND 1e50 THEN
+            RETURN format('has the %s %s, but a %1$s must be from 1e-50 to 1e50', option, options -> option);
+        END IF;
+    END LOOP;
+    RETURN NULL;
+END $$;
+
 CREATE OR REPLACE FUNCTION cdr._declared_field(table_name regclass, name text, declared jsonb)
 RETURNS cdr._field
 LANGUAGE plpgsql STABLE PARALLEL SAFE SET search_path FROM CURRENT AS $$
@@ -8,29 +38,21 @@ DECLARE
         WHEN jsonb_typeof(declared) = 'object' THEN jsonb_strip_nulls(declared)
         ELSE jsonb_build_object('kind', declared)
     END;
-    unknown text := (
-        SELECT min(key) FROM jsonb_object_keys(options - '{kind, scale, column}'::text[]) AS key);
-    problem text;
+    problem text := cdr._problem_with_options(options);
     field cdr._field;
 BEGIN
-    PERFORM cdr._check_name('field', name), cdr._check_name('column', coalesce(options ->> 'column', name));
-    problem := CASE
-        WHEN unknown IS NOT NULL
-            THEN format('has the option "%s", but the options are kind, scale and column', unknown)
-        WHEN cdr._types_of_kind(options ->> 'kind') IS NULL THEN format(
-            'has the kind %s, but the kinds are l2, cosine, number, log, time and category',
-            coalesce(options -> 'kind', 'null'))
-        WHEN jsonb_typeof(options -> 'scale') <> 'number'
-            THEN format('has the scale %s, but a scale must be a number', options -> 'scale')
-        WHEN (options -> 'scale')::numeric NOT BETWEEN 1e-50 AND 1e50
-            THEN format('has the scale %s, but a scale must be from 1e-50 to 1e50', options -> 'scale')
-    END;
+    PERFORM cdr._check_name('field', name);
     IF problem IS NOT NULL THEN
         RAISE invalid_parameter_value USING MESSAGE = format('field "%s" %s', name, problem);
     END IF;
-    field := cdr._describe_field(
-        table_name, name, options ->> 'kind', (options -> 'scale')::double precision,
-        coalesce(options ->> 'column', name));
+    field.name := name;
+    field.kind := options ->> 'kind';
+    field.given_scale := options -> 'scale';
+    field.cap := options -> 'cap';
+    field.columns := ARRAY(SELECT jsonb_array_elements_text(
+        coalesce(options -> 'columns', jsonb_build_array(coalesce(options ->> 'column', name)))));
+    PERFORM cdr._check_name('column', column_name) FROM unnest(field.columns) AS column_name;
+    field := cdr._describe_field(table_name, field);
     PERFORM cdr._check_field_type(table_name, field);
     RETURN field;
 END $$;
@@ -62,8 +84,9 @@ RETURNS json
 LANGUAGE plpgsql STABLE PARALLEL SAFE SET extra_float_digits = 3 AS $$
 BEGIN
     RETURN (
-        SELECT json_object_agg(name, json_strip_nulls(
-            json_build_object('kind', kind, 'column', column_name, 'scale', given_scale)))
+        SELECT json_object_agg(name, json_strip_nulls(json_build_object(
+            'kind', kind, 'column', CASE WHEN cardinality(columns) = 1 THEN column_name END,
+            'columns', CASE WHEN cardinality(columns) > 1 THEN columns END, 'scale', given_scale, 'cap', cap)))
         FROM unnest(fields));
 END $$;
 
@@ -73,19 +96,47 @@ RETURNS text
 LANGUAGE plpgsql STABLE PARALLEL SAFE SET search_path FROM CURRENT SET extra_float_digits = 3 AS $$
 DECLARE
     definition text := json_build_object('name', name, 'fields', (
-        SELECT json_agg(json_build_array(field.name, kind, given_scale)) FROM unnest(fields) AS field));
+        SELECT json_agg(CASE
+            WHEN cap IS NULL THEN json_build_array(field.name, kind, given_scale)
+            ELSE json_build_array(field.name, kind, given_scale, cap)
+        END) FROM unnest(fields) AS field));
 BEGIN
     RETURN replace(definition, '''', chr(92) || 'u0027');
+END $$;
+
+-- The fields that an anchor declares. Each takes as many of its columns as its kind reads.
+CREATE OR REPLACE FUNCTION cdr._anchored_fields(definition text, columns text[])
+RETURNS cdr._field[]
+LANGUAGE plpgsql IMMUTABLE PARALLEL SAFE AS $$
+DECLARE
+    declared jsonb := definition::jsonb -> 'fields';
+    field cdr._field;
+    fields cdr._field[];
+BEGIN
+    FOR place IN 0 .. jsonb_array_length(declared) - 1 LOOP
+        field.name := declared -> place ->> 0;
+        field.kind := declared -> place ->> 1;
+        field.given_scale := declared -> place ->> 2;
+        field.cap := declared -> place ->> 3;
+        field.columns := columns[:coalesce(jsonb_array_length(cdr._rules(field.kind) -> 'columns'), 1)];
+        columns := columns[cardinality(field.columns) + 1:];
+        fields := fields || field;
+    END LOOP;
+    RETURN fields;
 END $$;
 
 CREATE OR REPLACE FUNCTION cdr._create_anchor(space cdr._space)
 RETURNS void
 LANGUAGE plpgsql VOLATILE PARALLEL UNSAFE SET search_path FROM CURRENT AS $$
+DECLARE
+    columns text[] := ARRAY(SELECT quote_ident(unnest(field.columns)) FROM unnest(space.fields) AS field);
 BEGIN
+    -- They are the arguments of one function.
+    PERFORM cdr._check_range('the number of columns that the fields read', cardinality(columns), 1, 100);
     EXECUTE format(
         'CREATE INDEX %I ON %s (cdr._space_anchor(%L, num_nulls(%s))) WHERE false',
         'cdr_space_' || right(gen_random_uuid()::text, 12), cdr._qualified(space.home), space.definition,
-        (SELECT string_agg(quote_ident(column_name), ', ') FROM unnest(space.fields)));
+        array_to_string(columns, ', '));
 EXCEPTION WHEN program_limit_exceeded THEN
     RAISE program_limit_exceeded USING MESSAGE = format(
         'the definition of space "%s" is too long for PostgreSQL''s catalog; '
@@ -104,7 +155,7 @@ BEGIN
         SELECT
             bool_and(f.fitted),
             json_object_agg(
-                f.name, CASE WHEN f.fitted THEN cdr._field_scale(f) ELSE f.given_scale END),
+                f.name, CASE WHEN f.fitted THEN cdr._field_scale(f) ELSE coalesce(f.given_scale, f.cap) END),
             json_object_agg(f.name, CASE WHEN f.fitted THEN sqrt(2 * (f.fit).variance) END)
         INTO fitted, scales, spreads
         FROM unnest(space.fields) AS f;

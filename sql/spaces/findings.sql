@@ -1,23 +1,5 @@
 -- How a space's data has changed since its fit, and what doctor reports about spaces.
 
--- How far the mean has moved, in the units of d. For a category, the frequencies are the mean.
-CREATE OR REPLACE FUNCTION cdr._mean_moved(before cdr._field_fit, today cdr._field_fit)
-RETURNS double precision
-LANGUAGE plpgsql IMMUTABLE PARALLEL SAFE SET search_path FROM CURRENT AS $$
-BEGIN
-    IF before.row_count IS NULL OR today.row_count = 0 THEN
-        RETURN NULL;
-    ELSIF before.frequencies IS NOT NULL THEN
-        RETURN (
-            SELECT sqrt(sum((coalesce(was.share, 0) - coalesce(now.share, 0)) ^ 2) / 2)
-            FROM unnest(before.label_keys, before.frequencies) AS was (key, share)
-            FULL JOIN unnest(today.label_keys, today.frequencies) AS now (key, share) USING (key));
-    ELSIF vector_dims(before.center) <> vector_dims(today.center) THEN
-        RETURN 'Infinity';
-    END IF;
-    RETURN coalesce(abs(today.mean - before.mean), sqrt(cdr._squared_gap(today.center, before.center)));
-END $$;
-
 CREATE OR REPLACE FUNCTION cdr._space_problems(space cdr._space)
 RETURNS TABLE (problem text, remedy text)
 LANGUAGE plpgsql STABLE PARALLEL UNSAFE SET search_path FROM CURRENT AS $$

@@ -1,3 +1,6 @@
+-- Arithmetic that raises no error, whatever the rows hold. Indexes and sketches store what follows from
+-- the first four functions, so their results must never change.
+
 -- Rounds what is far below `step` to zero. PostgreSQL raises an error when a product underflows.
 CREATE OR REPLACE FUNCTION cdr._without_dust(x double precision, step double precision)
 RETURNS double precision
@@ -10,6 +13,7 @@ RETURNS double precision
 LANGUAGE sql IMMUTABLE PARALLEL SAFE
 RETURN float8larger(float8smaller(x, bound), -bound);
 
+-- Coordinates are kept within ±1e15, where float32 can square them, and are 0 or above 1e-18.
 CREATE OR REPLACE FUNCTION cdr._coordinate(gap double precision, scale double precision)
 RETURNS double precision
 LANGUAGE sql IMMUTABLE PARALLEL SAFE
@@ -20,11 +24,13 @@ RETURNS vector
 LANGUAGE sql IMMUTABLE PARALLEL SAFE
 RETURN a || b;
 
--- The bounds keep the square, and a sum of a hundred of them, within float64.
-CREATE OR REPLACE FUNCTION cdr._term(gap double precision, gain double precision)
+-- A field's term of the squared distance: min(gain · |gap|, most)², where the gain is weight / scale.
+-- With `most` up to 1e150, the sum of a hundred terms is within float64. Every search has the planner
+-- inline this, so it is not STRICT, and spells out cdr._without_dust.
+CREATE OR REPLACE FUNCTION cdr._term(gap double precision, gain double precision, most double precision)
 RETURNS double precision
 LANGUAGE sql IMMUTABLE PARALLEL SAFE
-RETURN dpow(cdr._without_dust(float8smaller(gap * gain, 1e150), 1e-130), 2);
+RETURN dpow((float8smaller(abs(gap) * gain, most) + '1e-130') - '1e-130', '2');
 
 -- The low cost is deliberate: few rows get here, and the planner would charge all of them.
 CREATE OR REPLACE FUNCTION cdr._squared_gap_float64(x vector, other vector)

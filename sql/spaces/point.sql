@@ -4,54 +4,30 @@
 -- coordinate that is 0. Where the field is missing, the run is the mean (all zeros) and then the
 -- standard deviation. A query's last coordinate is always 0, so its squared distance to such a run
 -- is (query − mean)² + variance, which is what a missing value costs.
---
--- Coordinates are kept within ±1e15, where float32 can square them, and are 0 or above 1e-18.
--- Indexes and sketches store points, so the functions that compute them must never change.
 
 -- What d is divided by. Where all rows are alike, every scale ranks them the same.
 CREATE OR REPLACE FUNCTION cdr._field_scale(field cdr._field)
 RETURNS double precision
 LANGUAGE sql IMMUTABLE PARALLEL SAFE
-RETURN coalesce(field.given_scale, nullif(sqrt(2 * (field.fit).variance), 0), 1);
+RETURN coalesce(field.given_scale, field.cap, nullif(sqrt(2 * (field.fit).variance), 0), 1);
+
+-- The scale in a point. A point knows no cap, so under a small scale a capped field would outweigh all
+-- the others in a graph, though to a query most rows are equally far in it.
+CREATE OR REPLACE FUNCTION cdr._point_unit(field cdr._field)
+RETURNS double precision
+LANGUAGE sql IMMUTABLE PARALLEL SAFE
+RETURN greatest(cdr._field_scale(field), CASE WHEN field.cap > 0 THEN sqrt(2 * (field.fit).variance) END);
 
 -- A given scale can be so far from the field's spread that the coordinates all reach their bounds.
-CREATE OR REPLACE FUNCTION cdr._suits_points(field cdr._field)
+CREATE OR REPLACE FUNCTION cdr._suits_points(variance double precision, unit double precision)
 RETURNS boolean
-LANGUAGE plpgsql IMMUTABLE PARALLEL SAFE AS $$
-BEGIN
-    RETURN (field.fit).variance = 0
-        OR sqrt((field.fit).variance) / cdr._field_scale(field) BETWEEN 1e-13 AND 1e13;
-END $$;
+LANGUAGE sql IMMUTABLE PARALLEL SAFE
+RETURN variance = 0 OR sqrt(variance) / unit BETWEEN 1e-13 AND 1e13;
 
 CREATE OR REPLACE FUNCTION cdr._run_size(field cdr._field)
 RETURNS integer
 LANGUAGE sql IMMUTABLE PARALLEL SAFE
 RETURN coalesce(vector_dims((field.fit).center), field.declared_dims, 1) + 1;
-
--- The constants with which the functions above compute a fitted field's run.
-CREATE OR REPLACE FUNCTION cdr._run_constants(
-    field cdr._field, OUT scale double precision, OUT gain vector, OUT nudge vector, OUT missing vector)
-LANGUAGE plpgsql IMMUTABLE PARALLEL SAFE SET search_path FROM CURRENT AS $$
-DECLARE
-    fit cdr._field_fit := field.fit;
-    dims integer := cdr._run_size(field) - 1;
-BEGIN
-    scale := cdr._field_scale(field);
-    IF field.kind = 'category' THEN
-        -- A smaller gain keeps the point's distance below the true one.
-        gain := array_fill(cdr._coordinate(1, scale), ARRAY[dims]);
-        missing := ARRAY(
-            SELECT cdr._coordinate(mean, greatest(scale, 1e-15))
-            FROM unnest(fit.center::real[]::double precision[]
-                || sqrt(greatest(0, 0.5 - vector_norm(fit.center) ^ 2))) AS mean);
-        RETURN;
-    END IF;
-    missing := array_fill(0::double precision, ARRAY[dims]) || cdr._coordinate(sqrt(fit.variance), scale);
-    IF fit.center IS NOT NULL AND scale BETWEEN 1e-15 AND 1e15 THEN
-        gain := array_fill(1 / scale, ARRAY[dims]);
-        nudge := array_fill(1e-10 * scale, ARRAY[dims]);
-    END IF;
-END $$;
 
 -- The body of a space's point function, whose arguments are the values of its fields. A field
 -- without a fit is all zeros. With no fit at all the point is NULL, which an index leaves out.
@@ -61,8 +37,6 @@ RETURNS text
 LANGUAGE plpgsql STABLE PARALLEL SAFE SET search_path FROM CURRENT SET extra_float_digits = 3 AS $$
 DECLARE
     field cdr._field;
-    fit cdr._field_fit;
-    constants record;
     fetching text := '';
     run text;
     point text;
@@ -72,26 +46,13 @@ BEGIN
     END IF;
     FOR place IN 1 .. cardinality(fields) LOOP
         field := fields[place];
-        fit := field.fit;
-        IF field.fitted THEN
-            constants := cdr._run_constants(field);
+        IF field.fitted AND cdr._family(field.kind) = 'embedding' THEN
+            fetching := fetching || format('$%s := cdr._fetched($%1$s, %L); ', place, field.kind = 'cosine');
         END IF;
-        IF NOT field.fitted THEN
-            run := quote_literal(array_fill(0, ARRAY[cdr._run_size(field)])::vector);
-        ELSIF field.kind IN ('l2', 'cosine') THEN
-            fetching := fetching || format(
-                '$%s := cdr._fetched($%1$s, %L); ', place, field.kind = 'cosine');
-            run := format(
-                'cdr._embedding_run($%s, %L, %L, %L, %L, %L, %L)', place, field.kind = 'cosine',
-                fit.center, constants.scale, constants.gain, constants.nudge, constants.missing);
-        ELSIF field.kind = 'category' THEN
-            run := format(
-                'cdr._category_run($%s, %s, %s, %L, %L)',
-                place, fit.code_seed, fit.code_marks, constants.gain, constants.missing);
-        ELSE
-            run := format(
-                'cdr._number_run($%s, %L, %L, %L)', place, fit.mean, constants.scale, constants.missing);
-        END IF;
+        run := CASE
+            WHEN field.fitted THEN cdr._run_sql(field, '$' || place, cdr._point_unit(field))
+            ELSE quote_literal(array_fill(0, ARRAY[cdr._run_size(field)])::vector)
+        END;
         point := CASE WHEN point IS NULL THEN run ELSE format('cdr._join_runs(%s, %s)', point, run) END;
     END LOOP;
     RETURN format('BEGIN %sRETURN %s; END', fetching, point);
@@ -114,11 +75,7 @@ BEGIN
             'search it without either, or leave out a field', space.name, size);
     END IF;
     SELECT format('%s.%I(%s)', relnamespace::regnamespace, function_name, (
-        SELECT string_agg(CASE
-            WHEN kind IN ('l2', 'cosine') THEN 'vector'
-            WHEN kind = 'category' THEN 'text'
-            ELSE 'double precision'
-        END, ', ') FROM unnest(space.fields)))
+        SELECT string_agg(cdr._rules(kind) ->> 'argument', ', ') FROM unnest(space.fields)))
     INTO signature FROM pg_class WHERE oid = space.home;
     EXECUTE format(
         'CREATE FUNCTION %s RETURNS vector LANGUAGE plpgsql IMMUTABLE PARALLEL SAFE COST 500 AS %L',
@@ -130,11 +87,11 @@ END $$;
 -- The SQL for a row's point, or NULL while the space has no point function.
 CREATE OR REPLACE FUNCTION cdr._point_sql(space cdr._space)
 RETURNS text
-LANGUAGE plpgsql IMMUTABLE PARALLEL SAFE AS $$
+LANGUAGE plpgsql STABLE PARALLEL SAFE AS $$
 BEGIN
     RETURN (
-        SELECT space.point_function || '(' || string_agg(value_sql, ', ') || ')'
-        FROM unnest(space.fields) HAVING count(value_sql) = count(*));
+        SELECT space.point_function || '(' || string_agg(cdr._indexed_value_sql(field), ', ') || ')'
+        FROM unnest(space.fields) AS field HAVING count(value_sql) = count(*));
 END $$;
 
 -- A refit and DROP TABLE leave a point function behind; its owner's next call removes it here.

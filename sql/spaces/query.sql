@@ -1,18 +1,17 @@
 -- From a query by field name to what a search needs: a point to aim at, and SQL that scores a row.
 
-CREATE OR REPLACE FUNCTION cdr._check_field_names(space cdr._space, what text, given jsonb)
+-- Raises the error for a query, weights or shares that are not an object of the space's fields.
+CREATE OR REPLACE FUNCTION cdr._check_field_names(space_name text, names text[], what text, given jsonb)
 RETURNS void
-LANGUAGE plpgsql IMMUTABLE PARALLEL SAFE SET search_path FROM CURRENT AS $$
-DECLARE
-    names text[] := ARRAY(SELECT name FROM unnest(space.fields));
+LANGUAGE plpgsql IMMUTABLE PARALLEL SAFE AS $$
 BEGIN
     IF jsonb_typeof(given) <> 'object' THEN
         RAISE invalid_parameter_value USING MESSAGE = format(
             'in a space, %s must be a JSON object by field name; the fields of "%s" are: %s',
-            what, space.name, array_to_string(names, ', '));
+            what, space_name, array_to_string(names, ', '));
     ELSIF given - names <> '{}' THEN
         RAISE invalid_parameter_value USING MESSAGE = format(
-            'space "%s" has no field "%s"; its fields are: %s', space.name,
+            'space "%s" has no field "%s"; its fields are: %s', space_name,
             (SELECT min(unknown) FROM jsonb_object_keys(given - names) AS unknown),
             array_to_string(names, ', '));
     END IF;
@@ -41,200 +40,198 @@ BEGIN
     ELSIF nullif(weights, 'null') IS NOT NULL THEN
         RAISE invalid_parameter_value USING MESSAGE = 'give weights or shares, not both';
     END IF;
-    PERFORM cdr._check_field_names(space, 'shares', shares);
+    PERFORM cdr._check_field_names(space.name, ARRAY(SELECT name FROM unnest(space.fields)), 'shares', shares);
     RETURN (
         SELECT jsonb_object_agg(name, sqrt(coalesce(cdr._field_weight('share', name, shares -> name), 0)))
         FROM unnest(space.fields));
 END $$;
 
--- A query's value for one field, as cdr._usable_value_sql gives a row's.
-CREATE OR REPLACE FUNCTION cdr._query_value(
-    field cdr._field, given jsonb, OUT embedding vector, OUT number double precision, OUT label text)
-LANGUAGE plpgsql STABLE PARALLEL UNSAFE SET search_path FROM CURRENT AS $$
+-- What the catalogs say of a space, for a search to keep. It holds facts, and no SQL: whoever stores it
+-- must not decide what other roles run. NULL if a column does not suit its field.
+CREATE OR REPLACE FUNCTION cdr._outline(space cdr._space)
+RETURNS jsonb
+LANGUAGE plpgsql STABLE PARALLEL SAFE SET extra_float_digits = 3 AS $$
+BEGIN
+    RETURN (
+        SELECT jsonb_build_object('definition', space.definition, 'fields', jsonb_agg(jsonb_strip_nulls(
+            to_jsonb(field) - '{column_name, enum_labels, value_sql, fit, fitted}'::text[])))
+        FROM unnest(space.fields) AS field HAVING count(value_sql) = count(*));
+END $$;
+
+-- A field of an outline, made ready for a query that names it. Without a fit that holds, it is measured now.
+CREATE OR REPLACE FUNCTION cdr._field_for_query(table_name regclass, home regclass, field cdr._field)
+RETURNS cdr._field
+LANGUAGE plpgsql STABLE PARALLEL UNSAFE AS $$
+BEGIN
+    -- An enum's labels can change while the table does not.
+    IF field.value_type = 'enum' THEN
+        field := cdr._describe_field(table_name, field);
+    END IF;
+    field.value_sql := format(cdr._rules(field.kind, field.value_type) ->> 'value', VARIADIC field.columns);
+    field.fitted := cdr._fit_holds(field);
+    IF NOT field.fitted THEN
+        field.fit := cdr._measure_field(home, field);
+    ELSIF (field.fit).row_count IS NULL THEN
+        RAISE insufficient_privilege USING MESSAGE = format(
+            'permission denied for field "%s": it needs SELECT on %s of table %s',
+            field.name, array_to_string(field.columns, ' and '), home);
+    END IF;
+    RETURN field;
+END $$;
+
+CREATE OR REPLACE FUNCTION cdr._checked_value(field cdr._field, given jsonb, unit double precision)
+RETURNS cdr._field_query
+LANGUAGE plpgsql STABLE PARALLEL UNSAFE AS $$
 DECLARE
-    spelled text := given #>> '{}';
+    asked cdr._field_query;
     reason text;
 BEGIN
     BEGIN
-        IF field.kind IN ('l2', 'cosine') THEN
-            embedding := CASE WHEN spelled ^@ '{' THEN translate(spelled, '{}', '[]') ELSE spelled END;
-            embedding := CASE WHEN field.kind = 'cosine' THEN cdr._direction(embedding) ELSE embedding END;
-        ELSIF field.kind = 'number' THEN
-            number := cdr._number_value(spelled::numeric);
-        ELSIF field.kind = 'log' THEN
-            number := cdr._log_value(spelled::numeric);
-        ELSIF field.kind = 'time' THEN
-            number := cdr._time_value(CASE
-                WHEN jsonb_typeof(given) <> 'string' THEN NULL
-                WHEN field.value_type = 'timestamp with time zone' THEN spelled::timestamptz
-                ELSE cdr._time_in_utc(spelled)
-            END);
-        ELSIF jsonb_typeof(given) NOT IN ('array', 'object') THEN
-            label := CASE
-                WHEN field.value_type = 'boolean' THEN spelled::boolean::text
-                WHEN field.value_type = 'uuid' THEN spelled::uuid::text
-                WHEN field.value_type = 'character' THEN rtrim(spelled)
-                WHEN field.value_type IN ('smallint', 'integer', 'bigint')
-                    THEN trim_scale(spelled::numeric)::text
-                ELSE spelled
-            END;
-        END IF;
-    EXCEPTION WHEN data_exception OR program_limit_exceeded THEN
-        reason := left(SQLERRM, 200);
+        asked := cdr._read_value(field, given, unit);
+    EXCEPTION
+        WHEN invalid_parameter_value THEN
+            RAISE;
+        WHEN data_exception OR program_limit_exceeded THEN
+            reason := left(SQLERRM, 200);
     END;
-    IF num_nonnulls(embedding, number, label) = 0 THEN
+    IF asked.gap IS NULL THEN
         RAISE invalid_parameter_value USING DETAIL = coalesce(reason, 'The value cannot be compared.'),
-            MESSAGE = format('field "%s" of the query must be %s, not %s', field.name, CASE field.kind
-                WHEN 'l2' THEN 'a list of finite numbers'
-                WHEN 'cosine' THEN 'a list of finite numbers that are not all zero'
-                WHEN 'number' THEN 'a finite number'
-                WHEN 'log' THEN 'a finite number above 0'
-                WHEN 'time' THEN 'a date or a time, as text'
-                ELSE 'one value of type ' || field.value_type
-            END, left(given::text, 40));
+            MESSAGE = format(
+                'field "%s" of the query must be %s, not %s', field.name,
+                format(cdr._rules(field.kind) ->> 'query', field.value_type), left(given::text, 40));
     END IF;
+    RETURN asked;
 END $$;
 
--- The SQL for one field's term. A row that lacks the field gets the mean term of those that have it.
-CREATE OR REPLACE FUNCTION cdr._term_sql(
-    field cdr._field, weight double precision, embedding vector, number double precision, label text)
-RETURNS text
-LANGUAGE plpgsql STABLE PARALLEL SAFE SET search_path FROM CURRENT SET extra_float_digits = 3 AS $$
-DECLARE
-    fit cdr._field_fit := field.fit;
-    gain double precision := weight / cdr._field_scale(field);
-    dims integer := coalesce(field.declared_dims, vector_dims(fit.center), vector_dims(embedding));
-    term text;
-    mean_square double precision;
-BEGIN
-    IF embedding IS NOT NULL THEN
-        IF vector_dims(embedding) <> dims THEN
-            RAISE invalid_parameter_value USING MESSAGE = format(
-                'field "%s" of the query has %s values, but column "%s" has %s dimensions',
-                field.name, vector_dims(embedding), field.column_name, dims);
-        END IF;
-        term := format(
-            'cdr._%s_term(%s, %L, %L)', field.kind, cdr._sized_value_sql(field, dims), embedding, gain);
-        mean_square := cdr._squared_gap(embedding, fit.center) + fit.variance;
-    ELSIF label IS NOT NULL THEN
-        term := format('cdr._category_term(%s, %L, %L)', field.value_sql, label, gain);
-        mean_square := 1 - cdr._frequency(fit, label);
-    ELSE
-        term := format('cdr._number_term(%s, %L, %L)', field.value_sql, number, gain);
-        mean_square := cdr._term(abs(number - fit.mean), 1) + fit.variance;
-    END IF;
-    RETURN format('coalesce(%s, %L)', term, CASE
-        WHEN fit.row_count > 0 THEN cdr._term(cdr._without_dust(sqrt(mean_square), 1e-120), gain) ELSE 0
-    END);
-END $$;
-
--- The query's run of coordinates for one fitted field.
-CREATE OR REPLACE FUNCTION cdr._query_run(
-    field cdr._field, embedding vector, number double precision, label text)
-RETURNS real[]
-LANGUAGE plpgsql IMMUTABLE PARALLEL SAFE SET search_path FROM CURRENT AS $$
-DECLARE
-    fit cdr._field_fit := field.fit;
-    constants record := cdr._run_constants(field);
-BEGIN
-    IF embedding IS NOT NULL THEN
-        RETURN cdr._embedding_run(
-            embedding, false, fit.center, constants.scale, constants.gain, constants.nudge, NULL);
-    ELSIF label IS NOT NULL THEN
-        RETURN cdr._category_run(label, fit.code_seed, fit.code_marks, constants.gain, NULL);
-    END IF;
-    RETURN cdr._number_run(number, fit.mean, constants.scale, NULL);
-END $$;
-
--- The SQL for an array with a key for each of a row's categories, or NULL if the space has none.
--- Each field's place seeds its hash, so that equal values of two fields have different keys.
-CREATE OR REPLACE FUNCTION cdr._category_keys_sql(space cdr._space)
-RETURNS text
-LANGUAGE plpgsql IMMUTABLE PARALLEL SAFE AS $$
-BEGIN
-    RETURN (
-        SELECT 'ARRAY[' || string_agg(format('cdr._label_key(%s, %s)', value_sql, ordinality), ', ') || ']'
-        FROM unnest(space.fields) WITH ORDINALITY WHERE kind = 'category');
-END $$;
-
--- `point` and its weights are NULL where the rows' points cannot answer this query.
+-- Reads a query, field by field. Every search runs this, so it reads one stored row and no catalog.
 --
--- `rare_rows` is the condition that a row shares a rare value of a category with the query. All other
--- rows have about the same term for that field, so `walk_weights` leaves it out.
+-- `point` and `gains` have a value for each coordinate, and are NULL where the rows' points cannot answer
+-- the query. They take no account of the `bends`. `typical` is the mean squared distance of a row in the
+-- fields without bounds.
+--
+-- `rare_rows` is the condition that a row shares a rare label with the query. All other rows have about the
+-- same term for that label, so it is left out of a point `for_walk`. `is_partial` says that this left only
+-- a part of some field's run.
 CREATE OR REPLACE FUNCTION cdr._prepare_query(
-    space cdr._space, query jsonb, weights jsonb,
-    OUT point real[], OUT coordinate_weights double precision[], OUT walk_weights double precision[],
-    OUT rare_rows text, OUT score text, OUT parts text)
-LANGUAGE plpgsql STABLE PARALLEL UNSAFE SET search_path FROM CURRENT AS $$
+    table_name regclass, name text, outline jsonb, query jsonb, weights jsonb, shares jsonb, for_walk boolean,
+    OUT score text, OUT parts text, OUT rare_rows text, OUT point_function text, OUT point vector,
+    OUT gains double precision[], OUT is_partial boolean, OUT bends cdr._bend[], OUT typical double precision)
+LANGUAGE plpgsql STABLE PARALLEL UNSAFE SET search_path FROM CURRENT SET extra_float_digits = 3 AS $$
 DECLARE
+    space cdr._space := jsonb_populate_record(NULL::cdr._space, outline);
+    home regclass := table_name;
+    by_shares boolean := coalesce(shares <> 'null', false);
+    fits cdr._field_fit[];
+    points_serve boolean;
     field cdr._field;
-    size integer;
+    names text[];
+    given jsonb;
     weight double precision;
-    value record;
-    run real[];
+    heaviest double precision;
+    scale double precision;
+    unit double precision;
+    most double precision;
+    missing double precision;
+    asked cdr._field_query;
+    unasked cdr._field_query;
     term text;
     terms text[];
     named_terms text[];
-    is_rare boolean;
     rare_keys bigint[];
-    heaviest double precision := 0;
-    points_serve boolean := space.point_function IS NOT NULL;
 BEGIN
-    weights := nullif(weights, 'null');
-    PERFORM cdr._check_field_names(space, 'the query', query);
-    PERFORM cdr._check_field_names(space, 'weights', weights);
+    IF outline IS NULL OR pg_partition_root(table_name) <> table_name OR NOT cdr._has_fits() THEN
+        space := cdr._usable_space(table_name, name, needs_fits => NOT cdr._has_fits());
+        home := space.home;
+    END IF;
+    -- PostgreSQL lets a role walk an index only if it may read every column of it.
+    SELECT f.fits, f.point_function,
+        f.point_function IS NOT NULL
+            AND (has_table_privilege(table_name, 'SELECT') OR cdr._may_read_space(table_name, f.name))
+    INTO fits, point_function, points_serve FROM cdr._space_fits f
+    WHERE (f.relation, f.name, f.definition) = (home, _prepare_query.name, space.definition);
+    IF by_shares AND weights <> 'null' THEN
+        RAISE invalid_parameter_value USING MESSAGE = 'give weights or shares, not both';
+    END IF;
+    weights := CASE WHEN by_shares THEN shares ELSE nullif(weights, 'null') END;
+
     FOR place IN 1 .. cardinality(space.fields) LOOP
         field := space.fields[place];
-        size := cdr._run_size(field);
-        weight := coalesce(cdr._field_weight('weight', field.name, weights -> field.name), 1);
-        run := NULL;
-        is_rare := false;
-        term := CASE WHEN jsonb_typeof(query -> field.name) <> 'null' THEN '0' END;
-        IF term IS NOT NULL AND weight > 0 THEN
-            value := cdr._query_value(field, query -> field.name);
-            IF NOT field.fitted THEN
-                -- Points know nothing of this field, which matters unless all rows are alike in it.
-                field.fit := cdr._measure_field(space.home, field);
-                points_serve := points_serve AND (field.fit).variance = 0;
-            END IF;
-            term := cdr._term_sql(field, weight, value.embedding, value.number, value.label);
+        field.fit := fits[place];
+        names := names || field.name;
+        given := nullif(query -> field.name, 'null');
+        weight := CASE
+            WHEN by_shares THEN sqrt(coalesce(cdr._field_weight('share', field.name, weights -> field.name), 0))
+            ELSE coalesce(cdr._field_weight('weight', field.name, weights -> field.name), 1)
+        END;
+        asked := unasked;
+        term := '0';
+        IF given IS NOT NULL AND weight > 0 THEN
+            field := cdr._field_for_query(table_name, home, field);
+            scale := cdr._field_scale(field);
+            unit := cdr._point_unit(field);
+            asked := cdr._checked_value(field, given, unit);
+
+            -- A row that lacks the field gets the mean d² of those that have it.
+            most := least(field.cap * weight / scale, 1e150);
+            missing := CASE
+                WHEN (field.fit).row_count = 0 THEN 0
+                ELSE cdr._term(cdr._without_dust(sqrt(asked.mean_square), 1e-120), weight / scale, most)
+            END;
+            term := format('coalesce(cdr._term(%s, %L, %L), %L)', asked.gap, weight / scale, most, missing);
             terms := terms || term;
             heaviest := greatest(heaviest, weight);
-            points_serve := points_serve AND cdr._suits_points(field);
-            IF field.fitted AND points_serve THEN
-                run := cdr._query_run(field, value.embedding, value.number, value.label);
-                is_rare := value.label IS NOT NULL AND cdr._is_rare(field.fit, value.label);
-            END IF;
+            weight := weight * (unit / scale);
+            -- Points know nothing of a field without a fit, which matters unless all rows are alike in it.
+            points_serve := points_serve AND cdr._suits_points((field.fit).variance, unit)
+                AND (field.fitted OR (field.fit).variance = 0);
         END IF;
-        IF is_rare THEN
-            rare_keys := rare_keys || cdr._label_key(value.label, place);
-        END IF;
-        IF term IS NOT NULL THEN
+        IF given IS NOT NULL THEN
             named_terms := named_terms || format('pg_catalog.jsonb_build_object(%L, %s)', field.name, term);
         END IF;
-        point := point || coalesce(run, array_fill(0::real, ARRAY[size]));
-        weight := CASE WHEN run IS NULL THEN 0 ELSE weight END;
-        coordinate_weights := coordinate_weights || array_fill(weight, ARRAY[size]);
-        walk_weights := walk_weights || array_fill(CASE WHEN is_rare THEN 0 ELSE weight END, ARRAY[size]);
+        CONTINUE WHEN points_serve IS NOT TRUE;
+
+        IF asked.run IS NULL THEN
+            field.fit := fits[place];
+            asked.run := array_fill(0, ARRAY[cdr._run_size(field)]);
+            weight := 0;
+        ELSIF coalesce(field.cap, asked.at_least, asked.at_most) IS NOT NULL THEN
+            bends := bends || ROW(
+                coalesce(cardinality(gains), 0) + 1, vector_dims(asked.run), field.cap IS NOT NULL,
+                asked.at_least, asked.at_most, sqrt((field.fit).variance) / unit)::cdr._bend;
+        END IF;
+        IF weight > 0 AND asked.at_least IS NULL AND asked.at_most IS NULL THEN
+            typical := coalesce(typical, 0) + missing;
+        END IF;
+        IF for_walk AND weight > 0 AND (asked.rare_labels IS NOT NULL OR asked.rare_rows IS NOT NULL) THEN
+            rare_keys := rare_keys || cdr._tag_keys(asked.rare_labels, place);
+            rare_rows := nullif(concat_ws(' OR ', rare_rows, asked.rare_rows), '');
+            is_partial := coalesce(is_partial, false) OR asked.common_run IS NOT NULL;
+            asked.run := coalesce(asked.common_run, asked.run);
+            weight := CASE WHEN asked.common_run IS NULL THEN 0 ELSE weight END;
+        END IF;
+        point := coalesce(point || asked.run, asked.run);
+        gains := gains || array_fill(weight, ARRAY[vector_dims(asked.run)]);
     END LOOP;
 
-    IF terms IS NULL THEN
+    IF jsonb_typeof(query) <> 'object' OR jsonb_typeof(weights) <> 'object'
+        OR query - names <> '{}' OR weights - names <> '{}'
+    THEN
+        PERFORM cdr._check_field_names(name, names, 'the query', query),
+            cdr._check_field_names(name, names, CASE WHEN by_shares THEN 'shares' ELSE 'weights' END, weights);
+    ELSIF terms IS NULL THEN
         RAISE invalid_parameter_value USING MESSAGE = format(
-            'no field of space "%s" counts: the query must give a value for a field whose weight is above 0',
-            space.name);
+            'no field of space "%s" counts: the query must give a value for a field whose weight is above 0', name);
     ELSIF heaviest < 1e-50 THEN
-        RAISE invalid_parameter_value USING
-            MESSAGE = 'the largest weight must be from 1e-50 to 1e50; rescale them';
+        RAISE invalid_parameter_value USING MESSAGE = 'the largest weight must be from 1e-50 to 1e50; rescale them';
     END IF;
     score := format('pg_catalog.sqrt(%s)', array_to_string(terms, ' OPERATOR(pg_catalog.+) '));
     parts := format('(%s)', array_to_string(named_terms, ' OPERATOR(pg_catalog.||) '));
-    IF NOT points_serve OR 0 = ALL (coordinate_weights) THEN
+    IF rare_keys IS NOT NULL THEN
+        rare_rows := concat_ws(
+            ' OR ', rare_rows, format('%s OPERATOR(pg_catalog.&&) %L', cdr._label_keys_sql(space.fields), rare_keys));
+    END IF;
+    rare_rows := '(' || rare_rows || ')';
+    IF points_serve IS NOT TRUE THEN
         point := NULL;
-        coordinate_weights := NULL;
-        walk_weights := NULL;
-    ELSIF rare_keys IS NOT NULL THEN
-        rare_rows := format('%s OPERATOR(pg_catalog.&&) %L', cdr._category_keys_sql(space), rare_keys);
-        -- A walk needs some weight.
-        walk_weights := CASE WHEN 0 = ALL (walk_weights) THEN coordinate_weights ELSE walk_weights END;
     END IF;
 END $$;

@@ -1,3 +1,5 @@
+-- SQL over one row of a space's table.
+
 -- The SQL for a row's own values as a query. A value that counts as missing becomes null.
 CREATE OR REPLACE FUNCTION cdr._row_as_query_sql(space cdr._space)
 RETURNS text
@@ -6,26 +8,47 @@ BEGIN
     RETURN (
         SELECT '(' || string_agg(
             format(
-                'pg_catalog.jsonb_build_object(%L, CASE WHEN %s IS NOT NULL THEN %s END)',
-                field.name,
-                cdr._usable_value_sql(field, CASE
-                    WHEN field.kind <> 'category' AND field.fitted THEN vector_dims((field.fit).center)
-                END),
-                CASE
-                    WHEN field.kind IN ('l2', 'cosine')
-                        THEN field.value_sql || '::pg_catalog.text::pg_catalog.jsonb'
-                    WHEN field.value_type = 'real'
-                        THEN quote_ident(field.column_name) || '::pg_catalog.float8'
-                    ELSE quote_ident(field.column_name)
-                END),
+                'pg_catalog.jsonb_build_object(%L, CASE WHEN %s IS NOT NULL THEN %s END)', field.name,
+                cdr._usable_value_sql(field, CASE WHEN field.fitted THEN vector_dims((field.fit).center) END),
+                format(coalesce(cdr._rules(field.kind, field.value_type) ->> 'as_query', '%I'), VARIADIC field.columns)),
             ' OPERATOR(pg_catalog.||) ') || ')'
         FROM unnest(space.fields) AS field);
 END $$;
 
--- Evaluates SQL over one row's columns. A row of a subquery has no named type, so it is first
--- turned into a row of the table.
+-- The SQL for an array with a key for each of a row's categories and tags, or NULL if there are none.
+-- Each field's place seeds its hashes, so that equal labels of two fields have different keys.
+CREATE OR REPLACE FUNCTION cdr._label_keys_sql(fields cdr._field[])
+RETURNS text
+LANGUAGE plpgsql STABLE PARALLEL SAFE AS $$
+DECLARE
+    categories text[];
+    lists text[];
+BEGIN
+    FOR place IN 1 .. cardinality(fields) LOOP
+        IF fields[place].kind = 'category' THEN
+            categories := categories || format('cdr._label_key(%s, %s)', cdr._indexed_value_sql(fields[place]), place);
+        ELSIF fields[place].kind = 'tags' THEN
+            lists := lists || format('cdr._tag_keys(%s, %s)', cdr._indexed_value_sql(fields[place]), place);
+        END IF;
+    END LOOP;
+    lists := lists || ('ARRAY[' || array_to_string(categories, ', ') || ']');
+    RETURN '(' || nullif(array_to_string(lists, ' OPERATOR(pg_catalog.||) '), '') || ')';
+END $$;
+
+-- These columns and their types, as a column definition list that reads the same on any search_path.
+CREATE OR REPLACE FUNCTION cdr._column_definitions(table_name regclass, columns text[])
+RETURNS text
+LANGUAGE plpgsql STABLE PARALLEL SAFE SET search_path = pg_catalog, pg_temp AS $$
+BEGIN
+    RETURN (
+        SELECT string_agg(format('%I %s', attname, format_type(atttypid, atttypmod)), ', ')
+        FROM pg_attribute WHERE attrelid = table_name AND attname = ANY (columns));
+END $$;
+
+-- Evaluates SQL over one row's columns. A row of a subquery has no named type, so its columns get the
+-- types that the target lists. A Citus worker could not look those up by the coordinator's oid.
 CREATE OR REPLACE FUNCTION cdr._evaluate_on_row(
-    table_row anyelement, expression text, table_name regclass, columns text[], INOUT result anycompatible)
+    table_row anyelement, expression text, target cdr.space_target, INOUT result anycompatible)
 LANGUAGE plpgsql STABLE PARALLEL SAFE AS $$
 DECLARE
     by_name jsonb;
@@ -37,13 +60,11 @@ BEGIN
         RETURN;
     END IF;
     by_name := to_jsonb(table_row);
-    IF NOT by_name ?& columns THEN
+    IF NOT by_name ?& target.cdr_columns THEN
         RAISE invalid_parameter_value USING MESSAGE = format(
-            'the row must have these columns of table %s: %s', table_name, array_to_string(columns, ', '));
+            'the row must have these columns of table %s: %s',
+            target.cdr_table, array_to_string(target.cdr_columns, ', '));
     END IF;
-    EXECUTE format(
-        'SELECT %s FROM pg_catalog.jsonb_to_record($1) AS table_row (%s)', expression, (
-            SELECT string_agg(format('%I %s', attname, format_type(atttypid, atttypmod)), ', ')
-            FROM pg_catalog.pg_attribute WHERE attrelid = table_name AND attname = ANY (columns)))
+    EXECUTE format('SELECT %s FROM pg_catalog.jsonb_to_record($1) AS table_row (%s)', expression, target.cdr_types)
     INTO result USING by_name;
 END $$;

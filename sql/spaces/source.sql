@@ -1,10 +1,11 @@
 -- What search, indexes and sketches see of a space: a vector expression, cut into fields.
 --
 -- The weighted distance between a query's point and a row's never exceeds the true distance, apart
--- from float32 rounding. It is smaller only where two values of a category share coordinates.
+-- from float32 rounding. It is smaller only where two labels share coordinates. Caps and bounds are
+-- another matter: see stand_ins.sql.
 
 -- All NULL if there is no such space. `point` is NULL until cdr._fit_space has run, and `fitted`
--- says whether it gives a vector.
+-- says whether it gives a vector. Every role gets the same answer.
 CREATE OR REPLACE FUNCTION cdr._space_source(
     table_name regclass, name text,
     OUT point text, OUT field_names text[], OUT field_sizes integer[], OUT graph_fields boolean[],
@@ -24,8 +25,8 @@ BEGIN
     END IF;
     point := cdr._point_sql(space);
     row_as_query := cdr._row_as_query_sql(space);
-    category_keys := cdr._category_keys_sql(space);
-    outline := '{}';
+    category_keys := cdr._label_keys_sql(space.fields);
+    outline := cdr._outline(space);
     box_positions := '{}';
     fitted := false;
     FOREACH field IN ARRAY space.fields LOOP
@@ -43,16 +44,14 @@ BEGIN
     END LOOP;
 END $$;
 
--- `point` and `weights` have one value for each coordinate. They are NULL where only scoring every
--- row gives the right answer. A search by points must also score the `rare_rows`, if there are any.
--- The SQL holds the query as literals.
 CREATE OR REPLACE FUNCTION cdr._space_query(
     table_name regclass, name text, query jsonb, field_weights jsonb,
     OUT point real[], OUT weights double precision[], OUT score text, OUT parts text, OUT rare_rows text)
-LANGUAGE plpgsql STABLE PARALLEL UNSAFE AS $$
+LANGUAGE plpgsql STABLE PARALLEL UNSAFE SET search_path FROM CURRENT AS $$
 BEGIN
-    SELECT p.point, p.walk_weights, p.score, p.parts, p.rare_rows INTO point, weights, score, parts, rare_rows
-    FROM cdr._prepare_query(cdr._usable_space(table_name, name), query, field_weights) AS p;
+    SELECT CASE WHEN cardinality(p.points) = 1 THEN p.points[1] END, p.gains[1]::real[], p.score, p.parts, p.rare_rows
+    INTO point, weights, score, parts, rare_rows
+    FROM cdr._aim_in_space(table_name, name, NULL, query, field_weights, NULL) AS p;
 END $$;
 
 -- What a search needs of one query. `outline` comes from cdr._space_source.
@@ -67,17 +66,25 @@ CREATE OR REPLACE FUNCTION cdr._aim_in_space(
     OUT points vector[], OUT gains vector[], OUT is_bound boolean, OUT walk_filter text)
 LANGUAGE plpgsql STABLE PARALLEL UNSAFE SET search_path FROM CURRENT AS $$
 DECLARE
-    space cdr._space := cdr._usable_space(table_name, name);
-    prepared record := cdr._prepare_query(space, query, cdr._space_weights(space, weights, shares));
+    prepared record := cdr._prepare_query(table_name, name, outline, query, weights, shares, for_walk => true);
 BEGIN
+    -- A walk needs some weight, even if the query has only rare labels.
+    IF prepared.rare_rows IS NOT NULL AND 0 = ALL (prepared.gains) THEN
+        rare_rows := prepared.rare_rows;
+        prepared := cdr._prepare_query(table_name, name, outline, query, weights, shares, for_walk => false);
+    END IF;
     score := prepared.score;
     parts := prepared.parts;
-    rare_rows := prepared.rare_rows;
-    point_function := substring(space.point_function FROM 'cdr_point_[0-9a-f]{16}');
-    is_bound := prepared.point IS NOT NULL;
-    IF is_bound THEN
-        points := ARRAY[prepared.point::vector];
-        gains := ARRAY[prepared.walk_weights::vector];
+    rare_rows := coalesce(prepared.rare_rows, rare_rows);
+    point_function := prepared.point_function;
+    is_bound := false;
+    IF prepared.point IS NOT NULL AND prepared.bends IS NOT NULL THEN
+        SELECT * INTO points, gains
+        FROM cdr._stand_ins(prepared.point::real[], prepared.gains, prepared.bends, prepared.typical);
+    ELSIF prepared.point IS NOT NULL AND cdr._fits_walk(prepared.gains) THEN
+        points := ARRAY[prepared.point];
+        gains := ARRAY[prepared.gains::vector];
+        is_bound := prepared.is_partial IS NOT TRUE;
     END IF;
 END $$;
 

@@ -61,22 +61,6 @@ BEGIN
         WHERE a.relation = table_name AND a.name = _may_read_space.name), false);
 END $$;
 
--- What any role may know of a fit: its column's type, and its width. The center is all zeros.
-CREATE OR REPLACE FUNCTION cdr._outlines(fits cdr._field_fit[])
-RETURNS cdr._field_fit[]
-LANGUAGE plpgsql IMMUTABLE PARALLEL SAFE SET search_path FROM CURRENT AS $$
-DECLARE
-    outline cdr._field_fit;
-BEGIN
-    FOR place IN 1 .. cardinality(fits) LOOP
-        outline.value_type := fits[place].value_type;
-        outline.enum_labels := fits[place].enum_labels;
-        outline.center := fits[place].center - fits[place].center;
-        fits[place] := outline;
-    END LOOP;
-    RETURN fits;
-END $$;
-
 -- A fit is stamped with four marks of its table, since no one of them lasts: a restore changes the
 -- oid, a rename the name, a transfer the owner, and a swap with a copy both the oid and the anchor.
 -- These are the marks that a table has now. An anchor counts only under a random name.
@@ -113,12 +97,12 @@ CROSS JOIN LATERAL (
 WHERE shared.marks >= 2
 ORDER BY t.table_oid, f.name, f.definition, shared.marks DESC, same.anchor DESC;
 
--- `fits` is NULL for a role that may not read all of the space's columns. It has `outlines`.
+-- Each role sees the fits of the fields that it may read.
 CREATE OR REPLACE VIEW cdr._space_fits AS
 SELECT
     relation, name, definition, point_function, point_owner,
-    CASE WHEN cdr._may_read_space(relation, name) THEN fits END AS fits,
-    cdr._outlines(fits) AS outlines,
+    CASE WHEN has_table_privilege(relation, 'SELECT') THEN fits ELSE cdr._visible_fits(relation, name, fits) END
+        AS fits,
     is_own
 FROM cdr._claimed_fits;
 GRANT SELECT ON cdr._space_fits TO PUBLIC;

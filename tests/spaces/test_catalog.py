@@ -169,7 +169,9 @@ def test_statistics_are_hidden_from_a_role_that_cannot_read_every_column(conn):
     become(conn, "space_outsider", "SELECT (id, rooms) ON homes")
     listed = "SELECT name, scales, spreads FROM cdr.spaces"
     assert conn.execute(listed).fetchall() == [("alike", None, None)]
-    assert column(conn, "SELECT fits FROM cdr._space_fits") == [None]
+    seen = "SELECT variance, mean, label_keys, frequencies FROM cdr._space_fits, unnest(fits)"
+    seen = dict(zip(FIELDS, conn.execute(seen), strict=True))
+    assert [name for name, fit in seen.items() if any(fit)] == ["rooms"]
     assert column(conn, "SELECT fits FROM cdr._own_space_fits") == findings(conn) == []
     assert one(conn, POINT_FUNCTIONS) == 0
     refused(conn, "permission denied", "SELECT * FROM cdr._space_fits_stored")

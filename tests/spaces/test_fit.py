@@ -84,7 +84,10 @@ def test_constant_and_empty_columns_change_no_order_and_get_a_scale_once_they_va
         {"x": spread, "flat": None, "empty": None, "parallel": None}
     )
     query = {"x": 0, "flat": 2.1, "empty": [1], "parallel": [1, 2]}
-    aimed = """SELECT point FROM cdr._space_query('t', 'alike', '{"x": 0, "flat": 1}', NULL)"""
+    aimed = (
+        "SELECT points::text"
+        """ FROM cdr._aim_in_space('t', 'alike', NULL, '{"x": 0, "flat": 1}', NULL, NULL)"""
+    )
     expected = np.hypot(np.arange(20) / spread, 2)
     np.testing.assert_allclose(sql_distances(conn, query, table="t"), expected)
     assert one(conn, aimed) is not None

@@ -71,8 +71,8 @@ def point_distances(conn, query, weights, name="alike"):
     point = one(conn, "SELECT point FROM cdr._space_source('homes', %s)", name)
     points = np.array(column(conn, f"SELECT {point}::real[] FROM homes ORDER BY id"))
     aim, gains = conn.execute(
-        "SELECT point, coordinate_weights"
-        " FROM cdr._prepare_query(cdr._usable_space('homes', %s), %s, %s)",
+        "SELECT point::real[], gains"
+        " FROM cdr._prepare_query('homes', %s, NULL, %s, %s, NULL, for_walk => false)",
         (name, as_json(query), as_json(weights)),
     ).fetchone()
     return np.linalg.norm((points - aim) * gains, axis=1)

@@ -1,3 +1,5 @@
+-- The kind category. Its value is a label, and labels are compared byte by byte, whatever their collation.
+
 -- An enum's label can be renamed, so PostgreSQL does not call this cast immutable. A fit records
 -- the labels, and stops counting as one when any of them changes.
 CREATE OR REPLACE FUNCTION cdr._enum_value(x anyelement)
@@ -6,12 +8,6 @@ LANGUAGE plpgsql IMMUTABLE STRICT PARALLEL SAFE COST 5 AS $$
 BEGIN
     RETURN x::text;
 END $$;
-
--- Stands for a category's value in the stored frequencies, and in an index.
-CREATE OR REPLACE FUNCTION cdr._label_key(label text, seed integer)
-RETURNS bigint
-LANGUAGE sql IMMUTABLE PARALLEL SAFE
-RETURN hashtextextended(label COLLATE "C", seed);
 
 -- A category's value marks a few coordinates, chosen by its hash, so a new value needs no entry
 -- anywhere. A code is not negative and its squared length is 1/2, so two codes are at most 1 apart,
@@ -42,6 +38,19 @@ RETURNS vector
 LANGUAGE sql IMMUTABLE PARALLEL SAFE
 RETURN coalesce(
     (cdr._category_code(label, vector_dims(gain), seed, marks)::vector * gain) || '[0]'::vector, missing);
+
+-- A smaller gain keeps the point's distance below the true one.
+CREATE OR REPLACE FUNCTION cdr._code_gain(fit cdr._field_fit, unit double precision)
+RETURNS vector
+LANGUAGE sql IMMUTABLE PARALLEL SAFE
+RETURN array_fill(cdr._coordinate(1, unit), ARRAY[vector_dims(fit.center)])::vector;
+
+CREATE OR REPLACE FUNCTION cdr._category_run_sql(field cdr._field, value text, unit double precision)
+RETURNS text
+LANGUAGE sql STABLE PARALLEL SAFE
+RETURN format(
+    'cdr._category_run(%s, %s, %s, %L, %L)', value, (field.fit).code_seed, (field.fit).code_marks,
+    cdr._code_gain(field.fit, unit), cdr._missing_code(field.fit, unit, 0.5));
 
 -- Chooses a category's codes, given its commonest values. Where some seed gives each value a
 -- coordinate of its own, points are exactly as far apart as rows. Otherwise each value marks several
@@ -87,8 +96,6 @@ CREATE OR REPLACE FUNCTION cdr._measure_category(
 RETURNS cdr._field_fit
 LANGUAGE plpgsql STABLE PARALLEL UNSAFE SET search_path FROM CURRENT AS $$
 DECLARE
-    -- A value that is not listed counts as unseen, which changes its d² by less than 1 in 1,000.
-    most_listed CONSTANT integer := 1000;
     labels text[];
     fit cdr._field_fit;
 BEGIN
@@ -103,34 +110,60 @@ BEGIN
         )
         SELECT coalesce(total, 0), coalesce((1 - squares / (total * total)) / 2, 0), kinds, labels, shares
         FROM totals, listed
-        $measure$, cdr._values_of(table_name, field.value_sql), most_listed)
+        $measure$, cdr._values_of(table_name, field.value_sql), cdr._most_labels())
     INTO fit.row_count, fit.variance, fit.distinct_values, labels, fit.frequencies;
     fit.value_type := field.value_type;
     fit.label_keys := ARRAY(SELECT cdr._label_key(label, 0) FROM unnest(labels) AS label);
     RETURN CASE WHEN with_codes AND labels IS NOT NULL THEN cdr._with_codes(fit, labels) ELSE fit END;
 END $$;
 
--- The share of the fitted rows that have this value of a category.
-CREATE OR REPLACE FUNCTION cdr._frequency(fit cdr._field_fit, label text)
-RETURNS double precision
-LANGUAGE sql IMMUTABLE PARALLEL SAFE
-RETURN coalesce((fit.frequencies)[array_position(fit.label_keys, cdr._label_key(label, 0))], 0);
-
--- Whether so few rows have this value that a graph would not lead to them, and scoring them all takes
--- no longer than a walk. A value that the fit does not list counts as rare.
-CREATE OR REPLACE FUNCTION cdr._is_rare(fit cdr._field_fit, label text)
+-- Whether an index holds an enum's rows under the label that they have now. It may not for a label that
+-- came after the fit, nor for one whose place such a label has taken: either may have been renamed.
+CREATE OR REPLACE FUNCTION cdr._is_fitted_label(field cdr._field, label text)
 RETURNS boolean
-LANGUAGE plpgsql IMMUTABLE PARALLEL SAFE AS $$
-DECLARE
-    most_rows CONSTANT integer := 1000;
-    -- A value this common, with a coordinate of its own, has a part of the graph to itself.
-    largest_share CONSTANT double precision := 0.02;
-    share double precision := cdr._frequency(fit, label);
-BEGIN
-    RETURN share * fit.row_count <= most_rows AND (share <= largest_share OR fit.code_marks > 1);
-END $$;
-
-CREATE OR REPLACE FUNCTION cdr._category_term(label text, query text, gain double precision)
-RETURNS double precision
 LANGUAGE sql IMMUTABLE PARALLEL SAFE
-RETURN (label COLLATE "C" <> query)::integer * cdr._term(1, gain);
+RETURN coalesce(
+    (field.enum_labels)[array_position((field.fit).enum_labels, label)] = ANY ((field.fit).enum_labels), false);
+
+-- A query's value, spelled as the column's type spells it.
+CREATE OR REPLACE FUNCTION cdr._query_label(field cdr._field, given jsonb)
+RETURNS text
+LANGUAGE sql STABLE PARALLEL SAFE
+RETURN CASE
+    WHEN jsonb_typeof(given) IN ('array', 'object') THEN NULL
+    WHEN field.value_type = 'boolean' THEN (given #>> '{}')::boolean::text
+    WHEN field.value_type = 'uuid' THEN (given #>> '{}')::uuid::text
+    WHEN field.value_type = 'character' THEN rtrim(given #>> '{}')
+    WHEN field.value_type IN ('smallint', 'integer', 'bigint') THEN trim_scale((given #>> '{}')::numeric)::text
+    ELSE given #>> '{}'
+END;
+
+CREATE OR REPLACE FUNCTION cdr._read_category(field cdr._field, given jsonb, unit double precision)
+RETURNS cdr._field_query
+LANGUAGE plpgsql STABLE PARALLEL SAFE AS $$
+DECLARE
+    -- A graph would not lead to so few rows, and scoring them all takes no longer than a walk.
+    most_rare_rows CONSTANT integer := 1000;
+    -- A value this common, with a coordinate of its own, has a part of the graph to itself.
+    largest_rare_share CONSTANT double precision := 0.02;
+    fit cdr._field_fit := field.fit;
+    label text := cdr._query_label(field, given);
+    share double precision := cdr._frequency(fit, label);
+    asked cdr._field_query;
+BEGIN
+    IF label IS NULL THEN
+        RETURN asked;
+    END IF;
+    asked.gap := format('pg_catalog.textne(%s, %L)::pg_catalog.int4', field.value_sql, label);
+    asked.mean_square := 1 - share;
+    IF NOT field.fitted THEN
+        RETURN asked;
+    END IF;
+    asked.run := cdr._category_run(label, fit.code_seed, fit.code_marks, cdr._code_gain(fit, unit), NULL);
+    IF field.value_type = 'enum' AND NOT cdr._is_fitted_label(field, label) THEN
+        asked.rare_rows := format('pg_catalog.texteq(%s, %L)', field.value_sql, label);
+    ELSIF share * fit.row_count <= most_rare_rows AND (share <= largest_rare_share OR fit.code_marks > 1) THEN
+        asked.rare_labels := ARRAY[label];
+    END IF;
+    RETURN asked;
+END $$;

@@ -1,3 +1,5 @@
+-- The kinds l2 and cosine.
+
 CREATE OR REPLACE FUNCTION cdr._embedding_value(x vector)
 RETURNS vector
 LANGUAGE sql IMMUTABLE PARALLEL SAFE
@@ -16,6 +18,13 @@ RETURN CASE
     WHEN array_ndims(x) = 1 AND cardinality(x) <= 16000 AND 'Infinity' > ALL (x) AND '-Infinity' < ALL (x)
     THEN x::vector
 END;
+
+-- For indexes: see cdr._refuse_type.
+CREATE OR REPLACE FUNCTION cdr._embedding_value(x anyelement) RETURNS vector
+LANGUAGE sql IMMUTABLE PARALLEL SAFE
+AS $$ SELECT CASE WHEN cdr._refuse_type('a vector') THEN cdr._embedding_value(NULL::real[]) END $$;
+CREATE OR REPLACE FUNCTION cdr._embedding_of(x anyelement) RETURNS vector
+LANGUAGE sql IMMUTABLE PARALLEL SAFE AS $$ SELECT cdr._embedding_value(x) $$;
 
 -- The next two are PL/pgSQL so that their argument is computed only once.
 CREATE OR REPLACE FUNCTION cdr._of_width(x vector, dims integer)
@@ -62,16 +71,39 @@ RETURN CASE
     ELSE cdr._embedding_run_float64(x, center, scale) || '[0]'::vector
 END;
 
--- The same, for an embedding, once it is known to have `dims` values. It is not yet normalised.
+-- cdr._embedding_run's `gain` for a factor of 1 / unit, and its `nudge` for 1e-10 · unit.
+CREATE OR REPLACE FUNCTION cdr._filled(center vector, unit double precision, factor double precision)
+RETURNS vector
+LANGUAGE sql IMMUTABLE PARALLEL SAFE
+RETURN CASE WHEN unit BETWEEN 1e-15 AND 1e15 THEN array_fill(factor, ARRAY[vector_dims(center)])::vector END;
+
+-- The value must have been through cdr._fetched.
+CREATE OR REPLACE FUNCTION cdr._embedding_run_sql(field cdr._field, value text, unit double precision)
+RETURNS text
+LANGUAGE sql STABLE PARALLEL SAFE
+RETURN format(
+    'cdr._embedding_run(%s, %L, %L, %L, %L, %L, %L)', value, field.kind = 'cosine', (field.fit).center, unit,
+    cdr._filled((field.fit).center, unit, 1 / unit), cdr._filled((field.fit).center, unit, 1e-10 * unit),
+    cdr._missing_run(field.fit, unit));
+
+-- The SQL for a value that has `dims` values, or else is NULL. It is not yet normalised.
 CREATE OR REPLACE FUNCTION cdr._sized_value_sql(field cdr._field, dims integer)
 RETURNS text
-LANGUAGE plpgsql STABLE PARALLEL SAFE AS $$
-BEGIN
-    IF field.declared_dims = dims THEN
-        RETURN field.value_sql;
-    END IF;
-    RETURN format('cdr._of_width(%s, %s)', field.value_sql, dims);
-END $$;
+LANGUAGE sql STABLE PARALLEL SAFE
+RETURN CASE
+    WHEN field.declared_dims = dims OR dims IS NULL THEN field.value_sql
+    ELSE format('cdr._of_width(%s, %s)', field.value_sql, dims)
+END;
+
+-- The SQL for a value that is NULL exactly where the field counts as missing. For any kind.
+CREATE OR REPLACE FUNCTION cdr._usable_value_sql(field cdr._field, dims integer)
+RETURNS text
+LANGUAGE sql STABLE PARALLEL SAFE
+RETURN CASE field.kind
+    WHEN 'cosine' THEN format('cdr._direction(%s)', cdr._sized_value_sql(field, dims))
+    WHEN 'l2' THEN cdr._sized_value_sql(field, dims)
+    ELSE field.value_sql
+END;
 
 -- A column without a declared width is taken to have its commonest one.
 CREATE OR REPLACE FUNCTION cdr._measure_embedding(table_name regclass, field cdr._field)
@@ -99,18 +131,52 @@ BEGIN
     RETURN fit;
 END $$;
 
-CREATE OR REPLACE FUNCTION cdr._l2_term(x vector, query vector, gain double precision)
+CREATE OR REPLACE FUNCTION cdr._l2_gap(x vector, query vector)
 RETURNS double precision
 LANGUAGE sql IMMUTABLE PARALLEL SAFE
-RETURN cdr._term(sqrt(cdr._squared_gap(x, query)), gain);
+RETURN sqrt(cdr._squared_gap(x, query));
 
 -- The query has length 1. A zero vector, which counts as missing, stays zero when normalised, so
 -- only a row that is as far from the query as zero is need be read a second time.
-CREATE OR REPLACE FUNCTION cdr._cosine_term(x vector, query vector, gain double precision)
+CREATE OR REPLACE FUNCTION cdr._cosine_gap(x vector, query vector)
 RETURNS double precision
 LANGUAGE sql IMMUTABLE PARALLEL SAFE
-RETURN cdr._term(
-    coalesce(
-        nullif(l2_distance(l2_normalize(x), query), l2_distance(query - query, query)),
-        CASE WHEN vector_norm(x) > 0 THEN 1 END),
-    gain);
+RETURN coalesce(
+    nullif(l2_distance(l2_normalize(x), query), l2_distance(query - query, query)),
+    CASE WHEN vector_norm(x) > 0 THEN 1 END);
+
+CREATE OR REPLACE FUNCTION cdr._query_embedding(field cdr._field, given jsonb)
+RETURNS vector
+LANGUAGE plpgsql IMMUTABLE PARALLEL SAFE AS $$
+DECLARE
+    spelled text := given #>> '{}';
+BEGIN
+    spelled := CASE WHEN spelled ^@ '{' THEN translate(spelled, '{}', '[]') ELSE spelled END;
+    RETURN CASE WHEN field.kind = 'cosine' THEN cdr._direction(spelled::vector) ELSE spelled::vector END;
+END $$;
+
+CREATE OR REPLACE FUNCTION cdr._read_embedding(field cdr._field, given jsonb, unit double precision)
+RETURNS cdr._field_query
+LANGUAGE plpgsql STABLE PARALLEL SAFE AS $$
+DECLARE
+    embedding vector := cdr._query_embedding(field, given);
+    center vector := (field.fit).center;
+    dims integer := coalesce(field.declared_dims, vector_dims(center), vector_dims(embedding));
+    asked cdr._field_query;
+BEGIN
+    IF embedding IS NULL THEN
+        RETURN asked;
+    ELSIF vector_dims(embedding) <> dims THEN
+        RAISE invalid_parameter_value USING MESSAGE = format(
+            'field "%s" of the query has %s values, but column "%s" has %s dimensions',
+            field.name, vector_dims(embedding), field.columns[1], dims);
+    END IF;
+    asked.gap := format('cdr._%s_gap(%s, %L)', field.kind, cdr._sized_value_sql(field, dims), embedding);
+    asked.mean_square := cdr._squared_gap(embedding, center) + (field.fit).variance;
+    IF field.fitted THEN
+        asked.run := cdr._embedding_run(
+            embedding, false, center, unit, cdr._filled(center, unit, 1 / unit),
+            cdr._filled(center, unit, 1e-10 * unit), NULL);
+    END IF;
+    RETURN asked;
+END $$;

@@ -1,8 +1,10 @@
+-- The kinds number, log, count and time. Each has one number as its value, and d is the difference.
+
 -- Within ±1e100, squares and their sums stay finite. NaN sorts above Infinity.
 CREATE OR REPLACE FUNCTION cdr._number_value(x double precision)
 RETURNS double precision
 LANGUAGE sql IMMUTABLE PARALLEL SAFE
-RETURN CASE WHEN abs(x) < 'Infinity' THEN cdr._without_dust(cdr._within(x, 1e100), 1e-100) END;
+RETURN CASE WHEN abs(x) < 'Infinity' THEN (float8larger(float8smaller(x, '1e100'), '-1e100') + '1e-100') - '1e-100' END;
 
 CREATE OR REPLACE FUNCTION cdr._number_value(x numeric)
 RETURNS double precision
@@ -26,6 +28,13 @@ RETURN CASE
     WHEN x > 0 AND x < 'Infinity' THEN ln(x)::double precision
 END;
 
+CREATE OR REPLACE FUNCTION cdr._count_value(x double precision)
+RETURNS double precision
+LANGUAGE plpgsql IMMUTABLE STRICT PARALLEL SAFE COST 5 AS $$
+BEGIN
+    RETURN CASE WHEN x >= 0 THEN ln(1 + x) END;
+END $$;
+
 -- Days since 1970. A date or a time without a zone is read as UTC.
 CREATE OR REPLACE FUNCTION cdr._time_value(x date)
 RETURNS double precision
@@ -42,11 +51,32 @@ RETURNS double precision
 LANGUAGE sql IMMUTABLE PARALLEL SAFE
 RETURN cdr._time_value(timezone(interval '0', x));
 
+-- For indexes: see cdr._refuse_type.
+CREATE OR REPLACE FUNCTION cdr._number_value(x anyelement) RETURNS double precision
+LANGUAGE sql IMMUTABLE PARALLEL SAFE AS $$ SELECT CASE WHEN cdr._refuse_type('a number') THEN NULL::double precision END $$;
+CREATE OR REPLACE FUNCTION cdr._number_of(x anyelement) RETURNS double precision
+LANGUAGE sql IMMUTABLE PARALLEL SAFE AS $$ SELECT cdr._number_value(x) $$;
+
+CREATE OR REPLACE FUNCTION cdr._log_value(x anyelement) RETURNS double precision
+LANGUAGE sql IMMUTABLE PARALLEL SAFE AS $$ SELECT CASE WHEN cdr._refuse_type('a number') THEN NULL::double precision END $$;
+CREATE OR REPLACE FUNCTION cdr._log_of(x anyelement) RETURNS double precision
+LANGUAGE sql IMMUTABLE PARALLEL SAFE AS $$ SELECT cdr._log_value(x) $$;
+
+CREATE OR REPLACE FUNCTION cdr._time_value(x anyelement) RETURNS double precision
+LANGUAGE sql IMMUTABLE PARALLEL SAFE AS $$ SELECT CASE WHEN cdr._refuse_type('a date or a time') THEN NULL::double precision END $$;
+CREATE OR REPLACE FUNCTION cdr._time_of(x anyelement) RETURNS double precision
+LANGUAGE sql IMMUTABLE PARALLEL SAFE AS $$ SELECT cdr._time_value(x) $$;
+
 CREATE OR REPLACE FUNCTION cdr._number_run(
     x double precision, mean double precision, scale double precision, missing vector)
 RETURNS vector
 LANGUAGE sql IMMUTABLE PARALLEL SAFE
 RETURN CASE WHEN x IS NULL THEN missing ELSE ARRAY[cdr._coordinate(x - mean, scale), 0]::vector END;
+
+CREATE OR REPLACE FUNCTION cdr._number_run_sql(field cdr._field, value text, unit double precision)
+RETURNS text
+LANGUAGE sql STABLE PARALLEL SAFE
+RETURN format('cdr._number_run(%s, %L, %L, %L)', value, (field.fit).mean, unit, cdr._missing_run(field.fit, unit));
 
 -- Rounding gives a constant a tiny variance, hence the test of its extremes.
 CREATE OR REPLACE FUNCTION cdr._measure_number(table_name regclass, field cdr._field)
@@ -70,8 +100,88 @@ BEGIN
     RETURN spelled::timestamptz;
 END $$;
 
-CREATE OR REPLACE FUNCTION cdr._number_term(
-    x double precision, query double precision, gain double precision)
+CREATE OR REPLACE FUNCTION cdr._query_number(field cdr._field, given jsonb)
 RETURNS double precision
-LANGUAGE sql IMMUTABLE PARALLEL SAFE
-RETURN cdr._term(abs(x - query), gain);
+LANGUAGE plpgsql STABLE PARALLEL SAFE AS $$
+DECLARE
+    spelled text := given #>> '{}';
+BEGIN
+    IF field.kind = 'number' THEN
+        RETURN cdr._number_value(spelled::numeric);
+    ELSIF field.kind = 'log' THEN
+        RETURN cdr._log_value(spelled::numeric);
+    ELSIF field.kind = 'count' THEN
+        RETURN cdr._count_value(cdr._number_value(spelled::numeric));
+    END IF;
+    RETURN cdr._time_value(CASE
+        WHEN jsonb_typeof(given) <> 'string' THEN NULL
+        WHEN field.value_type = 'timestamp with time zone' THEN spelled::timestamptz
+        ELSE cdr._time_in_utc(spelled)
+    END);
+END $$;
+
+-- The mean d² from a bound that leaves this much room for the mean. A fit has only a mean and a variance,
+-- so the values are taken to follow Laplace's distribution, which has long tails and a closed form.
+CREATE OR REPLACE FUNCTION cdr._mean_square_beyond(room double precision, variance double precision)
+RETURNS double precision
+LANGUAGE plpgsql IMMUTABLE STRICT PARALLEL SAFE AS $$
+DECLARE
+    tail double precision := variance / 2 * exp(-least(abs(room) / nullif(sqrt(variance / 2), 0), 200));
+BEGIN
+    RETURN CASE WHEN room >= 0 THEN tail ELSE cdr._term(room, 1, 1e150) + variance - tail END;
+END $$;
+
+-- {"at_least": a, "at_most": b}, or either alone.
+CREATE OR REPLACE FUNCTION cdr._read_bounds(field cdr._field, given jsonb, unit double precision)
+RETURNS cdr._field_query
+LANGUAGE plpgsql STABLE PARALLEL SAFE AS $$
+DECLARE
+    fit cdr._field_fit := field.fit;
+    bounds jsonb := jsonb_strip_nulls(given);
+    low double precision := cdr._query_number(field, bounds -> 'at_least');
+    high double precision := cdr._query_number(field, bounds -> 'at_most');
+    asked cdr._field_query;
+BEGIN
+    IF bounds = '{}' OR given - '{at_least, at_most}'::text[] <> '{}' THEN
+        RAISE invalid_parameter_value USING MESSAGE = format(
+            'field "%s" of the query must be a value, or have at_least, at_most or both, not %s',
+            field.name, left(given::text, 60));
+    ELSIF (low IS NULL AND bounds ? 'at_least') OR (high IS NULL AND bounds ? 'at_most') THEN
+        RETURN asked;
+    ELSIF low > high THEN
+        RAISE invalid_parameter_value USING MESSAGE = format(
+            'field "%s" of the query has at_least %s, which is above its at_most %s',
+            field.name, bounds -> 'at_least', bounds -> 'at_most');
+    END IF;
+    -- The value less the allowed one that is nearest to it.
+    asked.gap := format(
+        'pg_catalog.float8mi(%1$s, pg_catalog.float8larger(pg_catalog.float8smaller(%1$s, %2$L), %3$L))',
+        field.value_sql, coalesce(high, 'Infinity'), coalesce(low, '-Infinity'));
+    asked.mean_square := coalesce(cdr._mean_square_beyond(fit.mean - low, fit.variance), 0)
+        + coalesce(cdr._mean_square_beyond(high - fit.mean, fit.variance), 0);
+    IF field.fitted THEN
+        asked.run := '[0, 0]';
+        asked.at_least := cdr._coordinate(low - fit.mean, unit);
+        asked.at_most := cdr._coordinate(high - fit.mean, unit);
+    END IF;
+    RETURN asked;
+END $$;
+
+CREATE OR REPLACE FUNCTION cdr._read_number(field cdr._field, given jsonb, unit double precision)
+RETURNS cdr._field_query
+LANGUAGE plpgsql STABLE PARALLEL SAFE AS $$
+DECLARE
+    number double precision;
+    asked cdr._field_query;
+BEGIN
+    IF jsonb_typeof(given) = 'object' THEN
+        RETURN cdr._read_bounds(field, given, unit);
+    END IF;
+    number := cdr._query_number(field, given);
+    IF number IS NOT NULL THEN
+        asked.gap := format('pg_catalog.float8mi(%s, %L)', field.value_sql, number);
+        asked.mean_square := cdr._term(number - (field.fit).mean, 1, 1e150) + (field.fit).variance;
+        asked.run := CASE WHEN field.fitted THEN cdr._number_run(number, (field.fit).mean, unit, NULL) END;
+    END IF;
+    RETURN asked;
+END $$;

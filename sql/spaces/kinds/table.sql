@@ -1,41 +1,88 @@
-CREATE OR REPLACE FUNCTION cdr._types_of_kind(kind text)
-RETURNS text[]
+-- The kinds of field. Each has an entry here, and belongs to a family, whose file in this folder has
+--     the value     a column as the field compares it, or NULL where it counts as missing
+--     the run       the value's coordinates in a point, and the SQL that computes them
+--     the fit       what is measured over the table
+--     the query     what a query's value says about each row
+-- Writes to an indexed table call the first two, so those raise no error, and since indexes and sketches
+-- store their results, those must never change.
+
+-- `value` takes the columns' names. `in_index` is the same value for an index: see cdr._refuse_type.
+-- `as_query` gives a row's value as a query has it, where that is not simply the column.
+-- `argument` is the value's type. The entry of a column's type overrides the others.
+CREATE OR REPLACE FUNCTION cdr._kinds()
+RETURNS json
 LANGUAGE sql IMMUTABLE PARALLEL SAFE
-RETURN CASE
-    WHEN kind IN ('l2', 'cosine') THEN '{vector, halfvec, real[]}'
-    WHEN kind IN ('number', 'log') THEN '{smallint, integer, bigint, real, double precision, numeric}'
-    WHEN kind = 'time' THEN '{date, timestamp without time zone, timestamp with time zone}'
-    WHEN kind = 'category'
-        THEN '{text, character varying, character, enum, boolean, smallint, integer, bigint, uuid}'
-END::text[];
+RETURN $kinds${
+    "l2": {
+        "family": "embedding", "types": ["vector", "halfvec", "real[]"], "argument": "vector",
+        "value": "cdr._embedding_value(%I)", "in_index": "cdr._embedding_of(%I)",
+        "as_query": "cdr._embedding_value(%I)::pg_catalog.text::pg_catalog.jsonb",
+        "query": "a list of finite numbers"},
+    "cosine": {
+        "family": "embedding", "types": ["vector", "halfvec", "real[]"], "argument": "vector",
+        "value": "cdr._embedding_value(%I)", "in_index": "cdr._embedding_of(%I)",
+        "as_query": "cdr._embedding_value(%I)::pg_catalog.text::pg_catalog.jsonb",
+        "query": "a list of finite numbers that are not all zero"},
+    "number": {
+        "family": "number", "types": ["smallint", "integer", "bigint", "real", "double precision", "numeric"],
+        "argument": "double precision", "value": "cdr._number_value(%I)", "in_index": "cdr._number_of(%I)",
+        "query": "a finite number",
+        "real": {"as_query": "%I::pg_catalog.float8"}},
+    "log": {
+        "family": "number", "types": ["smallint", "integer", "bigint", "real", "double precision", "numeric"],
+        "argument": "double precision", "value": "cdr._log_value(%I)", "in_index": "cdr._log_of(%I)",
+        "query": "a finite number above 0",
+        "real": {"as_query": "%I::pg_catalog.float8"}},
+    "count": {
+        "family": "number", "types": ["smallint", "integer", "bigint", "real", "double precision", "numeric"],
+        "argument": "double precision", "value": "cdr._count_value(cdr._number_of(%I))",
+        "query": "a finite number of 0 or more",
+        "real": {"as_query": "%I::pg_catalog.float8"}},
+    "time": {
+        "family": "number", "types": ["date", "timestamp without time zone", "timestamp with time zone"],
+        "argument": "double precision", "value": "cdr._time_value(%I)", "in_index": "cdr._time_of(%I)",
+        "query": "a date or a time, as text"},
+    "geo": {
+        "family": "place", "columns": ["latitude", "longitude"],
+        "types": ["smallint", "integer", "bigint", "real", "double precision", "numeric"],
+        "argument": "double precision[]", "value": "cdr._place_value(cdr._number_of(%I), cdr._number_of(%I))",
+        "as_query": "ARRAY[cdr._number_value(%I), cdr._number_value(%I)]",
+        "query": "[latitude, longitude] in degrees"},
+    "category": {
+        "family": "category",
+        "types": [
+            "text", "character varying", "character", "enum", "boolean", "smallint", "integer", "bigint", "uuid"],
+        "argument": "text", "value": "(%I::pg_catalog.text COLLATE pg_catalog.\"C\")",
+        "query": "one value of type %s",
+        "enum": {"value": "cdr._enum_value(%I)"}},
+    "tags": {
+        "family": "tags", "types": ["text[]", "character varying[]", "smallint[]", "integer[]", "bigint[]", "jsonb"],
+        "argument": "text[]", "value": "cdr._tags_value(%I)", "in_index": "cdr._tags_of(%I)",
+        "query": "a list of one or more texts or numbers"}
+}$kinds$::json;
 
--- The SQL for a field's value. Labels are compared byte by byte, whatever their collation.
-CREATE OR REPLACE FUNCTION cdr._value_sql(kind text, value_type text, column_name text)
+-- A field's entry, or NULL if there is no such kind.
+CREATE OR REPLACE FUNCTION cdr._rules(kind text, value_type text DEFAULT NULL)
+RETURNS jsonb
+LANGUAGE sql IMMUTABLE PARALLEL SAFE
+RETURN (cdr._kinds()::jsonb -> kind) || coalesce(cdr._kinds()::jsonb -> kind -> value_type, '{}');
+
+CREATE OR REPLACE FUNCTION cdr._family(kind text)
 RETURNS text
-LANGUAGE sql STABLE PARALLEL SAFE
-RETURN format(
-    CASE
-        WHEN NOT value_type = ANY (cdr._types_of_kind(kind)) THEN NULL
-        WHEN kind IN ('l2', 'cosine') THEN 'cdr._embedding_value(%I)'
-        WHEN kind = 'number' THEN 'cdr._number_value(%I)'
-        WHEN kind = 'log' THEN 'cdr._log_value(%I)'
-        WHEN kind = 'time' THEN 'cdr._time_value(%I)'
-        WHEN value_type = 'enum' THEN 'cdr._enum_value(%I)'
-        ELSE '(%I::pg_catalog.text COLLATE pg_catalog."C")'
-    END,
-    column_name);
+LANGUAGE sql IMMUTABLE PARALLEL SAFE
+RETURN cdr._kinds()::jsonb -> kind ->> 'family';
 
--- The SQL for a value that is NULL exactly where the field counts as missing.
-CREATE OR REPLACE FUNCTION cdr._usable_value_sql(field cdr._field, dims integer)
+-- The SQL for a field's value in an index.
+CREATE OR REPLACE FUNCTION cdr._indexed_value_sql(field cdr._field)
 RETURNS text
 LANGUAGE plpgsql STABLE PARALLEL SAFE AS $$
 DECLARE
-    value text := CASE WHEN dims IS NULL THEN field.value_sql ELSE cdr._sized_value_sql(field, dims) END;
+    rules jsonb := cdr._rules(field.kind, field.value_type);
 BEGIN
-    RETURN CASE WHEN field.kind = 'cosine' THEN format('cdr._direction(%s)', value) ELSE value END;
+    RETURN format(coalesce(rules ->> 'in_index', rules ->> 'value'), VARIADIC field.columns);
 END $$;
 
--- Reads the field in every row that the caller can see.
+-- Reads the field in every row that the caller can see. Only points need the codes.
 CREATE OR REPLACE FUNCTION cdr._measure_field(
     table_name regclass, field cdr._field, with_codes boolean DEFAULT false)
 RETURNS cdr._field_fit
@@ -43,17 +90,43 @@ LANGUAGE plpgsql STABLE PARALLEL UNSAFE SET search_path FROM CURRENT SET extra_f
 DECLARE
     fit cdr._field_fit;
 BEGIN
-    IF NOT (SELECT relispopulated FROM pg_class WHERE oid = table_name) THEN
+    IF (SELECT relispopulated FROM pg_class WHERE oid = table_name) THEN
+        fit := CASE cdr._family(field.kind)
+            WHEN 'embedding' THEN cdr._measure_embedding(table_name, field)
+            WHEN 'number' THEN cdr._measure_number(table_name, field)
+            WHEN 'place' THEN cdr._measure_place(table_name, field)
+            WHEN 'category' THEN cdr._measure_category(table_name, field, with_codes)
+            WHEN 'tags' THEN cdr._measure_tags(table_name, field, with_codes)
+        END;
+    ELSE
         fit.row_count := 0;
         fit.variance := 0;
-    ELSIF field.kind IN ('l2', 'cosine') THEN
-        fit := cdr._measure_embedding(table_name, field);
-    ELSIF field.kind = 'category' THEN
-        fit := cdr._measure_category(table_name, field, with_codes);
-    ELSE
-        fit := cdr._measure_number(table_name, field);
     END IF;
     fit.value_type := field.value_type;
     fit.enum_labels := field.enum_labels;
     RETURN fit;
 END $$;
+
+-- The SQL for a fitted field's run, from the SQL of its value. `unit` is the d that makes a distance of 1.
+CREATE OR REPLACE FUNCTION cdr._run_sql(field cdr._field, value text, unit double precision)
+RETURNS text
+LANGUAGE sql STABLE PARALLEL SAFE
+RETURN CASE cdr._family(field.kind)
+    WHEN 'embedding' THEN cdr._embedding_run_sql(field, value, unit)
+    WHEN 'number' THEN cdr._number_run_sql(field, value, unit)
+    WHEN 'place' THEN cdr._place_run_sql(field, value, unit)
+    WHEN 'category' THEN cdr._category_run_sql(field, value, unit)
+    WHEN 'tags' THEN cdr._tags_run_sql(field, value, unit)
+END;
+
+-- What a query's value says about each row. Its `gap` is NULL if the value does not suit the kind.
+CREATE OR REPLACE FUNCTION cdr._read_value(field cdr._field, given jsonb, unit double precision)
+RETURNS cdr._field_query
+LANGUAGE sql STABLE PARALLEL SAFE
+RETURN CASE cdr._family(field.kind)
+    WHEN 'embedding' THEN cdr._read_embedding(field, given, unit)
+    WHEN 'number' THEN cdr._read_number(field, given, unit)
+    WHEN 'place' THEN cdr._read_place(field, given, unit)
+    WHEN 'category' THEN cdr._read_category(field, given, unit)
+    WHEN 'tags' THEN cdr._read_tags(field, given, unit)
+END;
