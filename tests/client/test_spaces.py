@@ -155,3 +155,45 @@ def test_the_life_of_a_space(db, conn):
     assert db.list_spaces() == []
     with pytest.raises(NotFoundError):
         db.space("homes", "it's")
+
+
+def test_places_tags_counts_caps_and_bounds(db, conn):
+    conn.execute(f"""
+        CREATE TABLE inns (
+            id int PRIMARY KEY, lat float8, lon float8, has text[], codes bigint[],
+            visits int, price int);
+        INSERT INTO inns VALUES
+            (1, 0, 0, '{{pool,"sea view"}}', '{{{2**62 + 1}}}', 0, 80),
+            (2, 0, 90, '{{pool}}', '{{{2**62}}}', 9, 500)""")
+    fields = {
+        "place": {"kind": "geo", "columns": ("lat", "lon"), "scale": 6371},
+        "has": {"kind": "tags", "scale": 1},
+        "codes": {"kind": "tags", "scale": 1},
+        "visits": {"kind": "count", "scale": 1},
+        "price": {"kind": "number", "cap": np.int64(200)},
+    }
+    inns = db.create_space("inns", "alike", fields)
+    assert inns.fields == {"place": 2, "has": 1, "codes": 1, "visits": 1, "price": 1}
+    assert inns.definition["place"]["columns"] == ["lat", "lon"]
+
+    def squares(query):
+        return [hit.distance**2 for hit in sorted(inns.search(query), key=lambda hit: hit.id)]
+
+    for query, expected in [
+        ({"place": (0, 90)}, [2, 0]),
+        ({"place": np.array([0.0, 0.0])}, [0, 2]),
+        ({"has": {"pool"}}, [2 - 2**0.5, 0]),
+        ({"has": np.array(["sea view", "pool"])}, [0, 2 - 2**0.5]),
+        ({"codes": [2**62 + 1]}, [0, 2]),
+        ({"visits": 0}, [0, np.log(10) ** 2]),
+        ({"price": {"at_most": np.float32(100)}}, [0, 1]),
+        ({"price": {"at_least": Decimal(180)}}, [0.25, 0]),
+        ({"price": {"at_least": None, "at_most": 400}}, [0, 0.25]),
+    ]:
+        assert squares(query) == pytest.approx(expected, abs=1e-6), query
+    assert inns.search(inns.field_values(2)) == inns.search_like(2)
+    assert ids(inns.recommend([1], query={"price": {"at_most": 90}})) == [2]
+    with pytest.raises(InvalidInputError, match="swapped"):
+        inns.search({"place": [120, 30]})
+    with pytest.raises(InvalidInputError, match="at_most"):
+        inns.search({"price": {"below": 30}})
