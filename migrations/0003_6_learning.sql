@@ -12,7 +12,7 @@ CREATE TYPE cdr._examples AS (
     cap double precision,                   -- likewise
     is_fixed boolean,                       -- whether the query gave a bound, which marks do not move
     spellings jsonb[],                      -- the values as a query would give them, but for embeddings
-    labels jsonb[],                         -- for a category or tags, what each coordinate stands for
+    labels text[],                          -- for a category or tags, what each coordinate stands for
     number_origin double precision,         -- for a kind of number, what was subtracted in float64,
     number_unit double precision            -- and what the difference was then divided by
 );

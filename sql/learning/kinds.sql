@@ -1,18 +1,5 @@
 -- A space's values as points, and back. Two points are as far apart as the kind's d (docs/spaces.md).
 
-CREATE OR REPLACE FUNCTION cdr._as_number(field cdr._field, spelled jsonb)
-RETURNS double precision
-LANGUAGE plpgsql STABLE PARALLEL UNSAFE AS $$
-BEGIN
-    RETURN CASE
-        WHEN field.kind = 'number' THEN cdr._number_value((spelled #>> '{}')::numeric)
-        WHEN field.kind = 'log' THEN cdr._log_value((spelled #>> '{}')::numeric)
-        WHEN field.kind = 'count' THEN cdr._log_value((spelled #>> '{}')::numeric + 1)
-        WHEN field.value_type = 'timestamp with time zone' THEN cdr._time_value((spelled #>> '{}')::timestamptz)
-        ELSE cdr._time_value(cdr._time_in_utc(spelled #>> '{}'))
-    END;
-END $$;
-
 -- Numbers are measured from the first, in float64, so that large ones keep their differences. Under a
 -- bound, each counts by how far it lies outside.
 CREATE OR REPLACE FUNCTION cdr._number_examples(examples cdr._examples, field cdr._field)
@@ -21,8 +8,8 @@ LANGUAGE plpgsql STABLE PARALLEL UNSAFE SET search_path FROM CURRENT AS $$
 DECLARE
     given jsonb := examples.spellings[1];
     is_bound boolean := jsonb_typeof(given) = 'object';
-    least_allowed double precision := cdr._as_number(field, given -> 'at_least');
-    most_allowed double precision := cdr._as_number(field, given -> 'at_most');
+    least_allowed double precision := cdr._query_number(field, given -> 'at_least');
+    most_allowed double precision := cdr._query_number(field, given -> 'at_most');
     number double precision;
     vectors vector[];
 BEGIN
@@ -30,7 +17,7 @@ BEGIN
     examples.number_unit := examples.scale;
     FOR place IN 1 .. cardinality(examples.spellings) LOOP
         number := CASE WHEN place = 1 AND is_bound THEN coalesce(least_allowed, most_allowed)
-            ELSE cdr._as_number(field, examples.spellings[place]) END;
+            ELSE cdr._query_number(field, examples.spellings[place]) END;
         IF is_bound THEN
             number := number - least(greatest(number, least_allowed), most_allowed);
         END IF;
@@ -51,52 +38,36 @@ LANGUAGE plpgsql STABLE PARALLEL UNSAFE SET search_path FROM CURRENT AS $$
 DECLARE
     -- Enough for any category. Of tags, the rarest are left out.
     most_labels CONSTANT integer := 4000;
-    sets jsonb[] := examples.spellings;
-    names text[];
+    spelled jsonb;
+    sets jsonb[];
     own text[];
     label text;
     coordinates double precision[];
     vectors vector[];
 BEGIN
-    IF field.kind = 'category' THEN
-        sets[1] := CASE WHEN sets[1] IS NOT NULL THEN to_jsonb(cdr._query_label(field, sets[1])) END;
-        sets := ARRAY(
-            SELECT jsonb_build_array(CASE WHEN field.value_type = 'character' THEN rtrim(text) ELSE text END)
-            FROM unnest(sets) AS value, LATERAL (SELECT value #>> '{}') AS spelled (text));
-    END IF;
-    SELECT array_agg(name), array_agg(spelled) INTO names, examples.labels FROM (
-        SELECT member #>> '{}' COLLATE "C", (array_agg(member))[1]
-        FROM unnest(sets) AS value, jsonb_array_elements(value) AS member WHERE member <> 'null'
-        GROUP BY 1 ORDER BY count(*) DESC, 1 LIMIT most_labels) AS commonest (name, spelled);
+    FOREACH spelled IN ARRAY examples.spellings LOOP
+        sets := sets || to_jsonb(CASE
+            WHEN field.kind = 'category' THEN array_remove(ARRAY[cdr._query_label(field, spelled)], NULL)
+            WHEN jsonb_typeof(spelled) = 'array' THEN cdr._tags_value(spelled)
+            ELSE cdr._tags_value(jsonb_build_array(spelled))
+        END);
+    END LOOP;
+    examples.labels := ARRAY(
+        SELECT member COLLATE "C" FROM unnest(sets) AS members, jsonb_array_elements_text(members) AS member
+        GROUP BY 1 ORDER BY count(*) DESC, 1 LIMIT most_labels);
     FOR place IN 1 .. cardinality(sets) LOOP
-        own := ARRAY(SELECT DISTINCT name FROM jsonb_array_elements_text(sets[place]) AS name WHERE name IS NOT NULL);
+        own := ARRAY(SELECT jsonb_array_elements_text(sets[place]));
         vectors[place] := NULL;
         CONTINUE WHEN own = '{}';
-        coordinates := array_fill(0, ARRAY[cardinality(names)]);
+        coordinates := array_fill(0, ARRAY[cardinality(examples.labels)]);
         FOREACH label IN ARRAY own LOOP
-            CONTINUE WHEN label <> ALL (names);
-            coordinates[array_position(names, label)] :=
+            CONTINUE WHEN label <> ALL (examples.labels);
+            coordinates[array_position(examples.labels, label)] :=
                 1 / sqrt(CASE field.kind WHEN 'category' THEN 2 ELSE cardinality(own) END);
         END LOOP;
         vectors[place] := coordinates;
     END LOOP;
     RETURN cdr._with_points(examples, vectors, NULL);
-END $$;
-
-CREATE OR REPLACE FUNCTION cdr._place_examples(examples cdr._examples)
-RETURNS cdr._examples
-LANGUAGE plpgsql STABLE PARALLEL SAFE SET search_path FROM CURRENT AS $$
-DECLARE
-    earth_radius CONSTANT double precision := 6371;
-BEGIN
-    examples.scale := examples.scale / earth_radius;
-    examples.cap := examples.cap / earth_radius;
-    RETURN cdr._with_points(examples, ARRAY(
-        SELECT CASE WHEN place IS NOT NULL
-            THEN ARRAY[cosd(lat) * cosd(lon), cosd(lat) * sind(lon), sind(lat)]::vector END
-        FROM unnest(examples.spellings) AS place,
-            cdr._number_value((place ->> 0)::numeric) AS lat, cdr._number_value((place ->> 1)::numeric) AS lon),
-        NULL);
 END $$;
 
 -- One field's examples. An embedding's come from column `slot` of the marks' vectors.
@@ -110,22 +81,28 @@ BEGIN
     IF NOT field.fitted THEN
         field.fit := cdr._measure_field(space.home, field);
     END IF;
+    IF given IS NOT NULL THEN
+        PERFORM cdr._checked_value(field, given, cdr._point_unit(field));
+    END IF;
     examples.name := field.name;
     examples.kind := field.kind;
     examples.scale := cdr._field_scale(field);
-    examples.spellings := given || ARRAY(SELECT nullif(mark -> field.name, 'null') FROM unnest(others) AS mark);
-    CASE
-        WHEN field.kind IN ('l2', 'cosine') THEN
-            RETURN cdr._with_points(examples, array_prepend(
-                CASE WHEN given IS NOT NULL THEN cdr._query_embedding(field, given) END,
-                ARRAY(SELECT unnest(vectors[:][slot:slot]))), ids);
-        WHEN field.kind IN ('number', 'log', 'count', 'time') THEN
+    examples.cap := field.cap;
+    examples.spellings := given || ARRAY(SELECT nullif(unnest(others) -> field.name, 'null'));
+    CASE cdr._family(field.kind)
+        WHEN 'number' THEN
             RETURN cdr._number_examples(examples, field);
-        WHEN field.kind IN ('category', 'tags') THEN
+        WHEN 'category', 'tags' THEN
             RETURN cdr._label_examples(examples, field);
-        WHEN field.kind = 'geo' THEN
-            RETURN cdr._place_examples(examples);
+        WHEN 'embedding' THEN
+            vectors := array_prepend(cdr._query_embedding(field, given), ARRAY(SELECT unnest(vectors[:][slot:slot])));
+        WHEN 'place' THEN
+            vectors := ARRAY(
+                SELECT cdr._place_value(
+                    cdr._number_value((place ->> 0)::numeric), cdr._number_value((place ->> 1)::numeric))::vector
+                FROM unnest(examples.spellings) AS place);
     END CASE;
+    RETURN cdr._with_points(examples, vectors, ids);
 END $$;
 
 CREATE OR REPLACE FUNCTION cdr._examples_in_space(
@@ -141,12 +118,11 @@ DECLARE
     slots integer[];
     marks record;
 BEGIN
-    IF jsonb_strip_nulls(query) NOT IN ('{}', 'null') THEN
-        PERFORM cdr.space_query(table_name, name, query);  -- for its checks
-    END IF;
+    PERFORM cdr._check_field_names(
+        name, ARRAY(SELECT own.name FROM unnest(space.fields) AS own), 'the query', query);
     the_rest.fields := '{}';
     FOREACH field IN ARRAY space.fields LOOP
-        IF field.kind IN ('l2', 'cosine') THEN
+        IF cdr._family(field.kind) = 'embedding' THEN
             embeddings := embeddings || cdr._usable_value_sql(
                 field, CASE WHEN field.fitted THEN cardinality((field.fit).center::real[]) END);
         ELSE

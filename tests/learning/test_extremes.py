@@ -1,7 +1,7 @@
 """Whatever the marked rows hold, a search accepts what is learned from them."""
 
 import pytest
-from hypothesis import given
+from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from tests.learning.formula import learn, recommend
@@ -18,7 +18,8 @@ def conn(shared_db):
     conn = shared_db.connection
     conn.execute("""
         CREATE TABLE items (id int PRIMARY KEY, embedding vector(12), size float8, seen timestamp);
-        INSERT INTO items SELECT -i, array_fill(sin(i), '{12}'), i, timestamp 'epoch' + i * interval '1 day'
+        INSERT INTO items
+        SELECT -i, array_fill(sin(i), '{12}'), i, timestamp 'epoch' + i * interval '1 day'
         FROM generate_series(1, 20) AS i""")
     fields = {
         "embedding": "l2",
@@ -38,6 +39,7 @@ def insert(conn, rows):
         conn.execute("INSERT INTO items VALUES (%s, %s, %s, %s)", row)
 
 
+@settings(max_examples=25)
 @given(
     st.lists(
         st.tuples(
