@@ -101,3 +101,30 @@ def test_a_space_that_is_not_fitted_learns_the_same(conn):
     homes.insert(conn, ROWS, "later")
     marks = list(range(8)), [20, 21]
     assert learn(conn, *marks, on=("later", "alike"))[1] == pytest.approx(learn(conn, *marks)[1])
+
+
+def test_a_query_alone_comes_back_and_empty_rows_teach_nothing(conn):
+    given = {"photo": ROWS[0]["photo"], "built": "1950-06-01", "garden": True}
+    assert learn(conn, query=given) == (given, dict.fromkeys(given, 1), [])
+    with conn.transaction(force_rollback=True):
+        conn.execute("INSERT INTO homes (id) VALUES (-1), (-2)")
+        assert learn(conn, [-1, -2], None, given) == learn(conn, query=given)
+        with pytest.raises(psycopg.errors.InvalidParameterValue, match="have no value"):
+            learn(conn, [-1, -2], [3], {})
+
+
+def test_a_role_needs_the_key_and_the_spaces_columns(db, new_role):
+    conn, role = db.connection, new_role()
+    conn.execute(f"CREATE TABLE homes ({homes.COLUMNS}, secret text) PARTITION BY HASH (id)")
+    for part in range(2):
+        bounds = f"FOR VALUES WITH (MODULUS 2, REMAINDER {part})"
+        conn.execute(f"CREATE TABLE homes_{part} PARTITION OF homes {bounds}")
+    homes.insert(conn, ROWS)
+    homes.create_space(conn)
+    expected = formula.recommend(conn, [1, 2, 3], [4], on=HOMES)
+    conn.execute(f"GRANT SELECT (id, price) ON homes TO {role}; SET ROLE {role}")
+    with pytest.raises(psycopg.errors.InsufficientPrivilege, match="all its columns"):
+        learn(conn, [1])
+    conn.execute(f"RESET ROLE; GRANT SELECT ({', '.join(homes.FIELDS)}) ON homes TO {role}")
+    conn.execute(f"SET ROLE {role}; SET search_path = ''")
+    assert formula.recommend(conn, [1, 2, 3], [4], on=("public.homes", "alike")) == expected
