@@ -283,6 +283,19 @@ def test_nothing_is_proposed_after_a_change_that_leaves_the_table_as_it_was(
     history.assert_matches(model(declare()))
 
 
+def test_a_place_follows_both_of_its_columns(history):
+    def homes(**options):
+        place = {"kind": "geo", "columns": ("id", "price"), "cap": 50}
+        return model(
+            space({"place": place, "visits": {"kind": "count", "column": "id"}}), **options
+        )
+
+    history.start(homes())
+    again = ["cdr_drop_space", "alter_column", "cdr_create_space"]
+    assert history.migrate(homes(price=sa.Numeric)) == again
+    history.undo(homes())
+
+
 def test_an_index_of_the_users_own_is_still_compared(history):
     history.start(model(space(), weighted()))
     history.sql("CREATE INDEX cdr_space_1 ON t (price)")

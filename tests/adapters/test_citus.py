@@ -1,12 +1,13 @@
 """The statements that the helpers build must also suit Citus's planner."""
 
 import numpy as np
+import pytest
 import sqlalchemy as sa
 from pgvector.sqlalchemy import VECTOR
 from psycopg import connect
 
 from cdr_pg import Taste
-from cdr_pg.sqlalchemy import Weighted
+from cdr_pg.sqlalchemy import Space, Weighted
 from tests.support import distances, nearest
 from tests.test_citus import cluster, coordinator  # noqa: F401
 
@@ -17,6 +18,7 @@ def test_a_distributed_table(cluster):  # noqa: F811
     key = sa.Column("id", sa.Integer, primary_key=True, autoincrement=False)
     table = sa.Table("t", sa.MetaData(), key, sa.Column("v", VECTOR(4)))
     search = Weighted("v", index=True).add_to(table).search
+    space = Space("alike", {"v": {"kind": "l2", "scale": 1}}).add_to(table)
     options = {"poolclass": sa.NullPool, "isolation_level": "AUTOCOMMIT"}
     engine = sa.create_engine("postgresql+psycopg://", creator=lambda: connect(cluster), **options)
     with engine.connect() as connection:
@@ -32,3 +34,6 @@ def test_a_distributed_table(cluster):  # noqa: F811
         least = np.minimum(distances(ROWS, ROWS[0]), distances(ROWS, ROWS[1]))
         found = connection.scalars(search(sa.select(table.c.id), taste))
         assert set(found) == set(least.argsort()[:10])
+
+        found = connection.scalars(sa.select(space.distance({"v": ROWS[0]})).order_by(table.c.id))
+        assert found.all() == pytest.approx(distances(ROWS, ROWS[0]), abs=1e-5)

@@ -213,7 +213,7 @@ def test_the_distance_in_a_space_as_an_expression(session):
 
 def test_a_role_needs_only_the_columns_that_it_names(session, new_role):
     role, query = new_role(), {"price": 250, "built": dt.date(1970, 1, 1)}
-    session.execute(sa.text(f"GRANT SELECT (id, price, built, photo, roof) ON homes TO {role}"))
+    session.execute(sa.text(f"GRANT SELECT (id, price, built) ON homes TO {role}"))
     session.execute(sa.text(f"GRANT SELECT (chunk_id, embedding) ON chunks TO {role}"))
     session.execute(sa.text(f"SET LOCAL ROLE {role}"))
     try:
