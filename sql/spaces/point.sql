@@ -15,8 +15,10 @@ RETURN coalesce(field.given_scale, field.cap, nullif(sqrt(2 * (field.fit).varian
 -- the others in a graph, though to a query most rows are equally far in it.
 CREATE OR REPLACE FUNCTION cdr._point_unit(field cdr._field)
 RETURNS double precision
-LANGUAGE sql IMMUTABLE PARALLEL SAFE
-RETURN greatest(cdr._field_scale(field), CASE WHEN field.cap > 0 THEN sqrt(2 * (field.fit).variance) END);
+LANGUAGE plpgsql IMMUTABLE PARALLEL SAFE AS $$
+BEGIN
+    RETURN greatest(cdr._field_scale(field), CASE WHEN field.cap > 0 THEN sqrt(2 * (field.fit).variance) END);
+END $$;
 
 -- A given scale can be so far from the field's spread that the coordinates all reach their bounds.
 CREATE OR REPLACE FUNCTION cdr._suits_points(variance double precision, unit double precision)

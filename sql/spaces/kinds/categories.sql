@@ -47,10 +47,12 @@ RETURN array_fill(cdr._coordinate(1, unit), ARRAY[vector_dims(fit.center)])::vec
 
 CREATE OR REPLACE FUNCTION cdr._category_run_sql(field cdr._field, value text, unit double precision)
 RETURNS text
-LANGUAGE sql STABLE PARALLEL SAFE
-RETURN format(
-    'cdr._category_run(%s, %s, %s, %L, %L)', value, (field.fit).code_seed, (field.fit).code_marks,
-    cdr._code_gain(field.fit, unit), cdr._missing_code(field.fit, unit, 0.5));
+LANGUAGE plpgsql STABLE PARALLEL SAFE AS $$
+BEGIN
+    RETURN format(
+        'cdr._category_run(%s, %s, %s, %L, %L)', value, (field.fit).code_seed, (field.fit).code_marks,
+        cdr._code_gain(field.fit, unit), cdr._missing_code(field.fit, unit, 0.5));
+END $$;
 
 -- Chooses a category's codes, given its commonest values. Where some seed gives each value a
 -- coordinate of its own, points are exactly as far apart as rows. Otherwise each value marks several

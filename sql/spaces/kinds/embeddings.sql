@@ -80,11 +80,13 @@ RETURN CASE WHEN unit BETWEEN 1e-15 AND 1e15 THEN array_fill(factor, ARRAY[vecto
 -- The value must have been through cdr._fetched.
 CREATE OR REPLACE FUNCTION cdr._embedding_run_sql(field cdr._field, value text, unit double precision)
 RETURNS text
-LANGUAGE sql STABLE PARALLEL SAFE
-RETURN format(
-    'cdr._embedding_run(%s, %L, %L, %L, %L, %L, %L)', value, field.kind = 'cosine', (field.fit).center, unit,
-    cdr._filled((field.fit).center, unit, 1 / unit), cdr._filled((field.fit).center, unit, 1e-10 * unit),
-    cdr._missing_run(field.fit, unit));
+LANGUAGE plpgsql STABLE PARALLEL SAFE AS $$
+BEGIN
+    RETURN format(
+        'cdr._embedding_run(%s, %L, %L, %L, %L, %L, %L)', value, field.kind = 'cosine', (field.fit).center, unit,
+        cdr._filled((field.fit).center, unit, 1 / unit), cdr._filled((field.fit).center, unit, 1e-10 * unit),
+        cdr._missing_run(field.fit, unit));
+END $$;
 
 -- The SQL for a value that has `dims` values, or else is NULL. It is not yet normalised.
 CREATE OR REPLACE FUNCTION cdr._sized_value_sql(field cdr._field, dims integer)
@@ -98,12 +100,14 @@ END;
 -- The SQL for a value that is NULL exactly where the field counts as missing. For any kind.
 CREATE OR REPLACE FUNCTION cdr._usable_value_sql(field cdr._field, dims integer)
 RETURNS text
-LANGUAGE sql STABLE PARALLEL SAFE
-RETURN CASE field.kind
-    WHEN 'cosine' THEN format('cdr._direction(%s)', cdr._sized_value_sql(field, dims))
-    WHEN 'l2' THEN cdr._sized_value_sql(field, dims)
-    ELSE field.value_sql
-END;
+LANGUAGE plpgsql STABLE PARALLEL SAFE AS $$
+BEGIN
+    RETURN CASE field.kind
+        WHEN 'cosine' THEN format('cdr._direction(%s)', cdr._sized_value_sql(field, dims))
+        WHEN 'l2' THEN cdr._sized_value_sql(field, dims)
+        ELSE field.value_sql
+    END;
+END $$;
 
 -- A column without a declared width is taken to have its commonest one.
 CREATE OR REPLACE FUNCTION cdr._measure_embedding(table_name regclass, field cdr._field)

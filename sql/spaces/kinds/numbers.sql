@@ -75,8 +75,10 @@ RETURN CASE WHEN x IS NULL THEN missing ELSE ARRAY[cdr._coordinate(x - mean, sca
 
 CREATE OR REPLACE FUNCTION cdr._number_run_sql(field cdr._field, value text, unit double precision)
 RETURNS text
-LANGUAGE sql STABLE PARALLEL SAFE
-RETURN format('cdr._number_run(%s, %L, %L, %L)', value, (field.fit).mean, unit, cdr._missing_run(field.fit, unit));
+LANGUAGE plpgsql STABLE PARALLEL SAFE AS $$
+BEGIN
+    RETURN format('cdr._number_run(%s, %L, %L, %L)', value, (field.fit).mean, unit, cdr._missing_run(field.fit, unit));
+END $$;
 
 -- Rounding gives a constant a tiny variance, hence the test of its extremes.
 CREATE OR REPLACE FUNCTION cdr._measure_number(table_name regclass, field cdr._field)

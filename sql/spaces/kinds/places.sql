@@ -35,8 +35,10 @@ END;
 
 CREATE OR REPLACE FUNCTION cdr._place_run_sql(field cdr._field, value text, unit double precision)
 RETURNS text
-LANGUAGE sql STABLE PARALLEL SAFE
-RETURN format('cdr._place_run(%s, %L, %L, %L)', value, (field.fit).center, unit, cdr._missing_run(field.fit, unit));
+LANGUAGE plpgsql STABLE PARALLEL SAFE AS $$
+BEGIN
+    RETURN format('cdr._place_run(%s, %L, %L, %L)', value, (field.fit).center, unit, cdr._missing_run(field.fit, unit));
+END $$;
 
 CREATE OR REPLACE FUNCTION cdr._measure_place(table_name regclass, field cdr._field)
 RETURNS cdr._field_fit

@@ -110,23 +110,27 @@ END $$;
 -- The SQL for a fitted field's run, from the SQL of its value. `unit` is the d that makes a distance of 1.
 CREATE OR REPLACE FUNCTION cdr._run_sql(field cdr._field, value text, unit double precision)
 RETURNS text
-LANGUAGE sql STABLE PARALLEL SAFE
-RETURN CASE cdr._family(field.kind)
-    WHEN 'embedding' THEN cdr._embedding_run_sql(field, value, unit)
-    WHEN 'number' THEN cdr._number_run_sql(field, value, unit)
-    WHEN 'place' THEN cdr._place_run_sql(field, value, unit)
-    WHEN 'category' THEN cdr._category_run_sql(field, value, unit)
-    WHEN 'tags' THEN cdr._tags_run_sql(field, value, unit)
-END;
+LANGUAGE plpgsql STABLE PARALLEL SAFE AS $$
+BEGIN
+    RETURN CASE cdr._family(field.kind)
+        WHEN 'embedding' THEN cdr._embedding_run_sql(field, value, unit)
+        WHEN 'number' THEN cdr._number_run_sql(field, value, unit)
+        WHEN 'place' THEN cdr._place_run_sql(field, value, unit)
+        WHEN 'category' THEN cdr._category_run_sql(field, value, unit)
+        WHEN 'tags' THEN cdr._tags_run_sql(field, value, unit)
+    END;
+END $$;
 
 -- What a query's value says about each row. Its `gap` is NULL if the value does not suit the kind.
 CREATE OR REPLACE FUNCTION cdr._read_value(field cdr._field, given jsonb, unit double precision)
 RETURNS cdr._field_query
-LANGUAGE sql STABLE PARALLEL SAFE
-RETURN CASE cdr._family(field.kind)
-    WHEN 'embedding' THEN cdr._read_embedding(field, given, unit)
-    WHEN 'number' THEN cdr._read_number(field, given, unit)
-    WHEN 'place' THEN cdr._read_place(field, given, unit)
-    WHEN 'category' THEN cdr._read_category(field, given, unit)
-    WHEN 'tags' THEN cdr._read_tags(field, given, unit)
-END;
+LANGUAGE plpgsql STABLE PARALLEL SAFE AS $$
+BEGIN
+    RETURN CASE cdr._family(field.kind)
+        WHEN 'embedding' THEN cdr._read_embedding(field, given, unit)
+        WHEN 'number' THEN cdr._read_number(field, given, unit)
+        WHEN 'place' THEN cdr._read_place(field, given, unit)
+        WHEN 'category' THEN cdr._read_category(field, given, unit)
+        WHEN 'tags' THEN cdr._read_tags(field, given, unit)
+    END;
+END $$;

@@ -77,10 +77,12 @@ RETURN coalesce(cdr._tags_code(marked, seed, width, cdr._coordinate(gain, sqrt(s
 
 CREATE OR REPLACE FUNCTION cdr._tags_run_sql(field cdr._field, value text, unit double precision)
 RETURNS text
-LANGUAGE sql STABLE PARALLEL SAFE
-RETURN format(
-    'cdr._tags_run(%s, pg_catalog.cardinality(%1$s), %2$s, %3$s, %4$L, %5$L)', value, (field.fit).code_seed,
-    vector_dims((field.fit).center), cdr._coordinate(1, unit), cdr._missing_code(field.fit, unit, 1));
+LANGUAGE plpgsql STABLE PARALLEL SAFE AS $$
+BEGIN
+    RETURN format(
+        'cdr._tags_run(%s, pg_catalog.cardinality(%1$s), %2$s, %3$s, %4$L, %5$L)', value, (field.fit).code_seed,
+        vector_dims((field.fit).center), cdr._coordinate(1, unit), cdr._missing_code(field.fit, unit, 1));
+END $$;
 
 -- The keys under which an index lists a row's tags.
 CREATE OR REPLACE FUNCTION cdr._tag_keys(tags text[], seed integer)
