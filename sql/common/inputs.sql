@@ -83,12 +83,13 @@ BEGIN
     ELSIF pg_typeof(input) = 'double precision[]'::regtype THEN
         x := input;
     ELSE
-        spelled := btrim(input::text);
-        IF spelled ~ '^\{.*\}\s*/\s*\d+$' THEN
+        -- Some drivers quote each element of an array.
+        spelled := btrim(translate(input::text, '"', ''));
+        IF spelled ~ E'^\\{.*\\}\\s*/\\s*\\d+$' THEN
             PERFORM cdr._check_length(shape, what, cdr._sparse_dims(spelled::sparsevec)),
                 cdr._check_range('the width of ' || what, cdr._sparse_dims(spelled::sparsevec), 1, 2097152);
             RETURN cdr._dense_of(cdr._pairs(spelled::sparsevec), cdr._sparse_dims(spelled::sparsevec));
-        ELSIF spelled !~* '^[[{]([][{},\s0-9.e+-]|"?nan"?|inf(inity)?|null)*$' THEN
+        ELSIF spelled !~* E'^[[{]([][{},\\s0-9.e+-]|nan|inf(inity)?|null)*$' THEN
             RAISE invalid_parameter_value USING MESSAGE = what || ' must hold real numbers';
         END IF;
         x := translate(spelled, '[]', '{}')::double precision[];
@@ -201,9 +202,9 @@ BEGIN
     IF pg_typeof(weights) = ANY ('{text, varchar, json, jsonb}'::regtype[]) THEN
         spelled := weights::text;
     END IF;
-    IF weights IS NULL OR spelled ~ '^\s*\{\s*\}\s*$' THEN
+    IF weights IS NULL OR spelled ~ E'^\\s*(\\{\\s*\\}|null)\\s*$' THEN
         RETURN array_fill(1::double precision, ARRAY[shape.dims]);
-    ELSIF spelled ~ '^\s*\{\s*".*"\s*:' THEN
+    ELSIF spelled ~ $re$^\s*\{\s*".*"\s*:$re$ THEN
         RETURN cdr._by_field(shape, spelled::jsonb, 'weights', 1);
     END IF;
     RETURN cdr._numbers(shape, weights, 'weights');
@@ -233,4 +234,18 @@ BEGIN
     ELSIF 0 = ALL (w) THEN
         RAISE invalid_parameter_value USING MESSAGE = what || ' must not all be zero';
     END IF;
+END $$;
+
+-- Drivers send a JSON null for an argument that is not given.
+CREATE OR REPLACE FUNCTION cdr._is_json_null(input anyelement)
+RETURNS boolean
+LANGUAGE plpgsql IMMUTABLE PARALLEL SAFE AS $$
+DECLARE
+    document jsonb;
+BEGIN
+    IF pg_typeof(input) <> 'jsonb'::regtype THEN
+        RETURN input::text = 'null';
+    END IF;
+    document := input;  -- spelling a long one out would take as long as the rest of a search
+    RETURN document = 'null';
 END $$;
