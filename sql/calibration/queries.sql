@@ -16,13 +16,13 @@ DECLARE
 BEGIN
     options.wanted := wanted;
     request := cdr._trial_request(target, query, NULL, options);
-    IF index.function IS NOT NULL AND index.problem IS NULL AND (request.probe).cdr_dims IS NOT NULL THEN
-        routes := cdr._routes_through(target, index, request.probe, '{1}', 1);
+    IF index.form IS NOT NULL AND index.problem IS NULL AND (request.probe).cdr_dims IS NOT NULL THEN
+        routes := cdr._with_routes(routes, target, index, request.probe, '{1}', 1, NULL);
     END IF;
     IF routes.orderings IS NULL THEN
         RETURN (cdr._by_scoring_all(target, request, NULL)).hits;
     END IF;
-    RETURN ((cdr._walk(target, request, routes, ROW(wanted, wanted, 1)::cdr._effort, wanted)).hits)[:wanted];
+    RETURN ((cdr._walk(target, request, routes, ROW(wanted, wanted, 1, NULL, NULL), 1, wanted)).hits)[:wanted];
 END $$;
 
 -- A stored row's nearest neighbour that is no near-copy of it: the first after the last place where
@@ -168,4 +168,19 @@ BEGIN
     RETURN QUERY
         SELECT stored.query, to_jsonb(stored.leave_out)
         FROM cdr._new_queries(cdr._as_indexed(target, index), index, count) AS stored;
+END $$;
+
+-- NULL where it is out of range, or there are fewer than two.
+CREATE OR REPLACE FUNCTION cdr._mean_query(target cdr._target, queries text[])
+RETURNS text
+LANGUAGE plpgsql STABLE PARALLEL UNSAFE AS $$
+DECLARE
+    mean text := CASE WHEN cardinality(queries) > 1 THEN queries[1] END;
+BEGIN
+    FOR number IN 2 .. CASE WHEN mean IS NULL THEN 0 ELSE cardinality(queries) END LOOP
+        mean := cdr._moved(target, mean, queries[number], mean, 1.0 / number);
+    END LOOP;
+    RETURN mean;
+EXCEPTION WHEN data_exception THEN
+    RETURN NULL;
 END $$;

@@ -73,5 +73,9 @@ BEGIN
         request := cdr._new_request(target, translate(query, '[]', '{}')::real[], weights::real[], options);
     END IF;
     request.score := coalesce(request.safe_score, request.score);
+    -- The query is sketched once, and not for each walk.
+    IF target.matrix IS NOT NULL AND (request.probe).cdr_re IS NULL AND (request.probe).cdr_dims IS NOT NULL THEN
+        request.probe := cdr._with_own_sketch(cdr._matrix(target.matrix), request.probe);
+    END IF;
     RETURN request;
 END $$;

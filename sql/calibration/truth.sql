@@ -16,7 +16,8 @@ END $$;
 -- For each trial, a condition that its nearest rows meet, and few others.
 CREATE OR REPLACE FUNCTION cdr._shortlists(target cdr._target, trials cdr._trial[])
 RETURNS text[]
-LANGUAGE plpgsql VOLATILE PARALLEL UNSAFE SET search_path FROM CURRENT SET work_mem = '64MB' AS $$
+LANGUAGE plpgsql VOLATILE PARALLEL UNSAFE SET search_path FROM CURRENT SET work_mem = '64MB'
+SET max_parallel_workers_per_gather = 0 AS $$
 DECLARE
     -- Ten results, and a margin for what the estimate gets wrong.
     listed constant integer := 60;
@@ -31,7 +32,8 @@ DECLARE
     alphas vector[];
     aims vector[];
     bounds double precision[];
-    found record;
+    numbers bigint[];
+    shortlists text[];
     conditions text[] := array_fill('false'::text, ARRAY[cardinality(trials)]);
 BEGIN
     IF cdr._point_of(target, source) IS NULL THEN
@@ -56,7 +58,9 @@ BEGIN
 
     -- OFFSET 0 keeps a row's y and y² from being computed again for every trial. The subquery makes
     -- the table the outer loop, so that the trials stay in the processor's cache.
-    FOR found IN EXECUTE format($query$
+    -- It is part of a build, and so may use as many workers as the build does.
+    PERFORM set_config('max_parallel_workers_per_gather', current_setting('max_parallel_maintenance_workers'), true);
+    EXECUTE format($query$SELECT array_agg(trial), array_agg(keys) FROM (
         SELECT cdr_trial AS trial, array_to_string(
             (array_agg(concat('(', concat_ws(', ', %6$s), ')') ORDER BY cdr_estimate))[:%1$s], ', ') AS keys
         FROM (
@@ -70,13 +74,13 @@ BEGIN
                 AS trials (cdr_alpha, cdr_aim, cdr_bound, cdr_trial)
             WHERE %7$s <= cdr_bound OFFSET 0
         ) AS cdr_near
-        GROUP BY cdr_trial$query$,
+        GROUP BY cdr_trial) AS cdr_shortlists$query$,
         listed, keys, cdr._point_of(target, source), target.table_sql, target.present,
         (SELECT string_agg('quote_nullable(' || key || ')', ', ') FROM unnest(target.keys) AS key),
         'inner_product(cdr_squares, cdr_alpha) - inner_product(cdr_y, cdr_aim)')
-    USING graph, nudge, alphas, aims, bounds
-    LOOP
-        conditions[found.trial] := format('(%s) IN (%s)', keys, found.keys);
+    INTO numbers, shortlists USING graph, nudge, alphas, aims, bounds;
+    FOR place IN 1 .. coalesce(cardinality(numbers), 0) LOOP
+        conditions[numbers[place]] := format('(%s) IN (%s)', keys, shortlists[place]);
     END LOOP;
     RETURN conditions;
 END $$;

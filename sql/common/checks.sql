@@ -28,16 +28,16 @@ RETURNS text
 LANGUAGE sql STABLE STRICT PARALLEL SAFE
 RETURN (pg_identify_object('pg_class'::regclass, relation, 0)).identity;
 
--- The quoted columns of the primary key, or else of the narrowest unique index on NOT NULL columns.
+-- The columns of the primary key, or else of the narrowest unique index on NOT NULL columns, or none.
 -- A materialised view cannot declare NOT NULL, so any unique index serves there.
-CREATE OR REPLACE FUNCTION cdr._key_columns(relation regclass)
+CREATE OR REPLACE FUNCTION cdr._key_names(relation regclass)
 RETURNS text[]
 LANGUAGE plpgsql STABLE PARALLEL SAFE SET search_path FROM CURRENT
 SET plan_cache_mode = force_generic_plan AS $$
 DECLARE
     numbers smallint[];
     number smallint;
-    columns text[];
+    columns text[] := '{}';
 BEGIN
     SELECT indkey[:indnkeyatts - 1] INTO numbers FROM pg_index WHERE indrelid = relation AND indisprimary;
     IF NOT FOUND THEN
@@ -48,16 +48,25 @@ BEGIN
                 WHERE attrelid = relation AND attnum = ANY (indkey[:indnkeyatts - 1]) AND NOT attnotnull))
         ORDER BY indnkeyatts, indkey::smallint[] LIMIT 1;
     END IF;
-    IF FOUND THEN
-        FOREACH number IN ARRAY numbers LOOP
-            columns := columns || quote_ident(
-                (pg_identify_object_as_address('pg_class'::regclass, relation, number)).object_names[3]);
-        END LOOP;
-        RETURN columns;
+    FOREACH number IN ARRAY coalesce(numbers, '{}') LOOP
+        columns := columns || (pg_identify_object_as_address('pg_class'::regclass, relation, number)).object_names[3];
+    END LOOP;
+    RETURN columns;
+END $$;
+
+-- The same, quoted, for a caller that cannot do without.
+CREATE OR REPLACE FUNCTION cdr._key_columns(relation regclass)
+RETURNS text[]
+LANGUAGE plpgsql STABLE PARALLEL SAFE AS $$
+DECLARE
+    columns text[] := ARRAY(SELECT quote_ident(unnest(cdr._key_names(relation))));
+BEGIN
+    IF columns = '{}' THEN
+        RAISE object_not_in_prerequisite_state USING MESSAGE = format(
+            'table %s has no primary key, nor a unique index on NOT NULL columns; search and backfill need one',
+            cdr._qualified(relation));
     END IF;
-    RAISE object_not_in_prerequisite_state USING MESSAGE = format(
-        'table %s has no primary key, nor a unique index on NOT NULL columns; search and backfill need one',
-        relation);
+    RETURN columns;
 END $$;
 
 CREATE OR REPLACE FUNCTION cdr._schema_of(relation regclass)

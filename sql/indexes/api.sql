@@ -6,30 +6,36 @@ CREATE OR REPLACE VIEW cdr._read_indexes AS
 SELECT g.relation, g.members, g.columns, i.index
 FROM cdr._indexes g
 JOIN pg_class c ON c.oid = g.members[1] AND NOT c.relispartition
-CROSS JOIN LATERAL (SELECT cdr._read_index(g.function, g.members, g.valid_members, false) OFFSET 0) AS i (index);
+CROSS JOIN LATERAL (SELECT cdr._read_index(g.function, g.members) OFFSET 0) AS i (index);
 
 CREATE OR REPLACE VIEW cdr._described_indexes AS
 SELECT
     i.relation, i.members, (i.index).function, (i.index).complete, (i.index).layout.*,
-    coalesce((i.index).layout.space COLLATE "C", a.column_name, i.columns[1]::text) AS column_name, a.matrix
+    coalesce((i.index).layout.space COLLATE "C", a.column_name, i.columns[1]::text) AS column_name, a.matrix,
+    (i.index).form
 FROM cdr._read_indexes i
 LEFT JOIN cdr.attachments a
     ON a.table_name = i.relation AND a.re_column = ANY (i.columns) AND (i.index).layout.source = 'sketches';
 
 CREATE OR REPLACE VIEW cdr.indexes AS
 SELECT
-    i.relation AS table_name, i.column_name, i.members[1] AS index_name, i.complete AS valid,
+    i.relation AS table_name, i.column_name, i.members[1] AS index_name,
+    i.complete AND NOT EXISTS (
+        SELECT FROM pg_attribute
+        WHERE (attrelid, attname) = (i.relation, i.column_name::name) AND i.source = 'originals' AND atttypmod NOT IN (-1, i.dims)
+    ) AS valid,
     i.function AS frame,
     pg_get_indexdef(i.members[1], 1, true) AS expression,
-    coalesce(cdr._calibration_text(i.relation, i.key), obj_description(i.members[1], 'pg_class')) AS calibration,
+    cdr._calibration_summary(i.members[1], i.key) COLLATE "C" AS calibration,
     i.source,
     coalesce(i.dims, m.dims) AS dims,
     cdr._fields_json(coalesce(i.field_names, m.field_names), coalesce(i.field_sizes, m.field_sizes)) AS fields,
     coalesce(cardinality(i.graphs) > 1, false) AS field_graphs,
     i.members, options.m, options.ef_construction,
-    cdr._calibrated_rows(i.relation, i.key) AS calibrated_rows,
+    (SELECT max(rows) FROM cdr._efforts_of(i.members[1], i.key)) AS calibrated_rows,
     i.box IS NOT NULL AS has_box,
-    coalesce(cardinality((i.graphs[1]).repeats), 0) AS repeated_vectors
+    coalesce(cardinality((i.graphs[1]).repeats), 0) AS repeated_vectors,
+    i.form = 'signs' AS compact
 FROM cdr._described_indexes i
 LEFT JOIN cdr._matrices m ON m.name = i.matrix
 CROSS JOIN cdr._index_options(i.members[1]) AS options;
@@ -40,7 +46,7 @@ CREATE OR REPLACE VIEW cdr.calibrations AS
 SELECT
     i.relation AS table_name, i.column_name, i.members[1] AS index_name, c.kind AS weights, c.trials,
     c.walk, c.rerank, c.rows
-FROM cdr._described_indexes i, cdr._default_efforts(i.relation, i.key) AS c;
+FROM cdr._described_indexes i, cdr._efforts_of(i.members[1], i.key) AS c;
 COMMENT ON VIEW cdr.calibrations IS
     'The default effort of each index for each kind of weights. NULL means that every row is scored.';
 GRANT SELECT ON cdr.calibrations TO PUBLIC;
@@ -55,7 +61,8 @@ CREATE OR REPLACE FUNCTION cdr.index_statements(
     fields json DEFAULT NULL,
     source text DEFAULT NULL,
     field_graphs boolean DEFAULT NULL,
-    dims integer DEFAULT NULL
+    dims integer DEFAULT NULL,
+    compact boolean DEFAULT NULL
 ) RETURNS SETOF text
 LANGUAGE plpgsql VOLATILE PARALLEL UNSAFE SET search_path FROM CURRENT AS $$
 DECLARE
@@ -89,11 +96,11 @@ BEGIN
     ef_construction := coalesce(ef_construction, greatest(coalesce(options.ef_construction, 64), 2 * m));
     PERFORM cdr._check_range('m', m, 2, 100), cdr._check_range('ef_construction', ef_construction, 2 * m, 1000);
 
-    IF existing.complete AND rebuild IS NOT TRUE AND NOT cdr._is_outdated(target, existing.layout) THEN
+    IF existing.complete AND rebuild IS NOT TRUE AND cdr._misfit(target, existing.layout) IS NULL THEN
         PERFORM cdr._source_to_index(target, source, before),
-            cdr._check_as_asked(target, existing, source, fields, field_graphs);
+            cdr._check_as_asked(target, existing, source, fields, field_graphs, compact);
         arguments := format('%L, %L, %L', target.table_sql, column_name, existing.function);
-        IF cdr._calibrated_rows(table_name, (existing.layout).key) IS NULL AND existing.problem IS NULL THEN
+        IF cdr._read_calibrations(existing.members[1], (existing.layout).key) = '{}' THEN
             RETURN NEXT format('SELECT cdr._calibrate_index(%s)', arguments);
         END IF;
         IF cdr._surplus_members(target, existing.function) <> '{}'
@@ -101,18 +108,22 @@ BEGIN
         THEN
             RETURN NEXT format('SELECT cdr._adopt_index(%s)', arguments);
         END IF;
+        PERFORM cdr._remember(table_name);
         RETURN;
     END IF;
 
-    source := cdr._source_to_index(target, source, before);
-    before := cdr._new_index(target, source, coalesce(
-        field_graphs, CASE WHEN source <> 'sketches' THEN (before.layout).field_graphs END));
+    source := cdr._source_to_index(target, coalesce(source, CASE WHEN compact THEN 'originals' END), before);
+    IF source <> 'sketches' THEN
+        field_graphs := coalesce(field_graphs, (before.layout).field_graphs);
+        compact := coalesce(compact, CASE WHEN before.form = 'signs' THEN true END);
+    END IF;
+    before := cdr._new_index(target, source, field_graphs, compact);
     -- What an interrupted build left behind would only slow writes down.
     PERFORM cdr._drop_members(target, CASE WHEN existing.complete THEN existing.function END);
     RETURN QUERY SELECT cdr._build_statements(target, before, m, ef_construction, concurrent);
 END $$;
 COMMENT ON FUNCTION cdr.index_statements IS
-    'The statements that build the index without blocking writes, to run one by one (\gexec).';
+    'The statements that build the index without blocking writes, to run one by one.';
 
 CREATE OR REPLACE FUNCTION cdr.create_index(
     table_name regclass,
@@ -123,7 +134,8 @@ CREATE OR REPLACE FUNCTION cdr.create_index(
     fields json DEFAULT NULL,
     source text DEFAULT NULL,
     field_graphs boolean DEFAULT NULL,
-    dims integer DEFAULT NULL
+    dims integer DEFAULT NULL,
+    compact boolean DEFAULT NULL
 ) RETURNS void
 LANGUAGE plpgsql VOLATILE PARALLEL UNSAFE AS $$
 DECLARE
@@ -135,7 +147,7 @@ BEGIN
         EXECUTE format('LOCK TABLE %s IN SHARE ROW EXCLUSIVE MODE', cdr._qualified(table_name));
     END IF;
     FOREACH statement IN ARRAY ARRAY(SELECT cdr.index_statements(
-        table_name, column_name, rebuild, m, ef_construction, false, fields, source, field_graphs, dims))
+        table_name, column_name, rebuild, m, ef_construction, false, fields, source, field_graphs, dims, compact))
     LOOP
         EXECUTE statement;
     END LOOP;
@@ -150,6 +162,7 @@ BEGIN
     PERFORM cdr._prepare_citus(table_name);
     PERFORM cdr._drop_members(cdr._target_of(table_name, column_name, newest), NULL)
     FROM (VALUES (false), (true)) AS both_ends_of_a_move (newest);
+    PERFORM cdr._remember(table_name);
 END $$;
 COMMENT ON FUNCTION cdr.drop_index IS 'Drops the index of a column or a space, if it has one.';
 
@@ -167,23 +180,3 @@ BEGIN
 END $$;
 COMMENT ON FUNCTION cdr.index_drift IS
     'The data''s spread and the shift of its centre, in standard deviations of the indexed sample.';
-
--- The signatures of the first release, for the views and functions that users built on them.
-
-CREATE OR REPLACE FUNCTION cdr._index_statements_v1(
-    table_name regclass, column_name text, rebuild boolean DEFAULT false, m integer DEFAULT 16,
-    ef_construction integer DEFAULT 64, concurrent boolean DEFAULT true
-) RETURNS SETOF text
-LANGUAGE plpgsql VOLATILE PARALLEL UNSAFE AS $$
-BEGIN
-    RETURN QUERY SELECT cdr.index_statements(table_name, column_name, rebuild, m, ef_construction, concurrent);
-END $$;
-
-CREATE OR REPLACE FUNCTION cdr._create_index_v1(
-    table_name regclass, column_name text, rebuild boolean DEFAULT false, m integer DEFAULT 16,
-    ef_construction integer DEFAULT 64
-) RETURNS void
-LANGUAGE plpgsql VOLATILE PARALLEL UNSAFE AS $$
-BEGIN
-    PERFORM cdr.create_index(table_name, column_name, rebuild, m, ef_construction);
-END $$;

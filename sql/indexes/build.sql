@@ -16,12 +16,40 @@ BEGIN
             own_function = ANY (functions)
             OR coalesce(to_regprocedure(functions[1] || '()'), to_regprocedure(functions[2] || '()')) IS NULL
                 AND to_regclass(format('%s.%I', schema, stem || '_cdr_idx')) IS NULL
+                AND to_regclass(format('%s.%I', schema, stem || '_cdr_cat')) IS NULL
         ) THEN
             RETURN stem;
         END IF;
         stem := 'cdr_' || left(encode(sha256(convert_to(stem, 'UTF8')), 'hex'), 12);
     END LOOP;
 END $$;
+
+CREATE OR REPLACE FUNCTION cdr._fingerprint_sql(target cdr._target, index cdr._index, graph integer)
+RETURNS text
+LANGUAGE plpgsql STABLE PARALLEL SAFE AS $$
+DECLARE
+    layout cdr.graph_layout := (index.layout).graphs[graph];
+BEGIN
+    RETURN format(
+        'cdr._fingerprint(%s, %s, %s)',
+        cdr._point_of(target, (index.layout).source), layout.first, cdr._width(layout.center));
+END $$;
+
+-- The condition that a row is among a graph's repeats, or that it is not. NULL if there are none.
+CREATE OR REPLACE FUNCTION cdr._repeated_sql(
+    target cdr._target, index cdr._index, graph integer, repeated boolean)
+RETURNS text
+LANGUAGE plpgsql STABLE PARALLEL SAFE AS $$
+BEGIN
+    RETURN CASE WHEN cardinality(((index.layout).graphs[graph]).repeats) > 0 THEN format(
+        '%s %s (cdr._repeats(%s(), %s))', cdr._fingerprint_sql(target, index, graph),
+        CASE WHEN repeated THEN '= ANY' ELSE '<> ALL' END, index.function, graph) END;
+END $$;
+
+CREATE OR REPLACE FUNCTION cdr._box_sql(target cdr._target, index cdr._index, cube_schema text)
+RETURNS text
+LANGUAGE sql STABLE PARALLEL SAFE
+RETURN format('%s.cube(cdr._box_corner((%s)::real[], cdr._box(%s())))', cube_schema, target.point, index.function);
 
 CREATE OR REPLACE FUNCTION cdr._function_statement(index cdr._index)
 RETURNS text
@@ -84,9 +112,11 @@ BEGIN
     END IF;
     IF layout.lists_categories THEN
         -- The condition is always true. It makes this member depend on the function, as the others do.
+        -- REINDEX CONCURRENTLY would drop it if PostgreSQL could see that it is.
         RETURN QUERY SELECT cdr._member_statements(
             target, stem || '_cdr_cat', format('USING gin ((%s)) WITH (fastupdate = off)', target.category_keys),
-            format('cdr._lists_categories(%s())', index.function), concurrent);
+            format('cdr._lists_categories(%s()) AND (%s) IS NOT NULL', index.function, target.category_keys),
+            concurrent);
     END IF;
     IF cardinality((layout.graphs[1]).repeats) > 0 THEN
         RETURN QUERY SELECT cdr._member_statements(
@@ -103,8 +133,8 @@ BEGIN
         RETURN QUERY SELECT cdr._member_statements(
             target, stem || CASE graph WHEN 1 THEN '_cdr_idx' ELSE '_cdr_f' || graph - 1 END,
             format(
-                'USING hnsw ((%s) %s.halfvec_l2_ops) WITH (m = %s, ef_construction = %s)',
-                cdr._lifted_sql(target, index, graph), cdr._vector_schema(), m, ef_construction),
+                'USING hnsw (%s) WITH (m = %s, ef_construction = %s)',
+                cdr._graph_key_sql(target, index, graph), m, ef_construction),
             cdr._repeated_sql(target, index, graph, false), concurrent);
     END LOOP;
     RETURN NEXT format('SELECT cdr._calibrate_index(%s)', arguments);
@@ -112,7 +142,7 @@ BEGIN
 END $$;
 
 -- A new index, fitted to the table as it is now. A NULL source asks for the layout of format 1.
-CREATE OR REPLACE FUNCTION cdr._new_index(target cdr._target, source text, field_graphs boolean)
+CREATE OR REPLACE FUNCTION cdr._new_index(target cdr._target, source text, field_graphs boolean, compact boolean)
 RETURNS cdr._index
 LANGUAGE plpgsql VOLATILE PARALLEL UNSAFE SET search_path FROM CURRENT AS $$
 DECLARE
@@ -120,7 +150,9 @@ DECLARE
     index cdr._index;
 BEGIN
     IF coalesce(source, 'sketches') <> 'sketches' THEN
-        PERFORM cdr._check_indexable(target, source);
+        compact := cdr._choose_compact(target, source, compact);
+    ELSIF compact THEN
+        RAISE invalid_parameter_value USING MESSAGE = 'only an index on the originals can be compact';
     ELSIF width IS NULL THEN
         PERFORM cdr._attachment(target.relation, target.name);
     ELSIF source IS NULL AND width > 1000 THEN
@@ -140,8 +172,9 @@ BEGIN
     IF source IS NULL THEN
         index.frame := cdr._fit_frame(cdr._sample(target, 'sketches'), width);
     ELSE
-        index.layout := cdr._fit_layout(target, source, field_graphs);
+        index.layout := cdr._fit_layout(target, source, field_graphs, coalesce(compact, false));
     END IF;
+    index.form := cdr._form_of(index.layout);
     RETURN index;
 END $$;
 
@@ -153,11 +186,18 @@ BEGIN
     RETURN (SELECT sum(size + 1) <= 4000 FROM unnest(cdr._pools_of(target, source)) AS size);
 END $$;
 
-CREATE OR REPLACE FUNCTION cdr._check_indexable(target cdr._target, source text)
-RETURNS void
+-- Whether the index of the originals is to be compact: as asked, or else where no other would fit.
+CREATE OR REPLACE FUNCTION cdr._choose_compact(target cdr._target, source text, asked boolean)
+RETURNS boolean
 LANGUAGE plpgsql STABLE PARALLEL SAFE AS $$
 DECLARE
     way_out constant text := 'index sketches of it instead: see cdr.create_matrix and cdr.attach';
+    dims integer := (target.shape).dims;
+    fits boolean := cdr._fits_index(target, source);
+    -- The sign of a number or a category says next to nothing about its distance.
+    narrow_fields text := (
+        SELECT string_agg(name, ', ') FROM unnest((target.shape).field_names, target.wide_fields) AS field (name, wide)
+        WHERE NOT wide);
 BEGIN
     IF target.original IS NULL AND NOT target.is_space THEN
         RAISE object_not_in_prerequisite_state USING MESSAGE = format(
@@ -165,11 +205,24 @@ BEGIN
     ELSIF target.column_type = 'sparsevec' THEN
         RAISE program_limit_exceeded USING MESSAGE = format(
             'column "%s" is a sparsevec, which an index cannot weigh; %s', target.name, way_out);
-    ELSIF NOT cdr._fits_index(target, source) THEN
+    ELSIF fits AND asked IS NOT TRUE THEN
+        RETURN false;
+    ELSIF dims > 16000 THEN
         RAISE program_limit_exceeded USING MESSAGE = format(
-            '"%s" has %s dimensions, but an index holds at most about 3980; %s',
-            target.name, (target.shape).dims, way_out);
+            '"%s" has %s dimensions, but an index holds at most 16000; %s', target.name, dims, way_out);
+    ELSIF NOT asked THEN
+        RAISE program_limit_exceeded USING MESSAGE = format(
+            '"%s" has %s dimensions, but only a compact index holds more than about 3980', target.name, dims);
+    ELSIF narrow_fields IS NOT NULL THEN
+        RAISE program_limit_exceeded USING MESSAGE = format(
+            'a compact index keeps only signs, which suit fitted embeddings but not these fields of space "%s": %s; %s',
+            target.name, narrow_fields, CASE WHEN fits THEN 'build the ordinary index'
+                ELSE format('its %s dimensions are more than the ordinary index holds, so %s', dims, way_out) END);
+    ELSIF asked IS NULL THEN
+        RAISE NOTICE '"%" has % dimensions, more than the ordinary index holds, so its index will be compact',
+            target.name, dims;
     END IF;
+    RETURN true;
 END $$;
 
 -- The width to index, in a column that declares none: the one given, or else the only one it has.
@@ -219,13 +272,14 @@ END $$;
 
 -- An index that exists stays, but must not pass for one that was asked for differently.
 CREATE OR REPLACE FUNCTION cdr._check_as_asked(
-    target cdr._target, index cdr._index, source text, fields json, field_graphs boolean)
+    target cdr._target, index cdr._index, source text, fields json, field_graphs boolean, compact boolean)
 RETURNS void
 LANGUAGE plpgsql STABLE PARALLEL SAFE AS $$
 DECLARE
     layout cdr.index_layout := index.layout;
     difference text := CASE
         WHEN (source = 'sketches') <> (layout.source = 'sketches') THEN 'another source'
+        WHEN compact <> (index.form = 'signs') THEN 'another choice of compact'
         WHEN fields IS NOT NULL AND (layout.field_names, layout.field_sizes)
             <> ((target.shape).field_names, (target.shape).field_sizes) THEN 'other fields'
         WHEN field_graphs <> coalesce(layout.field_graphs, cardinality(layout.graphs) > 1, false)

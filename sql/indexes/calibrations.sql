@@ -1,5 +1,9 @@
 -- Where calibrations are kept. sql/calibration measures them, and sql/search reads them.
+--
+-- A calibration is the comment on its index's joint graph. So PostgreSQL itself gives each table its
+-- own, lets only the owner write it, and carries it through renames, REINDEX, copies and dumps.
 
+-- Format 2 kept them in cdr._calibrations, and its dumps still fill that table.
 -- A row belongs to the owner of the indexed table. A trigger enforces that for direct writes too.
 CREATE OR REPLACE FUNCTION cdr._guard_calibration()
 RETURNS trigger
@@ -20,24 +24,66 @@ END $$;
 CREATE OR REPLACE TRIGGER guard BEFORE INSERT OR DELETE ON cdr._calibrations
     FOR EACH ROW EXECUTE FUNCTION cdr._guard_calibration();
 
--- Rows from any role but the table's owner are not believed. A role that does not exist comes from
--- a dump of another cluster, which only the registry's owner can restore.
-CREATE OR REPLACE FUNCTION cdr._calibrations_of(table_name regclass, key text)
-RETURNS SETOF cdr._calibrations
-LANGUAGE sql STABLE PARALLEL SAFE
-BEGIN ATOMIC
-    SELECT c.* FROM cdr._calibrations c, pg_class t
-    WHERE c.index_key = key AND t.oid = table_name
-        AND coalesce(pg_has_role(to_regrole(quote_ident(c.owner)), t.relowner, 'USAGE'), true);
-END;
-
--- The functions that views call are PL/pgSQL. Otherwise Citus would take the views to depend on
--- cdr._calibrations, which its workers do not have.
-CREATE OR REPLACE FUNCTION cdr._calibrated_rows(table_name regclass, key text)
-RETURNS bigint
-LANGUAGE plpgsql STABLE PARALLEL SAFE AS $$
+CREATE OR REPLACE FUNCTION cdr._store_calibrations(joint_graph regclass, calibrations cdr._calibration[])
+RETURNS void
+LANGUAGE plpgsql VOLATILE PARALLEL UNSAFE SET extra_float_digits = -10 AS $$
 BEGIN
-    RETURN (SELECT max(rows) FROM cdr._calibrations_of(table_name, key));
+    EXECUTE format(
+        'COMMENT ON INDEX %s IS %L', cdr._qualified(joint_graph), 'cdr_pg calibration: ' || to_json(calibrations));
+END $$;
+
+-- Format 1 noted three efforts, from trials that were easier than new queries. Twice as much makes up for that.
+CREATE OR REPLACE FUNCTION cdr._calibrations_of_format_1(comment text)
+RETURNS cdr._calibration[]
+LANGUAGE plpgsql IMMUTABLE PARALLEL SAFE AS $$
+DECLARE
+    noted bigint[] := regexp_match(
+        comment, $re$^cdr_pg candidates: level (\d+), region (\d+), mask (\d+); measured on (\d+) rows$re$);
+BEGIN
+    RETURN ARRAY(
+        SELECT jsonb_populate_record(NULL::cdr._calibration, jsonb_build_object(
+            'kind', kind, 'rows', noted[4], 'planned_rows', noted[4], 'trials', 0, 'pull', 0.5,
+            'efforts', ARRAY[least(2 * effort, 1000000)], 'walk_misses', ARRAY[0.8 * cdr._default_miss(kind)]))
+        FROM (VALUES
+            ('{level, scattered}'::text[], noted[1]),
+            ('{uneven, dominant, region, light mask}', noted[2]),
+            ('{focused, mask}', noted[3])
+        ) AS families (kinds, effort), unnest(kinds) AS kind
+        WHERE effort IS NOT NULL);
+END $$;
+
+-- An index's calibration for each kind of weights. A partition has that of its parent.
+CREATE OR REPLACE FUNCTION cdr._read_calibrations(joint_graph regclass, key text)
+RETURNS cdr._calibration[]
+LANGUAGE plpgsql STABLE PARALLEL UNSAFE SET search_path FROM CURRENT AS $$
+DECLARE
+    heading constant text := 'cdr_pg calibration: ';
+    comment text := coalesce(
+        obj_description(joint_graph, 'pg_class'), obj_description(pg_partition_root(joint_graph), 'pg_class'));
+    calibrations cdr._calibration[];
+    effort cdr._effort;
+BEGIN
+    IF comment ^@ heading THEN
+        calibrations := ARRAY(
+            SELECT c FROM json_populate_recordset(NULL::cdr._calibration, substr(comment, length(heading))::json) AS c);
+    ELSE
+        -- Rows from any role but the table's owner are not believed. A role that does not exist comes
+        -- from a dump of another cluster, which only the registry's owner can restore.
+        calibrations := coalesce(
+            (SELECT array_agg(jsonb_populate_record(NULL::cdr._calibration, to_jsonb(c)))
+             FROM cdr._calibrations c, pg_class graph
+             WHERE c.index_key = key AND graph.oid = joint_graph
+                 AND coalesce(pg_has_role(to_regrole(quote_ident(c.owner)), graph.relowner, 'USAGE'), true)),
+            cdr._calibrations_of_format_1(comment));
+    END IF;
+    FOR number IN 1 .. cardinality(calibrations) LOOP
+        effort := cdr._calibrated_effort(calibrations[number], NULL);
+        calibrations[number].walk := effort.walk;
+        calibrations[number].rerank := effort.rerank;
+    END LOOP;
+    RETURN calibrations;
+EXCEPTION WHEN data_exception THEN
+    RETURN '{}';  -- someone has edited the comment
 END $$;
 
 -- The share of neighbours that a search may miss by default. The harder the weights, the more a
@@ -45,7 +91,8 @@ END $$;
 CREATE OR REPLACE FUNCTION cdr._default_miss(kind text)
 RETURNS double precision
 LANGUAGE sql IMMUTABLE PARALLEL SAFE
-RETURN CASE WHEN kind IN ('level', 'scattered', 'region') THEN 0.015 WHEN kind = 'mask' THEN 0.04 ELSE 0.022 END;
+RETURN CASE WHEN kind IN ('level', 'scattered', 'region') THEN 0.015 WHEN kind = 'mask' THEN 0.04
+    WHEN kind = 'mean of rows' THEN 0.03 ELSE 0.022 END;
 
 -- The numbers of re-ranked rows that a calibration's `rerank_misses` are for.
 CREATE OR REPLACE FUNCTION cdr._rerank_steps()
@@ -75,7 +122,7 @@ BEGIN
 END $$;
 
 -- What ten results need at this recall, or by default. The walk is NULL where no effort is enough.
-CREATE OR REPLACE FUNCTION cdr._calibrated_effort(calibration cdr._calibrations, recall double precision)
+CREATE OR REPLACE FUNCTION cdr._calibrated_effort(calibration cdr._calibration, recall double precision)
 RETURNS cdr._effort
 LANGUAGE plpgsql IMMUTABLE PARALLEL SAFE AS $$
 DECLARE
@@ -92,26 +139,27 @@ BEGIN
             WHEN calibration.kind = 'scattered' THEN 30  -- these take the effort of their spread too
             WHEN calibration.kind = 'level' AND calibration.walk_misses[1] <= allowed
                 AND calibration.horizons[1] > 1.05 * calibration.horizons[2] THEN 30
-            WHEN calibration.kind = 'level' THEN 60
-            ELSE 100
+            ELSE 60
         END * CASE WHEN allowed < cdr._default_miss(calibration.kind) THEN 2 ELSE 1 END);
     END IF;
     -- pgvector walks at most 1,000 wide, and goes further only as more rows are read.
     RETURN ROW(
-        ceil(walk), ceil(CASE WHEN walk > 1000 THEN walk ELSE least(rerank, walk) END), calibration.pull)::cdr._effort;
+        ceil(walk), ceil(CASE WHEN walk > 1000 THEN walk ELSE least(rerank, walk) END), calibration.pull,
+        calibration.horizons[CASE WHEN allowed < cdr._default_miss(calibration.kind) THEN 2 ELSE 1 END], NULL)::cdr._effort;
 END $$;
 
-CREATE OR REPLACE FUNCTION cdr._default_efforts(table_name regclass, key text)
+-- The functions that views call are PL/pgSQL. Otherwise Citus would take the views to depend on
+-- cdr._calibrations, which its workers do not have.
+CREATE OR REPLACE FUNCTION cdr._efforts_of(joint_graph regclass, key text)
 RETURNS TABLE (kind text, trials integer, walk integer, rerank integer, rows bigint)
-LANGUAGE plpgsql STABLE PARALLEL SAFE AS $$
+LANGUAGE plpgsql STABLE PARALLEL UNSAFE AS $$
 BEGIN
-    RETURN QUERY SELECT c.kind, c.trials, effort.walk, effort.rerank, c.rows
-    FROM cdr._calibrations_of(table_name, key) AS c, cdr._calibrated_effort(c, NULL) AS effort;
+    RETURN QUERY SELECT c.kind, c.trials, c.walk, c.rerank, c.rows FROM unnest(cdr._read_calibrations(joint_graph, key)) AS c;
 END $$;
 
-CREATE OR REPLACE FUNCTION cdr._calibration_text(table_name regclass, key text)
+CREATE OR REPLACE FUNCTION cdr._calibration_summary(joint_graph regclass, key text)
 RETURNS text
-LANGUAGE plpgsql STABLE PARALLEL SAFE AS $$
+LANGUAGE plpgsql STABLE PARALLEL UNSAFE AS $$
 BEGIN
     RETURN (
         SELECT format(
@@ -119,6 +167,6 @@ BEGIN
             coalesce(max(walk) FILTER (WHERE kind = 'level'), max(rows)),
             coalesce(max(walk) FILTER (WHERE kind = 'region'), max(rows)),
             coalesce(max(walk) FILTER (WHERE kind = 'mask'), max(rows)), max(rows))
-        FROM cdr._default_efforts(table_name, key)
+        FROM cdr._efforts_of(joint_graph, key)
         HAVING count(*) > 0);
 END $$;

@@ -30,12 +30,13 @@ CREATE OR REPLACE FUNCTION cdr._constant_of(function oid)
 RETURNS text
 LANGUAGE plpgsql STABLE STRICT PARALLEL SAFE AS $$
 DECLARE
+    -- The source is: BEGIN RETURN <literal>::cdr.index_layout; END
     literal text := (
-        SELECT substring(prosrc FROM '^BEGIN RETURN (E?''.*'')::cdr\.index_(?:frame|layout); END$')
-        FROM pg_catalog.pg_proc WHERE oid = function);
+        SELECT left(substr(prosrc, length('BEGIN RETURN ') + 1), -length(split_part(prosrc, '''', -1)))
+        FROM pg_catalog.pg_proc WHERE oid = function AND prosrc ^@ 'BEGIN RETURN ');
 BEGIN
     IF literal ^@ 'E' THEN
-        literal := replace(substr(literal, 2), '\\', '\');
+        literal := replace(substr(literal, 2), chr(92) || chr(92), chr(92));
     END IF;
     RETURN replace(substr(literal, 2, length(literal) - 2), '''''', '''');
 END $$;
@@ -55,60 +56,84 @@ BEGIN
     RETURN layout;
 END $$;
 
-CREATE OR REPLACE FUNCTION cdr._member_count(layout cdr.index_layout)
-RETURNS integer
-LANGUAGE sql IMMUTABLE PARALLEL SAFE
-RETURN coalesce(
-    cardinality(layout.graphs) + (layout.box IS NOT NULL)::integer + layout.lists_categories::integer
-    + (cardinality((layout.graphs[1]).repeats) > 0)::integer, 1);
-
--- An index's description. With `by_calling`, the function is called if the caller may, which is
--- quicker than reading its source.
-CREATE OR REPLACE FUNCTION cdr._read_index(
-    function oid, members regclass[], valid_members bigint, by_calling boolean)
-RETURNS cdr._index
-LANGUAGE plpgsql STABLE PARALLEL SAFE AS $$
-DECLARE
-    index cdr._index;
-    is_frame boolean;
-    callable boolean;
-    result record;
-BEGIN
-    SELECT format('%s.%I', pronamespace::regnamespace, proname), prorettype = 'cdr.index_frame'::regtype,
-        has_schema_privilege(pronamespace, 'USAGE') AND has_function_privilege(oid, 'EXECUTE')
-    INTO index.function, is_frame, callable FROM pg_catalog.pg_proc WHERE oid = function;
-    IF by_calling AND callable THEN
-        EXECUTE 'SELECT ' || index.function || '() AS constant' INTO result;
-        IF is_frame THEN
-            index.frame := result.constant;
-        ELSE
-            index.layout := result.constant;
-        END IF;
-    ELSIF is_frame THEN
-        index.frame := cdr._constant_of(function);
-    ELSE
-        index.layout := cdr._constant_of(function);
-    END IF;
-    IF is_frame THEN
-        index.layout := cdr._layout_of_frame(index.frame, index.function);
-    END IF;
-    index.members := members;
-    index.complete := valid_members >= cdr._member_count(index.layout);
-    IF NOT index.complete THEN
-        index.problem := 'the build of the index is not complete';
-    ELSIF callable IS NOT TRUE THEN
-        index.problem := format('this role may not call %s, which the index needs', index.function);
-    END IF;
-    RETURN index;
-END $$;
-
--- Whether a space has been fitted again since this index was built on its points.
-CREATE OR REPLACE FUNCTION cdr._is_outdated(target cdr._target, layout cdr.index_layout)
+-- The members that a search cannot do without. The list of categories only makes it quicker.
+CREATE OR REPLACE FUNCTION cdr._has_every_member(index cdr._index)
 RETURNS boolean
 LANGUAGE plpgsql IMMUTABLE PARALLEL SAFE AS $$
 BEGIN
-    RETURN layout.source = 'space' AND layout.point_function IS DISTINCT FROM cdr._point_function(target);
+    RETURN array_position(index.graph_members, NULL) IS NULL
+        AND ((index.layout).box IS NULL OR index.box_member IS NOT NULL)
+        AND (cardinality(((index.layout).graphs[1]).repeats) > 0 AND index.repeats_member IS NULL) IS NOT TRUE;
 END $$;
+
+-- Which graph of its layout an HNSW member holds. A frame has only one.
+CREATE OR REPLACE FUNCTION cdr._graph_number(member oid)
+RETURNS integer
+LANGUAGE sql STABLE PARALLEL SAFE
+RETURN coalesce(substring(pg_get_indexdef(member, 1, false) FROM $re$\(\), (\d+)\)$re$)::integer, 1);
+
+-- The index that has this function and these members.
+CREATE OR REPLACE FUNCTION cdr._read_index(function oid, members regclass[])
+RETURNS cdr._index
+LANGUAGE plpgsql STABLE PARALLEL SAFE SET search_path FROM CURRENT SET plan_cache_mode = force_generic_plan AS $$
+DECLARE
+    index cdr._index;
+    is_frame boolean;
+    member record;
+    number integer;
+BEGIN
+    SELECT format('%s.%I', pronamespace::regnamespace, proname), pronamespace, prorettype = 'cdr.index_frame'::regtype
+    INTO index.function, index.function_schema, is_frame FROM pg_proc WHERE oid = function;
+    IF is_frame THEN
+        index.frame := cdr._constant_of(function);
+        index.layout := cdr._layout_of_frame(index.frame, index.function);
+    ELSE
+        index.layout := cdr._constant_of(function);
+    END IF;
+    index.form := cdr._form_of(index.layout);
+    index.function_id := function;
+    index.members := members;
+    index.graph_members := array_fill(NULL::oid, ARRAY[coalesce(cardinality((index.layout).graphs), 1)]);
+    FOR member IN
+        SELECT indexrelid AS id, amname AS method, indpred IS NOT NULL AS is_partial
+        FROM pg_index JOIN pg_class c ON c.oid = indexrelid JOIN pg_am ON pg_am.oid = c.relam
+        WHERE indexrelid = ANY (members) AND indisvalid
+    LOOP
+        number := CASE WHEN member.method = 'hnsw' THEN cdr._graph_number(member.id) END;
+        IF number <= cardinality(index.graph_members) THEN
+            index.graph_members[number] := member.id;
+        ELSIF member.method = 'gist' THEN
+            index.box_member := member.id;
+        ELSIF member.method = 'btree' THEN
+            index.repeats_member := member.id;
+        END IF;
+        IF member.is_partial THEN
+            index.partial_members := index.partial_members || member.id;
+        END IF;
+    END LOOP;
+    index.complete := cdr._has_every_member(index);
+    index.problem := CASE WHEN NOT index.complete THEN 'the build of the index is not complete' END;
+    RETURN index;
+END $$;
+
+-- Why an index no longer fits its target, if so. It is then set aside until it is built again.
+CREATE OR REPLACE FUNCTION cdr._misfit(target cdr._target, layout cdr.index_layout)
+RETURNS text
+LANGUAGE plpgsql IMMUTABLE PARALLEL SAFE AS $$
+BEGIN
+    RETURN CASE
+        WHEN layout.source = 'space' AND layout.point_function IS DISTINCT FROM cdr._point_function(target)
+            THEN 'the space was fitted again after its index was built'
+        WHEN layout.source <> 'sketches' AND layout.dims <> (target.shape).dims THEN format(
+            'the index was built for %s dimensions, but there are now %s', layout.dims, (target.shape).dims)
+    END;
+END $$;
+
+-- The planner calls an index's function, and with the caller's rights.
+CREATE OR REPLACE FUNCTION cdr._may_use(function oid, schema oid)
+RETURNS boolean
+LANGUAGE sql STABLE PARALLEL SAFE
+RETURN has_schema_privilege(schema, 'USAGE') AND has_function_privilege(function, 'EXECUTE');
 
 -- The target's indexes, on this table or on one of its partitions. There are several while one is
 -- rebuilt, and for a column with one for each width. Those that a search can use come first.
@@ -126,7 +151,7 @@ BEGIN
         SELECT * FROM cdr._indexes WHERE relation = coalesce(on_table, target.relation) ORDER BY function
     LOOP
         CONTINUE WHEN NOT (target.is_space OR found_group.columns && ARRAY[target.name::name, target.re]);
-        index := cdr._read_index(found_group.function, found_group.members, found_group.valid_members, true);
+        index := cdr._read_index(found_group.function, found_group.members);
         layout := index.layout;
         CONTINUE WHEN CASE layout.source
             WHEN 'sketches' THEN target.re = ANY (found_group.columns)
@@ -134,9 +159,7 @@ BEGIN
             ELSE NOT target.is_space AND target.name = ANY (found_group.columns)
                 AND (layout.dims <> (target.shape).dims AND target.any_width) IS NOT TRUE
         END IS NOT TRUE;
-        IF cdr._is_outdated(target, layout) THEN
-            index.problem := 'the space was fitted again after its index was built';
-        END IF;
+        index.problem := coalesce(cdr._misfit(target, layout), index.problem);
         IF index.problem IS NULL THEN
             usable := usable || index;
         ELSE
@@ -151,7 +174,9 @@ CREATE OR REPLACE FUNCTION cdr._with_index_fields(shape cdr._shape, index cdr._i
 RETURNS cdr._shape
 LANGUAGE plpgsql IMMUTABLE PARALLEL SAFE AS $$
 BEGIN
-    IF shape.field_names = '{}' AND cardinality((index.layout).field_names) > 0 THEN
+    IF shape.field_names = '{}' AND (index.layout).field_names <> '{}'
+        AND (shape.dims <> (index.layout).dims) IS NOT TRUE
+    THEN
         shape.field_names := (index.layout).field_names;
         shape.field_sizes := (index.layout).field_sizes;
     END IF;
@@ -197,53 +222,7 @@ CREATE OR REPLACE FUNCTION cdr._index_options(
     index_name regclass, OUT m integer, OUT ef_construction integer)
 LANGUAGE sql STABLE STRICT PARALLEL SAFE
 BEGIN ATOMIC
-    SELECT coalesce(substring(reloptions::text FROM '\ym=(\d+)')::integer, 16),
-        coalesce(substring(reloptions::text FROM 'ef_construction=(\d+)')::integer, 64)
+    SELECT coalesce(substring(reloptions::text FROM $re$\ym=(\d+)$re$)::integer, 16),
+        coalesce(substring(reloptions::text FROM $re$ef_construction=(\d+)$re$)::integer, 64)
     FROM pg_class WHERE oid = index_name;
 END;
-
--- The SQL that an index is built on, which a search must repeat.
-
-CREATE OR REPLACE FUNCTION cdr._lifted_sql(target cdr._target, index cdr._index, graph integer)
-RETURNS text
-LANGUAGE plpgsql STABLE PARALLEL SAFE AS $$
-DECLARE
-    layout cdr.graph_layout := (index.layout).graphs[graph];
-BEGIN
-    IF layout.first IS NULL THEN
-        RETURN format(
-            'cdr.lift(%I, %I, %s())::%s.halfvec(%s)', target.re, target.im, index.function,
-            cdr._vector_schema(), 2 * cdr._width((index.frame).center));
-    END IF;
-    RETURN format(
-        'cdr._lift(%s, cdr._graph(%s(), %s))::%s.halfvec(%s)',
-        cdr._point_of(target, (index.layout).source), index.function, graph,
-        cdr._vector_schema(), cdr._width(layout.center) + cardinality(layout.pool_sizes));
-END $$;
-
-CREATE OR REPLACE FUNCTION cdr._fingerprint_sql(target cdr._target, index cdr._index, graph integer)
-RETURNS text
-LANGUAGE plpgsql STABLE PARALLEL SAFE AS $$
-DECLARE
-    layout cdr.graph_layout := (index.layout).graphs[graph];
-BEGIN
-    RETURN format(
-        'cdr._fingerprint(%s, %s, %s)',
-        cdr._point_of(target, (index.layout).source), layout.first, cdr._width(layout.center));
-END $$;
-
--- The condition that a row is among a graph's repeats, or that it is not. NULL if there are none.
-CREATE OR REPLACE FUNCTION cdr._repeated_sql(
-    target cdr._target, index cdr._index, graph integer, repeated boolean)
-RETURNS text
-LANGUAGE plpgsql STABLE PARALLEL SAFE AS $$
-BEGIN
-    RETURN CASE WHEN cardinality(((index.layout).graphs[graph]).repeats) > 0 THEN format(
-        '%s %s (cdr._repeats(%s(), %s))', cdr._fingerprint_sql(target, index, graph),
-        CASE WHEN repeated THEN '= ANY' ELSE '<> ALL' END, index.function, graph) END;
-END $$;
-
-CREATE OR REPLACE FUNCTION cdr._box_sql(target cdr._target, index cdr._index, cube_schema text)
-RETURNS text
-LANGUAGE sql STABLE PARALLEL SAFE
-RETURN format('%s.cube(cdr._box_corner((%s)::real[], cdr._box(%s())))', cube_schema, target.point, index.function);

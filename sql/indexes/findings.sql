@@ -29,6 +29,7 @@ DECLARE
     drift record;
     rows bigint;
     repeats bytea[];
+    calibration cdr._calibration;
 BEGIN
     FOREACH index IN ARRAY cdr._indexes_of(any_target) LOOP
         target := cdr._as_indexed(any_target, index);
@@ -40,7 +41,9 @@ BEGIN
             WHEN NOT index.complete THEN 'an index build was interrupted'
             WHEN NOT index.function ^@ (cdr._schema_of(table_name) || '.') THEN
                 'the index''s function is in another schema, so some roles may have to search without it'
-            ELSE index.problem
+            WHEN index.problem IS NOT NULL THEN index.problem
+            WHEN NOT cdr._may_use(index.function_id, index.function_schema)
+                THEN format('this role may not call %s, which the index needs', index.function)
         END;
         IF problem IS NOT NULL THEN
             RETURN NEXT;
@@ -50,6 +53,7 @@ BEGIN
         sample := cdr._sample(target, layout.source);
         drift := cdr._drift(index, sample);
         rows := cdr._count_rows(target);
+        calibration := (cdr._read_calibrations(index.members[1], layout.key))[1];
         -- Three times the share at which a build leaves a vector out, so that a rebuild will see it.
         repeats := ARRAY(
             SELECT unnest(cdr._repeats_in(sample, least(rows / 3, 10000), 8))
@@ -67,13 +71,20 @@ BEGIN
             IF layout.graphs IS NULL THEN
                 remedy := format('SELECT cdr.create_index(%s, rebuild => true, source => ''sketches'');', arguments);
             END IF;
-        ELSIF rows > greatest(5000, 4 * cdr._calibrated_rows(table_name, layout.key))
-            AND NOT cdr._box_is_whole(layout)
+        ELSIF rows > 5000 AND NOT cdr._box_is_whole(layout)
+            AND (rows > 4 * calibration.rows OR coalesce(calibration.trials, 0) = 0)
         THEN
-            problem := 'the table has outgrown the index''s calibration';
+            problem := CASE
+                WHEN calibration.rows IS NULL THEN 'the index has no calibration, so many searches score every row'
+                WHEN rows > 4 * calibration.rows THEN 'the table has outgrown the index''s calibration'
+                ELSE 'the index was calibrated by release 0.1, so searches take more effort than they need'
+            END;
             IF layout.sample_rows > 0 THEN
                 remedy := format('SELECT cdr.calibrate(%L, %L);', target.table_sql, name);
             END IF;
+        ELSIF rows > 5000 AND (cdr._described(table_name, name)).is_stored IS NOT TRUE THEN
+            problem := 'the stored description is out of date, as after a restore, so each search takes a little longer';
+            remedy := format('SELECT cdr.create_index(%s);', arguments);
         END IF;
         IF problem IS NOT NULL THEN
             RETURN NEXT;

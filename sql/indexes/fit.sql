@@ -202,13 +202,28 @@ BEGIN
     RETURN graphs;
 END $$;
 
--- Whether the cube extension is there. It is installed on first need, if the caller may do that.
+-- Whether the cube extension is there for every role that writes. It is installed on first need,
+-- if the caller may do that.
 CREATE OR REPLACE FUNCTION cdr._install_cube()
 RETURNS boolean
 LANGUAGE plpgsql VOLATILE PARALLEL UNSAFE SET search_path FROM CURRENT AS $$
+DECLARE
+    is_new boolean := cdr._cube_schema() IS NULL;
+    withheld regprocedure;
 BEGIN
-    IF cdr._cube_schema() IS NULL THEN
+    IF is_new THEN
         EXECUTE format('CREATE EXTENSION cube SCHEMA %s', cdr._vector_schema());
+    END IF;
+    FOR withheld IN
+        SELECT objid FROM pg_depend JOIN pg_extension e ON (e.tableoid, e.oid) = (refclassid, refobjid)
+        WHERE extname = 'cube' AND classid = 'pg_proc'::regclass AND NOT has_function_privilege('public', objid, 'EXECUTE')
+    LOOP
+        IF NOT (is_new AND has_function_privilege(withheld, 'EXECUTE WITH GRANT OPTION')) THEN
+            RAISE insufficient_privilege USING MESSAGE = format('%s is not granted to PUBLIC', withheld);
+        END IF;
+        EXECUTE format('GRANT EXECUTE ON FUNCTION %s TO PUBLIC', withheld);
+    END LOOP;
+    IF is_new THEN
         RAISE NOTICE 'installed the extension cube, with which narrow vectors are searched exactly';
     END IF;
     RETURN true;
@@ -241,7 +256,7 @@ DECLARE
 BEGIN
     IF cardinality(box) BETWEEN 1 AND widest AND (layout.dims <= widest OR layout.field_names <> '{}') THEN
         IF cdr._install_cube() THEN
-            layout.box := box;
+            layout.box := box || 0;  -- see cdr._box_corner
             layout.beyond_box := beyond;
         END IF;
     END IF;
@@ -249,7 +264,7 @@ BEGIN
 END $$;
 
 -- The graphs of fields are included whenever they may be wanted; the build decides.
-CREATE OR REPLACE FUNCTION cdr._fit_layout(target cdr._target, source text, field_graphs boolean)
+CREATE OR REPLACE FUNCTION cdr._fit_layout(target cdr._target, source text, field_graphs boolean, compact boolean)
 RETURNS cdr.index_layout
 LANGUAGE plpgsql VOLATILE PARALLEL UNSAFE SET search_path FROM CURRENT AS $$
 DECLARE
@@ -267,7 +282,7 @@ BEGIN
     layout.field_graphs := field_graphs;
     layout.sample_rows := cardinality(sample);
     layout.lists_categories := source = 'space' AND target.category_keys IS NOT NULL;
-    IF source <> 'sketches' THEN
+    IF source <> 'sketches' AND NOT compact THEN
         layout := cdr._with_box(layout, target);
     END IF;
     IF cdr._box_is_whole(layout) THEN
@@ -280,6 +295,9 @@ BEGIN
     IF source <> 'sketches' AND coalesce(field_graphs, cdr._may_need_field_graphs(rows, layout.dims)) THEN
         layout.graphs := layout.graphs || cdr._fit_field_graphs(target, sample, rows);
     END IF;
+    FOR graph IN 1 .. CASE WHEN compact THEN cardinality(layout.graphs) ELSE 0 END LOOP
+        layout.graphs[graph].pool_gains := NULL;  -- see cdr._form_of
+    END LOOP;
     RETURN layout;
 END $$;
 
@@ -292,7 +310,7 @@ RETURN coalesce(vector_norm(layout.beyond_box) = 0, false);
 CREATE OR REPLACE FUNCTION cdr._point_function(target cdr._target)
 RETURNS text
 LANGUAGE sql IMMUTABLE PARALLEL SAFE
-RETURN CASE WHEN target.is_space THEN substr(target.point, strpos(target.point, '.cdr_point_') + 1, 26) END;
+RETURN CASE WHEN target.is_space THEN substring(target.point FROM 'cdr_point_[0-9a-f]{16}') END;
 
 CREATE OR REPLACE FUNCTION cdr._count_rows(target cdr._target)
 RETURNS bigint

@@ -42,7 +42,7 @@ BEGIN
 END $$;
 COMMENT ON FUNCTION cdr.lift IS 'The value that the index holds for a sketch.';
 
-CREATE OR REPLACE FUNCTION cdr._aim(
+CREATE OR REPLACE FUNCTION cdr._aim_at_frame(
     p cdr.query_probe, frame cdr.index_frame,
     OUT target halfvec, OUT reach double precision, OUT resolution double precision)
 LANGUAGE plpgsql IMMUTABLE STRICT PARALLEL SAFE SET search_path FROM CURRENT AS $$
@@ -68,7 +68,7 @@ END $$;
 CREATE OR REPLACE FUNCTION cdr.lift_query(p cdr.query_probe, frame cdr.index_frame)
 RETURNS halfvec
 LANGUAGE sql IMMUTABLE STRICT PARALLEL SAFE
-RETURN (cdr._aim(p, frame)).target;
+RETURN (cdr._aim_at_frame(p, frame)).target;
 COMMENT ON FUNCTION cdr.lift_query IS 'The point to order by distance from, in ORDER BY on the index.';
 
 CREATE OR REPLACE FUNCTION cdr._fit_frame(sample vector[], width integer)

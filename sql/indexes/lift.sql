@@ -16,8 +16,10 @@
 -- constants. If it named a field itself, Citus would find a circle of dependencies.
 CREATE OR REPLACE FUNCTION cdr._graph(layout cdr.index_layout, number integer)
 RETURNS cdr.graph_layout
-LANGUAGE sql IMMUTABLE PARALLEL SAFE
-RETURN layout.graphs[number];
+LANGUAGE plpgsql IMMUTABLE PARALLEL SAFE AS $$
+BEGIN
+    RETURN layout.graphs[number];  -- each search calls this, and an SQL function would be planned each time
+END $$;
 
 CREATE OR REPLACE FUNCTION cdr._repeats(layout cdr.index_layout, number integer)
 RETURNS bytea[]
@@ -53,11 +55,13 @@ RETURN CASE
     ELSE cdr._centered_float64(x, center, scale)
 END;
 
--- The coordinates that a graph holds. As a copy, they are fetched from TOAST only once.
+-- The coordinates that a graph holds, as a copy that need not be fetched from TOAST again.
+-- NULL if the column has been made too narrow for them.
 CREATE OR REPLACE FUNCTION cdr._slice(point vector, first integer, center vector)
 RETURNS vector
 LANGUAGE sql IMMUTABLE PARALLEL SAFE
-RETURN subvector(point, first, vector_dims(center));
+RETURN CASE WHEN vector_dims(point) >= first + vector_dims(center) - 1
+    THEN subvector(point, first, vector_dims(center)) END;
 
 CREATE OR REPLACE FUNCTION cdr._run_square(y vector, start integer, size integer)
 RETURNS double precision
@@ -79,6 +83,9 @@ DECLARE
     start integer := 1;
 BEGIN
     point := cdr._slice(point, graph.first, graph.center);
+    IF point IS NULL THEN
+        RETURN NULL;
+    END IF;
     point := cdr._centered(point, graph.center, graph.gain, graph.scale);
     FOR pool IN 1 .. cardinality(sizes) LOOP
         squares[pool] := squares[pool] * cdr._run_square(point, start, sizes[pool]);
@@ -87,12 +94,28 @@ BEGIN
     RETURN cdr._with_pools(point, squares);
 END $$;
 
+CREATE OR REPLACE FUNCTION cdr._lift(point anyelement, graph cdr.graph_layout)
+RETURNS halfvec
+LANGUAGE plpgsql IMMUTABLE STRICT PARALLEL SAFE COST 2000 AS $$
+BEGIN
+    RETURN cdr._lift(cdr._as_vector(point), graph);
+END $$;
+
 -- Equal for equal vectors. The cost keeps the planner from computing it where an index has it.
 CREATE OR REPLACE FUNCTION cdr._fingerprint(point vector, first integer, size integer)
 RETURNS bytea
 LANGUAGE sql IMMUTABLE STRICT PARALLEL SAFE COST 1000
-RETURN (SELECT substr(sha256(vector_send(subvector(point, first, size))), 1, 12));
+RETURN (SELECT substr(sha256(vector_send(subvector(point, first, size))), 1, 12) WHERE vector_dims(point) >= first);
 
+CREATE OR REPLACE FUNCTION cdr._fingerprint(point anyelement, first integer, size integer)
+RETURNS bytea
+LANGUAGE plpgsql IMMUTABLE STRICT PARALLEL SAFE COST 1000 AS $$
+BEGIN
+    RETURN cdr._fingerprint(cdr._as_vector(point), first, size);
+END $$;
+
+-- Coordinate 0 stands for a side of noise, from −1 to 0, which queries leave open. Without it, rows
+-- that arrive in the order of all their other sides make cube split a page for nearly every row.
 CREATE OR REPLACE FUNCTION cdr._box_corner(point real[], coordinates integer[])
 RETURNS double precision[]
 LANGUAGE plpgsql IMMUTABLE STRICT PARALLEL SAFE COST 200 AS $$
@@ -100,9 +123,10 @@ DECLARE
     corner double precision[];
 BEGIN
     FOR side IN 1 .. cardinality(coordinates) LOOP
-        corner[side] := point[coordinates[side]];
+        corner[side] := CASE coordinates[side]
+            WHEN 0 THEN -(hash_array(corner) & 65535) / 65536::double precision ELSE point[coordinates[side]] END;
     END LOOP;
-    RETURN corner;
+    RETURN CASE WHEN array_position(corner, NULL) IS NULL THEN corner END;
 END $$;
 
 -- Where a query aims in one graph. `gain` holds its weights, relative to `weight_scale`.
@@ -112,10 +136,11 @@ END $$;
 --
 -- `reach` is how far out the query lies, in standard deviations, in the pool where that is farthest.
 -- `resolution` is the weighted distance below which rounding decides the order.
+-- `remoteness` is the query's weighted square, as a multiple of a typical row's.
 CREATE OR REPLACE FUNCTION cdr._aim_at(
     graph cdr.graph_layout, point vector, gain vector, weight_scale double precision,
     pull double precision,
-    OUT aim vector, OUT reach double precision, OUT resolution double precision)
+    OUT aim vector, OUT reach double precision, OUT resolution double precision, OUT remoteness double precision)
 LANGUAGE plpgsql IMMUTABLE STRICT PARALLEL SAFE SET search_path FROM CURRENT AS $$
 DECLARE
     dims integer := vector_dims(graph.center);
@@ -132,6 +157,7 @@ DECLARE
     upper double precision[];
     levels real[];
     rounding double precision := 0;
+    spread double precision := 0;
 BEGIN
     -- Half precision sets the smallest values to zero, so that no product below underflows.
     weight_scale := weight_scale * vector_norm(alpha);
@@ -146,6 +172,7 @@ BEGIN
     FOR pool IN 1 .. cardinality(sizes) LOOP
         means[pool] := cdr._run_square(gain, start, sizes[pool]) / sizes[pool];
         peak := greatest(peak, means[pool]);
+        spread := spread + means[pool] * graph.pool_spreads[pool];
         -- Where its weight is 0, the query is taken to be like the rest of its pool.
         IF ignored IS NOT NULL AND pull > 0 THEN
             guesses := guesses || array_fill(
@@ -155,6 +182,7 @@ BEGIN
         END IF;
         start := start + sizes[pool];
     END LOOP;
+    remoteness := vector_norm(gain * q) ^ 2 / spread;
     IF guesses IS NOT NULL THEN
         q := (q + guesses::vector * ignored)::halfvec;
     END IF;

@@ -14,7 +14,7 @@ BEGIN
     IF own_name[2] <> new_name THEN
         EXECUTE format('ALTER FUNCTION %s() RENAME TO %I', index.function, new_name);
         FOR member IN
-            SELECT oid, substring(relname FROM '_cdr_(?:idx|box|cat|rep|f\d)$') AS ending
+            SELECT oid, substring(relname FROM E'_cdr_(?:idx|box|cat|rep|f\\d)$') AS ending
             FROM pg_class WHERE oid = ANY (index.members)
         LOOP
             CONTINUE WHEN member.ending IS NULL
@@ -27,6 +27,24 @@ BEGIN
     END IF;
 END $$;
 
+-- A bare ORDER BY on sketches names <table>_<column>_frame(). Beside an index on the originals it
+-- still gets one, and then scans the sketches.
+CREATE OR REPLACE FUNCTION cdr._keep_frame(target cdr._target)
+RETURNS void
+LANGUAGE plpgsql VOLATILE PARALLEL UNSAFE SET search_path FROM CURRENT AS $$
+DECLARE
+    index cdr._index := (cdr._indexes_of(target))[1];
+    width integer := (SELECT blocks * rows_per_block FROM cdr._matrices WHERE name = target.matrix);
+BEGIN
+    IF (index.layout).source = 'originals' AND width <= 1000 THEN
+        index.function := regexp_replace(index.function, '_layout(?="?$)', '_frame');
+        index.layout := NULL;
+        index.frame := cdr._fit_frame(cdr._sample(target, 'sketches'), width);
+        EXECUTE cdr._function_statement(index);
+        EXECUTE format('GRANT EXECUTE ON FUNCTION %s() TO PUBLIC', index.function);
+    END IF;
+END $$;
+
 -- After a move has given the new sketches the names of the old.
 CREATE OR REPLACE FUNCTION cdr._name_index(a cdr._attachments)
 RETURNS void
@@ -35,10 +53,12 @@ DECLARE
     target cdr._target := cdr._target_of(a.relation, a.source);
 BEGIN
     PERFORM cdr._tidy_names(target, index) FROM unnest((cdr._indexes_of(target))[:1]) AS index;
+    PERFORM cdr._keep_frame(target);
+    PERFORM cdr._remember(a.relation);
 END $$;
 
--- DROP TABLE and DROP INDEX leave an index's function and calibration behind. They are removed here,
--- by their owner's next call.
+-- DROP TABLE and DROP INDEX leave an index's function behind, and a calibration of format 2. They
+-- are removed here, by their owner's next call.
 CREATE OR REPLACE FUNCTION cdr._drop_unused_frames(schema regnamespace)
 RETURNS void
 LANGUAGE plpgsql VOLATILE PARALLEL UNSAFE SET search_path FROM CURRENT AS $$
@@ -46,17 +66,20 @@ DECLARE
     unused cdr._index;
 BEGIN
     FOREACH unused IN ARRAY ARRAY(
-        SELECT cdr._read_index(f.oid, NULL, 0, false) FROM pg_proc f
+        SELECT cdr._read_index(f.oid, NULL) FROM pg_proc f
         WHERE f.pronamespace = schema AND f.prorettype IN ('cdr.index_frame'::regtype, 'cdr.index_layout'::regtype)
             AND f.pronargs = 0 AND pg_has_role(f.proowner, 'USAGE')
             AND NOT EXISTS (
-                SELECT FROM pg_depend WHERE (refclassid, refobjid) = ('pg_proc'::regclass, f.oid))
+                -- A frame from cdr._keep_frame lasts as long as the layout beside it.
+                SELECT FROM pg_depend WHERE refclassid = 'pg_proc'::regclass AND refobjid IN (f.oid, (
+                    SELECT oid FROM pg_proc WHERE pronamespace = schema AND pronargs = 0
+                        AND proname = regexp_replace(f.proname, '_frame$', '_layout')::name)))
     ) LOOP
         EXECUTE format('DROP FUNCTION IF EXISTS %s()', unused.function);
         -- Frames that were fitted to the same rows share their key.
         DELETE FROM cdr._calibrations
         WHERE index_key = (unused.layout).key AND cdr._acts_for(owner) AND index_key NOT IN (
-            SELECT ((cdr._read_index(oid, NULL, 0, false)).layout).key FROM pg_proc
+            SELECT ((cdr._read_index(oid, NULL)).layout).key FROM pg_proc
             WHERE (unused.layout).graphs IS NULL AND prorettype = 'cdr.index_frame'::regtype AND pronargs = 0);
     END LOOP;
 END $$;
@@ -73,8 +96,15 @@ BEGIN
         CROSS JOIN unnest(cdr._indexes_of(target, tables.relation)) AS index
         CROSS JOIN unnest(index.members) AS member
         JOIN pg_class c ON c.oid = member AND NOT c.relispartition
-        WHERE index.function IS DISTINCT FROM kept_function OR cardinality((index.layout).graphs)
-            < substring(pg_get_indexdef(member, 1, false) FROM '\(\), (\d+)\)')::integer);
+        WHERE index.function IS DISTINCT FROM kept_function
+            OR cardinality((index.layout).graphs) < cdr._graph_number(member)
+        -- A list of categories of format 2 loses its tie to the function in REINDEX CONCURRENTLY.
+        UNION
+        SELECT list.oid::regclass FROM unnest(cdr._indexes_of(target)) AS index
+        JOIN pg_class joint ON joint.oid = index.members[1]
+        JOIN pg_class list ON list.relname = replace(joint.relname, '_cdr_idx', '_cdr_cat') AND list.oid <> joint.oid
+        JOIN pg_index ON (indexrelid, indrelid) = (list.oid, target.relation) AND indpred IS NULL
+        WHERE index.function IS DISTINCT FROM kept_function AND (index.layout).lists_categories);
 END $$;
 
 -- The target and its index that has this function.
@@ -85,6 +115,7 @@ BEGIN
     target := cdr._keyed_target(table_name, name, newest => true);
     index := (SELECT i FROM unnest(cdr._indexes_of(target)) AS i WHERE i.function = _named_index.function);
     target := cdr._as_indexed(target, index);
+    index := cdr._with_facts(target, index);
 END $$;
 
 -- Leaves the target with the one index that has this function.
@@ -100,6 +131,8 @@ BEGIN
     END IF;
     PERFORM cdr._drop_members(kept.target, function);
     PERFORM cdr._tidy_names(kept.target, kept.index);
+    PERFORM cdr._keep_frame(kept.target);
+    PERFORM cdr._remember(table_name);
 END $$;
 
 CREATE OR REPLACE FUNCTION cdr._drop_members(target cdr._target, kept_function text)
@@ -137,10 +170,11 @@ BEGIN
     options := cdr._index_options((indexes[1]).members[1]);
     PERFORM cdr.drop_index(table_name, column_name);
     RETURN format(
-        'SELECT cdr.create_index(%L, %L, false, %s, %s, %L, %L, %L, %L)',
+        'SELECT cdr.create_index(%L, %L, false, %s, %s, %L, %L, %L, %L, %L)',
         target.table_sql, column_name, options.m, options.ef_construction,
         cdr._fields_json(layout.field_names, layout.field_sizes),
-        CASE WHEN layout.graphs IS NOT NULL THEN layout.source END, layout.field_graphs, layout.dims);
+        CASE WHEN layout.graphs IS NOT NULL THEN layout.source END, layout.field_graphs, layout.dims,
+        (indexes[1]).form = 'signs');
 EXCEPTION WHEN lock_not_available THEN
     RETURN NULL;
 END $$;

@@ -1,7 +1,13 @@
 -- What a table and a name stand for: a vector column, with or without sketches, or a space.
--- Every search starts here, so it asks the catalogs as little as it can.
+-- A search without a stored description starts here, so it asks the catalogs as little as it can.
 
 -- Statements run on the caller's search_path, so they name pgvector's casts and functions by these.
+-- After ALTER COLUMN … TYPE, PostgreSQL reads an index's expression anew. The forms for any type
+-- then let the index follow its column, or hold nothing, so that writes go on.
+CREATE OR REPLACE FUNCTION cdr._as_vector(x anyelement)
+RETURNS vector LANGUAGE plpgsql IMMUTABLE PARALLEL SAFE AS 'BEGIN RETURN NULL; END';
+CREATE OR REPLACE FUNCTION cdr._as_vector(x vector)
+RETURNS vector LANGUAGE sql IMMUTABLE PARALLEL SAFE RETURN x;
 CREATE OR REPLACE FUNCTION cdr._as_vector(x halfvec)
 RETURNS vector LANGUAGE sql IMMUTABLE PARALLEL SAFE RETURN x::vector;
 CREATE OR REPLACE FUNCTION cdr._as_vector(x real[])
@@ -11,6 +17,8 @@ RETURNS vector LANGUAGE sql IMMUTABLE PARALLEL SAFE RETURN x::vector;
 CREATE OR REPLACE FUNCTION cdr._as_vector(re vector, im vector)
 RETURNS vector LANGUAGE sql IMMUTABLE PARALLEL SAFE RETURN re || im;
 
+CREATE OR REPLACE FUNCTION cdr._width(x anyelement)
+RETURNS integer LANGUAGE plpgsql IMMUTABLE PARALLEL SAFE AS 'BEGIN RETURN NULL; END';
 CREATE OR REPLACE FUNCTION cdr._width(x vector)
 RETURNS integer LANGUAGE sql IMMUTABLE PARALLEL SAFE RETURN vector_dims(x);
 CREATE OR REPLACE FUNCTION cdr._width(x halfvec)
@@ -36,6 +44,30 @@ BEGIN
     RETURN target;
 END $$;
 
+-- Writes the target's SQL from its facts. Only a space's point and keys are left to its catalog.
+CREATE OR REPLACE FUNCTION cdr._with_sql(target cdr._target)
+RETURNS cdr._target
+LANGUAGE plpgsql STABLE PARALLEL SAFE AS $$
+DECLARE
+    key text;
+BEGIN
+    target.table_sql := cdr._qualified(target.relation);
+    target.keys := '{}';
+    FOREACH key IN ARRAY target.key_names LOOP
+        target.keys := target.keys || quote_ident(key);
+    END LOOP;
+    target.original := CASE WHEN target.column_type IS NOT NULL THEN quote_ident(target.name) END;
+    target.present := coalesce(
+        coalesce(target.original, CASE WHEN NOT target.is_space THEN quote_ident(target.re) END) || ' IS NOT NULL',
+        'true');
+    target.row_as_query := coalesce(
+        target.original, 'ROW(' || quote_ident(target.re) || ', ' || quote_ident(target.im) || ')');
+    target.point := NULL;
+    target.category_keys := NULL;
+    RETURN CASE WHEN target.original IS NULL OR target.any_width THEN target
+        ELSE cdr._at_width(target, (target.shape).dims) END;
+END $$;
+
 CREATE OR REPLACE FUNCTION cdr._as_space(target cdr._target)
 RETURNS cdr._target
 LANGUAGE plpgsql STABLE PARALLEL SAFE AS $$
@@ -47,8 +79,9 @@ BEGIN
         target.shape := ROW(
             format('space "%s"', target.name), (SELECT sum(size) FROM unnest(space.field_sizes) AS size),
             space.field_names, space.field_sizes);
+        target := cdr._with_sql(target);
+        target.outline := space.outline;
         target.point := space.point;
-        target.present := 'true';
         target.wide_fields := space.graph_fields;
         target.narrow_coordinates := space.box_positions;
         target.category_keys := space.category_keys;
@@ -78,66 +111,63 @@ BEGIN
     FROM cdr._matrices m WHERE m.name = attachment.matrix;
     target.shape := shape;
     target.any_width := false;
-    IF target.original IS NULL THEN
-        target.present := format('%I IS NOT NULL', attachment.re);
-        target.row_as_query := format('ROW(%I, %I)', attachment.re, attachment.im);
-    END IF;
     RETURN target;
 END $$;
 
+-- As the planner does it: the density at the last ANALYZE, times the pages now.
+CREATE OR REPLACE FUNCTION cdr._estimated_rows(
+    relation oid, pages integer, tuples real, has_children boolean)
+RETURNS double precision
+LANGUAGE sql VOLATILE PARALLEL SAFE
+RETURN CASE WHEN pages > 0 AND tuples > 0 AND NOT has_children THEN
+    greatest(1, tuples / pages * pg_relation_size(relation) / current_setting('block_size')::integer)
+END;
+
+-- Its keys are empty if the table has none.
 CREATE OR REPLACE FUNCTION cdr._target_of(table_name regclass, name text, newest boolean DEFAULT false)
 RETURNS cdr._target
 LANGUAGE plpgsql STABLE PARALLEL SAFE SET search_path FROM CURRENT
 SET plan_cache_mode = force_generic_plan AS $$
 DECLARE
     target cdr._target;
-    found_column record;
-    dims integer;
+    seen record;
 BEGIN
-    SELECT a.atttypid, a.atttypmod, c.relchecks > 0 AS may_have_sketches,
-        -- As the planner does it: the density at the last ANALYZE, times the pages now.
-        CASE WHEN c.relpages > 0 AND c.reltuples > 0 AND c.relkind <> 'p' AND NOT c.relhassubclass THEN
-            c.reltuples / c.relpages * pg_relation_size(c.oid) / current_setting('block_size')::integer
-        END AS rows
-    INTO found_column
+    SELECT a.atttypid, nullif(a.atttypmod, -1) AS dims, c.relchecks > 0 AS may_have_sketches,
+        c.relkind IN ('r', 'm') AND NOT c.relhassubclass AS is_one_heap,
+        cdr._estimated_rows(c.oid, c.relpages, c.reltuples, c.relhassubclass) AS rows
+    INTO seen
     FROM pg_class c LEFT JOIN pg_attribute a ON a.attrelid = c.oid AND a.attname = _target_of.name
     WHERE c.oid = table_name;
-    target := ROW(
-        table_name, name, cdr._qualified(table_name), NULL, NULL, NULL, NULL, NULL, NULL, false, false,
-        NULL, NULL, NULL, NULL, NULL, NULL, cdr._is_distributed(table_name), found_column.rows, NULL);
-    IF target.distributed THEN
-        target.rows := NULL;
-    END IF;
-
-    target.column_type := CASE found_column.atttypid
+    target.relation := table_name;
+    target.name := name;
+    target.key_names := cdr._key_names(table_name);
+    target.distributed := cdr._is_distributed(table_name);
+    target.is_one_heap := seen.is_one_heap AND NOT target.distributed;
+    target.rows := CASE WHEN target.is_one_heap THEN seen.rows END;
+    target.is_space := false;
+    target.column_type := CASE seen.atttypid
         WHEN 'vector'::regtype THEN 'vector' WHEN 'halfvec'::regtype THEN 'halfvec'
         WHEN 'sparsevec'::regtype THEN 'sparsevec' WHEN 'real[]'::regtype THEN '_float4'
     END;
+    target.any_width := target.column_type IS NOT NULL AND seen.dims IS NULL;
     IF target.column_type IS NULL THEN
         target := cdr._as_space(target);
     ELSE
-        dims := nullif(found_column.atttypmod, -1);
-        target.shape := ROW(format('column "%s"', name), dims, '{}'::text[], '{}'::integer[]);
-        target.original := quote_ident(name);
-        target.row_as_query := target.original;
-        target.present := target.original || ' IS NOT NULL';
-        target.any_width := dims IS NULL;
+        target.shape := ROW(format('column "%s"', name), seen.dims, '{}'::text[], '{}'::integer[]);
     END IF;
-    IF found_column.may_have_sketches THEN
+    IF seen.may_have_sketches THEN
         target := cdr._with_attachment(target, newest);
     END IF;
 
-    IF target.present IS NULL AND found_column.atttypid IS NOT NULL THEN
+    IF (target.shape).label IS NOT NULL THEN
+        RETURN CASE WHEN target.is_space THEN target ELSE cdr._with_sql(target) END;
+    ELSIF seen.atttypid IS NOT NULL THEN
         RAISE invalid_parameter_value USING MESSAGE = format(
             'column "%s" of table %s has type %s, but must be vector, halfvec, sparsevec or real[]; '
-            'a space can compare other types', name, target.table_sql, found_column.atttypid::regtype);
-    ELSIF target.present IS NULL THEN
-        RAISE undefined_object USING MESSAGE = format(
-            'table %s has no column or space "%s"', target.table_sql, name);
-    ELSIF target.original IS NOT NULL AND NOT target.any_width THEN
-        target := cdr._at_width(target, (target.shape).dims);
+            'a space can compare other types', name, cdr._qualified(table_name), seen.atttypid::regtype);
     END IF;
-    RETURN target;
+    RAISE undefined_object USING MESSAGE = format(
+        'table %s has no column or space "%s"', cdr._qualified(table_name), name);
 END $$;
 
 -- The same, with the key that searching needs.
@@ -147,7 +177,7 @@ LANGUAGE plpgsql STABLE PARALLEL SAFE AS $$
 DECLARE
     target cdr._target := cdr._target_of(table_name, name, newest);
 BEGIN
-    target.keys := cdr._key_columns(table_name);
+    PERFORM cdr._key_columns(table_name);
     RETURN target;
 END $$;
 
@@ -177,10 +207,5 @@ BEGIN
     dims := shape.dims;
     fields := cdr._fields_json(shape.field_names, shape.field_sizes);
     column_type := target.column_type;
-    key_columns := ARRAY(SELECT (parse_ident(key))[1] FROM unnest(cdr._key_columns(table_name)) AS key);
-EXCEPTION WHEN object_not_in_prerequisite_state THEN
-    -- Searching needs a key, but opening a column does not.
-    IF kind IS NULL THEN
-        RAISE;
-    END IF;
+    key_columns := nullif(target.key_names, '{}');
 END $$;

@@ -1,94 +1,113 @@
 -- From the arguments of a search to a request: checked options, a probe, and pieces of SQL.
 --
 -- The caller's filter is resolved on the caller's search_path, so nothing that leads to a statement
--- sets one. A statement's parameters are $1, the filter's arguments; $2, the probe; and $3, the
--- points that its routes aim at.
+-- sets one.
 
-CREATE OR REPLACE FUNCTION cdr._check_options(options cdr._options)
-RETURNS void
+-- Many drivers send a JSON null for an argument that is not given, and some encode JSON twice.
+CREATE OR REPLACE FUNCTION cdr._checked_options(options cdr._options)
+RETURNS cdr._options
 LANGUAGE plpgsql IMMUTABLE PARALLEL SAFE AS $$
 DECLARE
-    problem text := CASE
+    problem text;
+BEGIN
+    IF options.wanted IS NOT NULL OR options.radius IS NULL THEN
+        PERFORM cdr._check_range('the limit', options.wanted, 1, 1000000);
+    END IF;
+    IF num_nonnulls(
+        options.radius, options.confidence, options.recall, options.candidates, options.shares, options.after,
+        options.fields, options.filter_args) = 0
+    THEN
+        RETURN options;
+    ELSIF options.candidates IS NOT NULL THEN
+        PERFORM cdr._check_range('candidates', options.candidates, coalesce(options.wanted, 1), 2000000);
+    END IF;
+    problem := CASE
         WHEN options.radius < 0 OR options.radius = 'NaN' THEN 'max_distance must be 0 or more, not ' || options.radius
         WHEN options.confidence IS NOT NULL AND options.radius IS NULL THEN 'confidence needs max_distance'
         WHEN NOT (options.recall > 0 AND options.recall <= 1)
             THEN 'recall must be above 0 and at most 1, not ' || options.recall
         WHEN options.recall IS NOT NULL AND options.candidates IS NOT NULL THEN 'give recall or candidates, not both'
     END;
-BEGIN
-    IF coalesce(options.wanted NOT BETWEEN 1 AND 1000000, options.radius IS NULL) THEN
-        PERFORM cdr._check_range('the limit', options.wanted, 1, 1000000);
-    END IF;
-    IF options.candidates IS NOT NULL THEN
-        PERFORM cdr._check_range('candidates', options.candidates, coalesce(options.wanted, 1), 2000000);
-    END IF;
     IF problem IS NOT NULL THEN
         RAISE invalid_parameter_value USING MESSAGE = problem;
     END IF;
+    options.shares := nullif(options.shares, 'null');
+    options.after := nullif(options.after, 'null');
+    options.fields := CASE WHEN json_typeof(options.fields) <> 'null' THEN options.fields END;
+    options.filter_args := nullif(options.filter_args, 'null');
+    -- A filter that reads a string as $1 #>> '{}' means the string.
+    IF jsonb_typeof(options.filter_args) = 'string' AND options.filter_args #>> '{}' ~ $re$^\s*[[{]$re$
+        AND strpos(options.filter, '''{}''') = 0
+    THEN
+        options.filter_args := options.filter_args #>> '{}';
+    END IF;
+    RETURN options;
 END $$;
 
--- A request whose score is the exact distance in a space. Its probe is for the space's points, and
--- is NULL where they cannot stand for the rows.
+-- A request whose score is the exact distance in a space. Its probes are for the space's points, and
+-- are NULL where those cannot stand for the rows.
 CREATE OR REPLACE FUNCTION cdr._score_in_space(
-    request cdr._request, target cdr._target, query jsonb, weights jsonb, OUT scored cdr._request, OUT parts text)
+    INOUT request cdr._request, target cdr._target, query jsonb, weights jsonb, OUT parts text)
 LANGUAGE plpgsql STABLE PARALLEL UNSAFE AS $$
 DECLARE
-    prepared record;
+    aimed record := cdr._aim_in_space(
+        target.relation, target.name, target.outline, query, weights, (request.options).shares);
+    probes cdr.query_probe[];
 BEGIN
-    IF (request.options).shares IS NOT NULL THEN
-        weights := cdr._space_weights(
-            cdr._usable_space(target.relation, target.name), weights, (request.options).shares);
-    END IF;
-    prepared := cdr._space_query(target.relation, target.name, query, weights);
-    scored := request;
-    scored.score := prepared.score;
-    scored.rare_rows := prepared.rare_rows;
-    parts := prepared.parts;
-    IF prepared.point IS NOT NULL THEN
-        scored.probe := cdr._with_query(cdr._weighted_probe(prepared.weights), prepared.point);
-    END IF;
+    FOR number IN 1 .. coalesce(cardinality(aimed.points), 0) LOOP
+        probes[number] := cdr._with_query(cdr._weighted_probe(aimed.gains[number]::real[]), aimed.points[number]::real[]);
+    END LOOP;
+    request.probe := probes[1];
+    request.other_probes := probes[2:];
+    request.score := aimed.score;
+    request.is_bound := aimed.is_bound;
+    request.point_function := aimed.point_function;
+    request.rare_rows := aimed.rare_rows;
+    request.walk_filter := aimed.walk_filter;
+    parts := aimed.parts;
 END $$;
 
 -- A request whose score reads the originals where it can, and else the sketches.
 CREATE OR REPLACE FUNCTION cdr._score_in_column(
-    request cdr._request, target cdr._target, query anyelement, weights double precision[],
-    OUT scored cdr._request, OUT parts text)
+    INOUT request cdr._request, target cdr._target, query anyelement, weights double precision[], OUT parts text)
 LANGUAGE plpgsql STABLE PARALLEL SAFE AS $$
 DECLARE
     probe cdr.query_probe := cdr._weighted_probe(weights);
+    x double precision[];
     m cdr._matrices;
 BEGIN
-    scored := request;
-    scored.sketched := target.original IS NULL OR pg_typeof(query) = 'cdr.sketch_pair'::regtype;
-    IF scored.sketched THEN
+    request.sketched := target.original IS NULL OR pg_typeof(query) = 'cdr.sketch_pair'::regtype;
+    IF request.sketched THEN
         m := cdr._matrix((cdr._attachment(target.relation, target.name)).matrix);
     END IF;
     IF pg_typeof(query) = 'cdr.sketch_pair'::regtype THEN
         probe := cdr._with_sketch(m, probe, cdr._checked_sketch(m, query));
     ELSE
-        probe := cdr._with_query(probe, cdr._without_ignored(cdr._numbers(target.shape, query, 'query'), weights));
-        IF scored.sketched THEN
-            probe := cdr._with_own_sketch(m, probe);
+        x := cdr._numbers(target.shape, query, 'query');
+        IF 0 = ANY (weights) AND (target.matrix IS NOT NULL OR cdr._fits_real(x) IS NOT TRUE) THEN
+            x := cdr._without_ignored(x, weights);
         END IF;
+        probe := cdr._with_query(probe, x);
     END IF;
-    scored.probe := probe;
-
-    IF scored.sketched THEN
-        scored.estimated := NOT m.lossless;
-        scored.score := format('cdr.distance(%I, %I, $2)', target.re, target.im);
+    IF request.sketched THEN
+        request.probe := CASE WHEN probe.cdr_re IS NULL THEN cdr._with_own_sketch(m, probe) ELSE probe END;
+        request.estimated := NOT m.lossless;
+        request.score := format('cdr.distance(%I, %I, $2)', target.re, target.im);
         RETURN;
     END IF;
-    scored.score := 'cdr.exact_distance(' || target.original || ', $2)';
-    -- The shift that the quick form leaves out is lost in rounding, unless the values are tiny.
-    IF target.point IS NOT NULL AND target.column_type <> 'sparsevec'
-        AND NOT (1e-10 > ALL (probe.cdr_query) AND -1e-10 < ALL (probe.cdr_query))
-    THEN
-        scored.safe_score := scored.score;
-        scored.score := 'cdr._quick_distance(' || target.point || ', $2)';
+
+    request.probe := probe;
+    request.is_bound := true;
+    request.score := 'cdr.exact_distance(' || target.original || ', $2)';
+    IF target.column_type <> 'sparsevec' AND cdr._suits_float32(probe, (request.options).radius) THEN
+        request.safe_score := request.score;
+        request.score := format(
+            '(%s OPERATOR(%s.*) ($2).cdr_exact_gain OPERATOR(%2$s.<->) ($2).cdr_exact_aim) * ($2).cdr_scale',
+            target.point, cdr._vector_schema());
     END IF;
     IF (request.options).parts AND (target.shape).field_names <> '{}' THEN
         parts := format(
-            'cdr._field_terms((%s)::real[], $2, %L, %L)', coalesce(target.point, target.original),
+            'cdr._field_terms(%s, $2, %L, %L)', coalesce(target.point, target.original || '::real[]'),
             (target.shape).field_names, (target.shape).field_sizes);
     END IF;
 END $$;
@@ -117,7 +136,10 @@ LANGUAGE plpgsql IMMUTABLE PARALLEL SAFE AS $$
 BEGIN
     RETURN (
         SELECT string_agg(literal, ', ')
-        FROM unnest(target.keys) AS key, quote_literal(data ->> (parse_ident(key))[1]) AS literal
+        FROM unnest(target.key_names) AS key, quote_literal(CASE
+            WHEN jsonb_typeof(data -> key) = 'array' THEN ARRAY(SELECT jsonb_array_elements_text(data -> key))::text
+            ELSE data ->> key
+        END) AS literal
         HAVING count(literal) = count(*));
 END $$;
 
@@ -149,37 +171,37 @@ LANGUAGE plpgsql STABLE PARALLEL UNSAFE AS $$
 DECLARE
     request cdr._request;
     scoring record;
-    columns text[] := target.keys;
+    by_field jsonb;
+    weights_by_field jsonb;
+    names text[] := '{}';
     name text;
 BEGIN
     request.options := options;
     request.sketched := false;
     request.estimated := false;
-    IF options.shares IS NOT NULL AND weights IS NOT NULL THEN
+    IF options.shares IS NOT NULL AND weights::text <> 'null' THEN
         RAISE invalid_parameter_value USING MESSAGE = 'give weights or shares, not both';
     ELSIF target.is_space THEN
-        scoring := cdr._score_in_space(request, target, query::text::jsonb, weights::text::jsonb);
+        by_field := query;
+        weights_by_field := weights;
+        scoring := cdr._score_in_space(request, target, by_field, weights_by_field);
     ELSIF options.shares IS NOT NULL THEN
         scoring := cdr._score_in_column(request, target, query, cdr._weights_of_shares(target.shape, options.shares));
     ELSE
         scoring := cdr._score_in_column(request, target, query, cdr._each_weight(target.shape, weights));
     END IF;
-    request := scoring.scored;
+    request := scoring.request;
 
-    FOREACH name IN ARRAY coalesce(options.include, '{}') LOOP
-        IF quote_ident(name) <> ALL (columns) THEN
-            columns := columns || quote_ident(name);
-        END IF;
+    FOREACH name IN ARRAY target.key_names || options.include LOOP
+        CONTINUE WHEN name = ANY (names);
+        names := names || name;
+        request.outputs := concat_ws(', ', request.outputs, quote_ident(name));
+        request.data := concat_ws(' || ', request.data, format('jsonb_build_object(%L, %1$I)', name));
     END LOOP;
-    request.outputs := array_to_string(columns, ', ');
     IF options.parts AND scoring.parts IS NOT NULL THEN
         request.outputs := request.outputs || ', ' || scoring.parts || ' AS cdr_parts';
-        columns := columns || 'cdr_parts'::text;
+        request.data := request.data || $sql$ || jsonb_build_object('cdr_parts', cdr_parts)$sql$;
     END IF;
-    FOREACH name IN ARRAY columns LOOP
-        request.data := concat_ws(
-            ' || ', request.data, format('jsonb_build_object(%L, %s)', (parse_ident(name))[1], name));
-    END LOOP;
     IF options.group_by IS NOT NULL THEN
         request.outputs := request.outputs || ', ' || cdr._group_sql(target, options.group_by) || ' AS cdr_group';
     END IF;
@@ -191,3 +213,9 @@ BEGIN
         || coalesce(E' AND (\n' || options.filter || E'\n)', '');
     RETURN request;
 END $$;
+
+CREATE OR REPLACE FUNCTION cdr._is_first_page(options cdr._options)
+RETURNS boolean
+LANGUAGE sql IMMUTABLE PARALLEL SAFE
+RETURN options.after IS NULL AND options.group_by IS NULL AND options.wanted IS NOT NULL
+    AND options.radius IS DISTINCT FROM 0;

@@ -1,33 +1,37 @@
--- A search from top to bottom: find the target and its index, make the request, choose a path.
+-- A search from top to bottom. It describes its target, aims, walks and judges. A path that cannot be
+-- relied on returns a refusal, and every row is scored instead.
 
 CREATE OR REPLACE FUNCTION cdr._search(
     table_name regclass, column_name text, query anyelement, weights anycompatible, options cdr._options)
 RETURNS cdr._outcome
 LANGUAGE plpgsql VOLATILE PARALLEL UNSAFE SET jit = off AS $$
 DECLARE
+    described record;
     target cdr._target;
     index cdr._index;
     request cdr._request;
     outcome cdr._outcome;
 BEGIN
-    PERFORM cdr._check_options(options);
+    options := cdr._checked_options(options);
     -- Locking before the catalogs are read keeps a move or an index swap from coming between.
     EXECUTE 'SELECT FROM ' || cdr._qualified(table_name) || ' WHERE false';
-    target := cdr._keyed_target(table_name, column_name);
-    IF query IS NULL OR target.is_space AND query::text = 'null' THEN
-        RETURN ROW('{}', 'exact', 'the query is NULL', NULL, false, '')::cdr._outcome;
+    described := cdr._described(table_name, column_name);
+    target := described.target;
+    IF target.keys = '{}' THEN
+        PERFORM cdr._key_columns(table_name);  -- raises the error
+    ELSIF query IS NULL OR pg_typeof(query) = ANY ('{text, json, jsonb}'::regtype[]) AND cdr._is_json_null(query) THEN
+        outcome := cdr._refusal('the query is NULL');
+        outcome.hits := '{}';
+        outcome.path := 'exact';
+        outcome.plan := '';
+        RETURN outcome;
     ELSIF target.any_width THEN
         target := cdr._at_width(target, cardinality(cdr._numbers(target.shape, query, 'query')));
-    END IF;
-    -- Even looking for the index would slow the search of a small table, unless it is needed for its fields.
-    IF cdr._is_small(target) AND options.candidates IS NULL AND options.shares IS NULL AND options.parts IS NOT TRUE
-        AND (weights IS NULL OR pg_typeof(weights) <> ALL ('{text, varchar, json, jsonb}'::regtype[]))
-    THEN
-        index.problem := 'the table is so small that it is quicker to scan than to search';
+        index := (SELECT i FROM unnest(described.indexes) AS i WHERE (i.layout).dims = (target.shape).dims LIMIT 1);
     ELSE
-        index := (cdr._indexes_of(target))[1];
-        target.shape := cdr._with_index_fields(target.shape, index);
+        index := described.indexes[1];
     END IF;
+    target.shape := cdr._with_index_fields(target.shape, index);
     IF options.fields IS NOT NULL THEN
         target.shape := cdr._with_given_fields(target.shape, options.fields);
     END IF;
@@ -35,8 +39,11 @@ BEGIN
     request := cdr._new_request(target, query, weights, options);
     BEGIN
         outcome := cdr._answer(target, index, request);
+        IF (outcome.hits[cardinality(outcome.hits)]).distance = 'Infinity' AND request.safe_score IS NOT NULL THEN
+            RAISE numeric_value_out_of_range;
+        END IF;
     EXCEPTION WHEN numeric_value_out_of_range THEN
-        -- A row holds a value so small that pgvector will not multiply it by its weight.
+        -- A row holds a value that is too small or too large for pgvector's float32.
         request.score := coalesce(request.safe_score, request.score);
         outcome := cdr._answer(target, index, request);
     END;
@@ -51,46 +58,56 @@ CREATE OR REPLACE FUNCTION cdr._answer(target cdr._target, index cdr._index, req
 RETURNS cdr._outcome
 LANGUAGE plpgsql VOLATILE PARALLEL UNSAFE SET extra_float_digits = 1 AS $$
 DECLARE
-    options cdr._options := request.options;
-    -- Without an index, someone who names candidates gets them from the sketches.
-    scans_sketches boolean := index.function IS NULL AND target.matrix IS NOT NULL AND NOT request.sketched
-        AND options.candidates IS NOT NULL AND cdr._is_first_page(options) AND request.rare_rows IS NULL;
-    sketches_unusable boolean := false;
     outcome cdr._outcome;
 BEGIN
-    IF request.sketched OR scans_sketches OR options.confidence IS NOT NULL OR (index.layout).source = 'sketches' THEN
-        sketches_unusable := NOT (cdr._current_attachment(target.relation, target.name)).filled;
+    IF target.matrix IS NOT NULL OR (request.options).confidence IS NOT NULL THEN
+        outcome := cdr._by_sketches(target, index, request);
     END IF;
-    IF request.estimated AND (options.exact OR options.recall = 1) OR request.sketched AND sketches_unusable THEN
-        RAISE object_not_in_prerequisite_state USING MESSAGE = format(
-            '%s needs the original vectors, in table %s and as the query',
-            CASE WHEN sketches_unusable THEN 'a search during a backfill' ELSE 'an exact search' END, target.relation);
+    IF outcome.reason IS NULL THEN
+        outcome := cdr._by_index(target, index, request);
     END IF;
+    RETURN CASE WHEN outcome.path IS NULL THEN cdr._by_scoring_all(target, request, outcome.reason) ELSE outcome END;
+END $$;
 
-    IF options.exact THEN
-        outcome := cdr._refusal('an exact scan was asked for');
-    ELSIF sketches_unusable THEN
-        outcome := cdr._refusal('some sketches may be missing or stale; see cdr.backfill');
-    ELSIF (request.probe).cdr_dims IS NULL THEN
-        outcome := cdr._refusal(CASE WHEN target.point IS NULL THEN 'the space has no index'
-            ELSE 'the space has fields that are not fitted; run cdr.refit_space' END);
-    ELSIF options.confidence IS NOT NULL THEN
-        outcome := cdr._by_error_bars(target, request);
-    ELSIF scans_sketches AND NOT (cdr._matrix(target.matrix)).lossless THEN
-        outcome := cdr._by_sketch_scan(target, request, 'the column has no index');
-    ELSIF index.problem IS NOT NULL THEN
-        outcome := cdr._refusal(index.problem);
-    ELSIF index.function IS NULL THEN
-        outcome := cdr._by_plain_index(cdr._with_rows(target), request);
-    ELSIF request.sketched AND (index.layout).source <> 'sketches' THEN
-        outcome := cdr._refusal('the index holds the originals, and the query is a sketch');
-    ELSE
-        outcome := cdr._by_index(cdr._with_rows(target), index, request);
+CREATE OR REPLACE FUNCTION cdr._by_index(target cdr._target, index cdr._index, request cdr._request)
+RETURNS cdr._outcome
+LANGUAGE plpgsql VOLATILE PARALLEL UNSAFE AS $$
+DECLARE
+    options cdr._options := request.options;
+    obstacle text := CASE
+        WHEN options.exact THEN 'an exact scan was asked for'
+        WHEN index.problem IS NOT NULL THEN index.problem
+        WHEN index.form IS NULL AND target.is_space THEN 'the space has no index'
+        WHEN (request.probe).cdr_dims IS NULL THEN 'the index of the space cannot serve this query or role; if fields are not fitted, run cdr.refit_space'
+        WHEN (index.layout).source = 'space' AND (index.layout).point_function IS DISTINCT FROM request.point_function
+            THEN 'the space was fitted again after its index was built'
+        WHEN cdr._is_small(target.rows, (target.shape).dims) AND options.candidates IS NULL
+            THEN 'the table is so small that it is quicker to scan than to search'
+        WHEN index.form IS NULL AND (request.sketched OR target.point IS NULL) THEN 'the column has no index'
+        WHEN request.sketched AND (index.layout).source <> 'sketches'
+            THEN 'the index holds the originals, and the query is a sketch'
+        WHEN NOT cdr._may_use(index.function_id, index.function_schema)
+            THEN format('this role may not call %s, which the index needs', index.function_id::regproc)
+    END;
+    routes cdr._routes;
+BEGIN
+    IF obstacle IS NOT NULL THEN
+        RETURN cdr._refusal(obstacle);
+    ELSIF target.rows IS NULL THEN
+        target := cdr._with_rows(target);
     END IF;
-    IF outcome.path IS NULL THEN
-        RETURN cdr._by_scoring_all(target, request, outcome.reason);
+    IF index.form IS NULL THEN
+        index := cdr._plain_index(target);
+    ELSIF index.box_member IS NOT NULL AND request.is_bound AND options.candidates IS NULL
+        AND cdr._box_serves(target, index.layout, request.probe)
+    THEN
+        RETURN cdr._by_box(target, index, request);
     END IF;
-    RETURN outcome;
+    IF index.problem IS NOT NULL OR options.recall = 1 THEN
+        RETURN cdr._refusal(coalesce(index.problem, 'a recall of 1 was asked for'));
+    END IF;
+    routes := cdr._aim(target, index, request);
+    RETURN CASE WHEN routes.orderings IS NULL THEN cdr._refusal(routes.reason) ELSE cdr._by_walks(target, request, routes) END;
 END $$;
 
 -- Where a column holds several widths, a query of a width that no row has is surely a mistake.

@@ -1,4 +1,5 @@
 -- The one statement behind every search: take rows from one or more routes, and sort them by score.
+-- Its parameters are $1, the filter's arguments; $2, the probe; and $3, the points that routes aim at.
 
 -- Every row that qualifies, with its score.
 CREATE OR REPLACE FUNCTION cdr._scored_rows(target cdr._target, request cdr._request, condition text)
@@ -10,7 +11,7 @@ BEGIN
 END $$;
 
 -- The first rows in some order, numbered. The inner query has one level, so Citus sends all of it
--- to each shard, and PostgreSQL puts off the score until the limit has chosen the rows.
+-- to each shard.
 CREATE OR REPLACE FUNCTION cdr._route_sql(rows text, ordering text, row_limit integer, route integer)
 RETURNS text
 LANGUAGE plpgsql IMMUTABLE PARALLEL SAFE AS $$
@@ -39,29 +40,17 @@ BEGIN
     RETURN format('%s ORDER BY cdr_score, %s LIMIT %s', rows, keys, coalesce((request.options).wanted, 1000001));
 END $$;
 
-CREATE OR REPLACE FUNCTION cdr._statement(target cdr._target, request cdr._request, routes text)
-RETURNS text
-LANGUAGE plpgsql IMMUTABLE PARALLEL SAFE AS $$
-BEGIN
-    RETURN format($query$
-        SELECT array_agg(
-            ROW((%1$s)::text, cdr_score, %2$s, %3$s, %4$s, cdr_route, cdr_place)::cdr._hit
-            ORDER BY cdr_score, %1$s, cdr_place)
-        FROM (%5$s) AS cdr_rows$query$,
-        array_to_string(target.keys, ', '), request.data,
-        CASE WHEN (request.options).group_by IS NULL THEN 'NULL' ELSE 'cdr_group' END,
-        coalesce(request.after, 'true'), routes);
-END $$;
-
 -- STABLE, so the statement runs read-only.
 CREATE OR REPLACE FUNCTION cdr._execute(statement text, request cdr._request, aims vector[])
-RETURNS cdr._hit[]
+RETURNS cdr._outcome
 LANGUAGE plpgsql STABLE PARALLEL UNSAFE AS $$
 DECLARE
-    hits cdr._hit[];
+    outcome cdr._outcome;
 BEGIN
-    EXECUTE statement INTO hits USING (request.options).filter_args, request.probe, aims;
-    RETURN coalesce(hits, '{}');
+    EXECUTE statement INTO outcome.hits, outcome.fetched, outcome.farthest
+    USING (request.options).filter_args, request.probe, aims;
+    outcome.hits := coalesce(outcome.hits, '{}');
+    RETURN outcome;
 END $$;
 
 -- The rows of some routes, nearest first, and on request the plan.
@@ -70,10 +59,18 @@ CREATE OR REPLACE FUNCTION cdr._fetch(
 RETURNS cdr._outcome
 LANGUAGE plpgsql VOLATILE PARALLEL UNSAFE AS $$
 DECLARE
-    statement text := cdr._statement(target, request, routes);
-    outcome cdr._outcome;
+    statement text := format($query$
+        SELECT
+            array_agg(
+                ROW((%1$s)::text, cdr_score, %2$s, %3$s, %4$s, cdr_route, cdr_place)::cdr._hit
+                ORDER BY cdr_score, %1$s, cdr_place),
+            count(*) FILTER (WHERE cdr_route = 1), max(cdr_score) FILTER (WHERE cdr_route = 1)
+        FROM (%5$s) AS cdr_rows$query$,
+        array_to_string(target.keys, ', '), request.data,
+        CASE WHEN (request.options).group_by IS NULL THEN 'NULL' ELSE 'cdr_group' END,
+        coalesce(request.after, 'true'), routes);
+    outcome cdr._outcome := cdr._execute(statement, request, aims);
 BEGIN
-    outcome.hits := cdr._execute(statement, request, aims);
     IF (request.options).with_plan THEN
         IF target.distributed THEN
             statement := cdr._with_constants(statement, request.probe, aims);
@@ -83,7 +80,7 @@ BEGIN
         -- Long constants are left out.
         outcome.plan := regexp_replace(
             cdr._explain('EXPLAIN (COSTS OFF) ' || statement, (request.options).filter_args, request.probe, aims),
-            $re$'[[{(][^']{40,}'$re$, $re$'...'$re$, 'g');
+            $re$'[[{(01][^']{40,}'$re$, $re$'...'$re$, 'g');
     END IF;
     RETURN outcome;
 END $$;
@@ -119,51 +116,13 @@ BEGIN
     RETURN plan;
 END $$;
 
--- Sets values for the rest of the transaction, and returns the ones that they replace.
-CREATE OR REPLACE FUNCTION cdr._swap_settings(names text[], new text[], distributed boolean)
-RETURNS text[]
-LANGUAGE plpgsql VOLATILE PARALLEL UNSAFE AS $$
-DECLARE
-    old text[];
-BEGIN
-    FOR i IN 1 .. cardinality(names) LOOP
-        old[i] := current_setting(names[i]);
-        new[i] := cdr._set_local(names[i], new[i], distributed);
-    END LOOP;
-    RETURN old;
-END $$;
-
--- Candidates from graphs. An iterative scan goes on past the walk's width and past rows that the
--- filter rejects. `listed` rows are read of each repeated vector, in the order that results have.
-CREATE OR REPLACE FUNCTION cdr._walk(
-    target cdr._target, request cdr._request, routes cdr._routes, effort cdr._effort, listed integer)
+-- The outcome of a path that cannot be relied on.
+CREATE OR REPLACE FUNCTION cdr._refusal(reason text)
 RETURNS cdr._outcome
-LANGUAGE plpgsql VOLATILE PARALLEL UNSAFE AS $$
+LANGUAGE plpgsql IMMUTABLE PARALLEL SAFE AS $$
 DECLARE
-    names constant text[] :=
-        '{hnsw.ef_search, hnsw.iterative_scan, hnsw.max_scan_tuples, hnsw.scan_mem_multiplier}';
-    saved text[] := cdr._swap_settings(names, ARRAY[
-        least(effort.walk, 1000)::text, 'relaxed_order',
-        least(greatest(20000, 50.0 * effort.walk, target.rows / 10), 1e9)::integer::text, '16'], target.distributed);
-    branches text[];
-    repeat text;
     outcome cdr._outcome;
 BEGIN
-    FOR route IN 1 .. cardinality(routes.orderings) LOOP
-        branches := branches || cdr._route_sql(
-            cdr._scored_rows(target, request, routes.conditions[route]), routes.orderings[route], effort.rerank, route);
-    END LOOP;
-    FOREACH repeat IN ARRAY routes.repeats LOOP
-        branches := branches || cdr._route_sql(
-            cdr._scored_rows(target, request, repeat), array_to_string(target.keys, ', '), listed, 0);
-    END LOOP;
-    IF request.rare_rows IS NOT NULL THEN
-        branches := branches || cdr._route_sql(
-            cdr._scored_rows(target, request, request.rare_rows), 'cdr_score, ' || array_to_string(target.keys, ', '),
-            CASE WHEN cdr._is_first_page(request.options) THEN listed ELSE 2000000 END, -1);
-    END IF;
-    outcome := cdr._fetch(target, request, array_to_string(branches, ' UNION ALL '), routes.aims);
-    saved := cdr._swap_settings(names, saved, target.distributed);
-    outcome.candidates := greatest(effort.walk, effort.rerank);
+    outcome.reason := reason;
     RETURN outcome;
 END $$;

@@ -75,20 +75,18 @@ RETURN p.cdr_scale * sqrt(coalesce(
 COMMENT ON FUNCTION cdr.exact_distance(sparsevec, cdr.query_probe) IS
     'The weighted distance from an original sparsevec to the probe''s query.';
 
--- cdr.exact_distance without the shift that guards against underflow, which takes a third of its
--- time. The result is the same, or else pgvector raises an error.
-CREATE OR REPLACE FUNCTION cdr._quick_distance(original vector, p cdr.query_probe)
-RETURNS double precision
+-- Whether pgvector's own operators give the distance as well as cdr.exact_distance, in half the time.
+-- What they lose is far below the rounding of such a query. A row too small for them raises an error,
+-- and one too large gets an infinite distance.
+CREATE OR REPLACE FUNCTION cdr._suits_float32(p cdr.query_probe, radius double precision)
+RETURNS boolean
 LANGUAGE sql IMMUTABLE PARALLEL SAFE
-RETURN p.cdr_scale * sqrt(coalesce(
-    nullif(nullif(greatest(
-        vector_l2_squared_distance(original * p.cdr_exact_gain, p.cdr_exact_aim), p.cdr_floor),
-        p.cdr_floor), 'Infinity'),
-    cdr._exact_float64(original, p.cdr_query, p.cdr_squares)));
+RETURN p.cdr_floor = 1e-30 AND vector_norm(p.cdr_exact_aim) BETWEEN 1e-6 AND 1e15
+    AND coalesce(radius, 0) < 1e18 * p.cdr_scale;
 
--- Each field's term of the squared distance, by name.
+-- Each field's term of the squared distance, by name. The original is a vector, or an array too wide for one.
 CREATE OR REPLACE FUNCTION cdr._field_terms(
-    original real[], p cdr.query_probe, names text[], sizes integer[])
+    original anyelement, p cdr.query_probe, names text[], sizes integer[])
 RETURNS jsonb
 LANGUAGE plpgsql IMMUTABLE STRICT PARALLEL SAFE COST 1000 SET search_path FROM CURRENT
 SET extra_float_digits = 1 AS $$
@@ -105,7 +103,8 @@ BEGIN
             cdr._trusted(vector_l2_squared_distance(
                 subvector(scaled, start, sizes[field]), subvector(p.cdr_exact_aim, start, sizes[field])),
                 p.cdr_floor),
-            cdr._exact_float64(original[start:stop], p.cdr_query[start:stop], p.cdr_squares[start:stop])));
+            CASE WHEN 0 = ALL (p.cdr_squares[start:stop]) THEN 0 ELSE cdr._exact_float64(
+                (original::real[])[start:stop], p.cdr_query[start:stop], p.cdr_squares[start:stop]) END));
         start := stop + 1;
     END LOOP;
     RETURN terms;

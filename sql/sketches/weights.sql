@@ -60,9 +60,9 @@ BEGIN
     p.cdr_query := x;
     IF p.cdr_dims <= 16000 THEN
         -- Originals may hold values so small that a product underflows. After adding 1e-22, a
-        -- float32 is either 0 or above 1e-30; both sides get the shift, so it cancels.
+        -- float32 is either 0 or above 1e-30. The shift is lost in any sum that reaches the floor.
         p.cdr_exact_shift := array_fill(1e-22::real, ARRAY[p.cdr_dims]);
-        p.cdr_exact_aim := (x::vector + p.cdr_exact_shift) * p.cdr_exact_gain;
+        p.cdr_exact_aim := (x::vector + p.cdr_exact_shift) * p.cdr_exact_gain - p.cdr_exact_shift * p.cdr_exact_gain;
     ELSE
         p.cdr_query_norm := (
             SELECT sum(v * q * q) FROM (SELECT unnest(p.cdr_squares), unnest(x)) AS s (v, q));
@@ -90,4 +90,28 @@ BEGIN
     RETURN ARRAY(
         SELECT CASE WHEN weight > 0 THEN value ELSE coalesce(guess, 0) END
         FROM (SELECT unnest(x), unnest(w)) AS s (value, weight));
+END $$;
+
+-- The mean of the squared weights in each pool, and the mean of their squares.
+CREATE OR REPLACE FUNCTION cdr._pool_means(
+    probe cdr.query_probe, sizes integer[], OUT means double precision[], OUT mean_squares double precision[])
+LANGUAGE plpgsql IMMUTABLE PARALLEL SAFE SET search_path FROM CURRENT AS $$
+DECLARE
+    gain vector := probe.cdr_exact_gain;
+    squares vector := gain * gain;
+    start integer := 1;
+    sums record;
+BEGIN
+    FOR pool IN 1 .. cardinality(sizes) LOOP
+        IF gain IS NOT NULL THEN
+            means[pool] := vector_norm(subvector(gain, start, sizes[pool])) ^ 2 / sizes[pool];
+            mean_squares[pool] := vector_norm(subvector(squares, start, sizes[pool])) ^ 2 / sizes[pool];
+        ELSE
+            SELECT avg(square) AS mean, avg(square * square) AS mean_square INTO sums
+            FROM (SELECT unnest(probe.cdr_squares[start:start + sizes[pool] - 1])) AS s (square);
+            means[pool] := sums.mean;
+            mean_squares[pool] := sums.mean_square;
+        END IF;
+        start := start + sizes[pool];
+    END LOOP;
 END $$;

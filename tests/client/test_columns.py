@@ -266,12 +266,13 @@ def test_which_index_is_built(db, conn):
     left = "SELECT proname FROM pg_proc WHERE proname ~ '^cdr_|_(frame|layout)$'"
     assert column(conn, f"{left} AND pronamespace = 'public'::regnamespace") == []
 
-    for options in ({"dims": 5000}, {"sparse": True}, {"keep_originals": False}):
+    for options in ({"sparse": True}, {"keep_originals": False}):
         db.create_collection("d", **{"dims": 12, "compression": 100} | options).create_index()
         assert sources(conn) == ["sketches"]
         db.drop_collection("d")
-    with pytest.raises(InvalidInputError, match="sketches"):
-        db.create_collection("e", 5000, sketches=False).create_index()
+    for name, sketches in (("e", False), ("f", True)):
+        db.create_collection(name, 5000, sketches=sketches).create_index()
+    assert column(conn, "SELECT compact FROM cdr.indexes") == [True, True]
 
 
 def test_a_collection_without_sketches(db, conn):

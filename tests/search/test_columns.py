@@ -84,7 +84,7 @@ def test_fields_shares_and_parts(conn):
         ("create_index('t', 'embedding', source => 'sketches', rebuild => true)", "no sketches"),
         ("create_index('t', 'embedding', source => 'both')", "originals or sketches"),
         ("create_index('t', 'id')", "has type integer"),
-        ("create_index('t', 'wide')", "at most about 3980; index sketches"),
+        ("create_index('t', 'wide', compact => false)", "only a compact index holds more"),
         ("create_index('t', 'sparse')", "sparsevec.*index sketches"),
         ("search('t', 'nothing', '[1]')", 'no column or space "nothing"'),
         ("search('t', 'embedding', '[1]')", 'column "embedding" has 48 dimensions'),

@@ -1,8 +1,11 @@
 """Data and weights on which a plain walk of the graph finds the wrong rows, and says nothing."""
 
+import re
+
 import numpy as np
 import psycopg
 import pytest
+from psycopg.sql import SQL
 
 from benchmarks import families
 from tests.search.support import embeddings, explain, recalls, rows_of, search, table
@@ -143,11 +146,16 @@ def test_an_outgrown_or_missing_calibration_takes_more_effort(unrelated):
         found = explain(conn, queries[0], {"a": 0.1, "c": 0.1})
         return found["candidates_taken"] or np.inf
 
+    def note(comment):
+        conn.execute(SQL("COMMENT ON INDEX t_embedding_cdr_idx IS {}").format(comment))
+        conn.execute("SELECT cdr._remember('t')")
+
     calibrated = effort()
     with conn.transaction(force_rollback=True):
-        conn.execute("UPDATE cdr._calibrations SET planned_rows = planned_rows / 4")
+        noted = one(conn, "SELECT obj_description('t_embedding_cdr_idx'::regclass)")
+        note(re.sub(r'"planned_rows":[^,]*', '"planned_rows":3000', noted))
         assert effort() >= 1.9 * calibrated
-        conn.execute("DELETE FROM cdr._calibrations")
+        note("cdr_pg calibration: someone's edit")
         assert effort() >= 1000
         assert explain(conn, queries[0], np.float64(np.arange(480) % 10 == 0))["path"] == "exact"
 
@@ -159,9 +167,16 @@ def test_another_role_cannot_change_a_calibration(db, conn, rng, new_role):
     before = column(conn, "SELECT to_jsonb(c) FROM cdr.calibrations c")
     conn.execute(f"GRANT CREATE ON SCHEMA public TO {role}; GRANT SELECT ON t TO {role}")
     conn.execute(f"SET ROLE {role}; CREATE TABLE mine ()")
-    for attempt in ("DELETE FROM cdr._calibrations", "SELECT cdr.calibrate('t', 'embedding')"):
+    for attempt in (
+        "COMMENT ON INDEX t_embedding_cdr_idx IS NULL",
+        "SELECT cdr.calibrate('t', 'embedding')",
+        "DELETE FROM cdr._descriptions",
+    ):
         with pytest.raises(psycopg.errors.InsufficientPrivilege):
             conn.execute(attempt)
-    conn.execute("""INSERT INTO cdr._calibrations SELECT index_key, current_user, kind, rows,
-        planned_rows, trials, pull, '{1}', '{0}', '{0}', '{1}' FROM cdr._calibrations""")
+    conn.execute("""INSERT INTO cdr._calibrations
+        VALUES ((t_embedding_layout()).key, current_user, 'level', 1, 1, 1, 0,
+            '{1}', '{0}', '{0}', '{1}')""")
     assert column(conn, "SELECT to_jsonb(c) FROM cdr.calibrations c") == before != []
+    conn.execute("RESET ROLE; COMMENT ON INDEX t_embedding_cdr_idx IS NULL")
+    assert column(conn, "SELECT to_jsonb(c) FROM cdr.calibrations c") == []

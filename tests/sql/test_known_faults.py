@@ -84,6 +84,8 @@ default_pool_size = 1
                     assert len(pooled.search_many(ROWS[:2], W, 200, candidates=400)[1]) == 200
                     pooled.upsert(range(300), ROWS[:300])
                     pooled.upsert([0], ROWS[:1])
+                assert [len(pooled.search(row, W)) for row in ROWS[:8]] == [10] * 8
+                assert column(second.connection, "SELECT name FROM pg_prepared_statements") == []
                 changed = (
                     "SELECT name FROM pg_settings WHERE name ^@ 'hnsw' AND setting <> reset_val"
                 )
