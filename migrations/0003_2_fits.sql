@@ -22,6 +22,3 @@ CREATE INDEX _space_fits_by_table ON cdr._space_fits_stored (replace(relation, '
 
 -- The database's owner must be able to dump it, and to restore it into an administrator's extension.
 GRANT SELECT, INSERT ON cdr._space_fits_stored TO pg_database_owner;
-
--- Its result changes.
-DROP FUNCTION IF EXISTS cdr._space_source(regclass, text);

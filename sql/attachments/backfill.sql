@@ -73,7 +73,7 @@ BEGIN
     IF NOT a.filled THEN
         EXECUTE format('ALTER TABLE %s VALIDATE CONSTRAINT %I', cdr._qualified(a.relation), a.tag);
     END IF;
-    IF cdr._trigger_state(a) = 'interrupted' THEN
+    IF cdr._awaits_recheck(a) AND cdr._trigger_state(a) = 'interrupted' THEN
         PERFORM cdr._enable_always(a, '');
     END IF;
 END $$;
@@ -85,10 +85,13 @@ RETURNS void
 LANGUAGE plpgsql VOLATILE PARALLEL UNSAFE SET search_path FROM CURRENT SET row_security = off AS $$
 DECLARE
     relation text := cdr._qualified(a.relation);
-    redo boolean := cdr._trigger_state(a) = 'interrupted';
+    redo boolean := cdr._trigger_state(a) IN ('interrupted', 'doubted');
     condition text := cdr._missing_condition(a);
 BEGIN
     PERFORM cdr._check_fillable(a);
+    IF redo THEN
+        PERFORM cdr._await_recheck(a);
+    END IF;
     PERFORM cdr._refresh(a, CASE
         WHEN redo THEN format('%s OR %I IS NOT NULL', condition, a.re)
         ELSE cdr._or_in_stale_partitions(a, condition) END);
@@ -156,7 +159,49 @@ BEGIN
         (re IS NULL) <> (fresh.re IS NULL));
 END $$;
 
--- One batch, in primary key order. `resume` is the last key done, and NULL once all are.
+-- Remakes the stale sketches among some rows. It uses a subquery, because Citus refuses a stable
+-- function of a column in an UPDATE's own WHERE.
+CREATE OR REPLACE FUNCTION cdr._refresh_stale(a cdr._attachments, condition text)
+RETURNS bigint
+LANGUAGE plpgsql VOLATILE PARALLEL UNSAFE SET search_path FROM CURRENT AS $$
+BEGIN
+    RETURN cdr._refresh(a, format(
+        '(%s) IN (WITH stale AS MATERIALIZED (SELECT %1$s FROM %s WHERE %s AND %s) TABLE stale)',
+        array_to_string(cdr._key_columns(a.relation), ', '), cdr._qualified(a.relation), condition,
+        cdr._stale_condition(a)));
+END $$;
+
+-- A new key can take a stale row behind a running check. So the check ends with the rows that were
+-- written since it began, and holds only if one snapshot shows none of them stale. The nodes of a
+-- Citus cluster count transactions separately, so there it reads every row again.
+CREATE OR REPLACE FUNCTION cdr._refresh_recent(a cdr._attachments, began xid)
+RETURNS bigint
+LANGUAGE plpgsql VOLATILE PARALLEL UNSAFE SET search_path FROM CURRENT SET row_security = off AS $$
+DECLARE
+    -- A row escapes a round only if its key changes again during that round.
+    most_rounds constant integer := 5;
+    recent text := CASE WHEN cdr._is_distributed(a.relation) THEN 'true'
+        ELSE format('age(xmin) <= age(%L::xid)', began) END;
+    any_stale boolean;
+    updated bigint := 0;
+BEGIN
+    FOR round IN 1 .. most_rounds LOOP
+        EXECUTE format(
+            'SELECT EXISTS (SELECT 1 FROM %s WHERE %s AND %s)',
+            cdr._qualified(a.relation), recent, cdr._stale_condition(a))
+        INTO any_stale;
+        IF NOT any_stale THEN
+            RETURN updated;
+        END IF;
+        updated := updated + cdr._refresh_stale(a, recent);
+    END LOOP;
+    RAISE object_not_in_prerequisite_state USING MESSAGE = format(
+        'rows of table %s still have stale sketches; a trigger or rule of yours may be skipping '
+        'their UPDATE. Disable it, and try again', a.relation);
+END $$;
+
+-- One batch, in primary key order. `resume` holds the oldest transaction that was running at the
+-- start, and then the last key done. It is NULL once all are.
 CREATE OR REPLACE FUNCTION cdr._backfill_batch(
     table_name regclass, column_name text, batch_rows integer, recheck boolean,
     INOUT resume text[], OUT visited bigint, OUT updated bigint)
@@ -166,6 +211,8 @@ DECLARE
     a cdr._attachments := cdr._attachment(table_name, column_name, newest => true);
     key_columns text[] := cdr._key_columns(table_name);
     keys text := array_to_string(key_columns, ', ');
+    state text := cdr._trigger_state(a);
+    began text := coalesce(resume[1], pg_snapshot_xmin(pg_current_snapshot())::xid::text);
     after text := 'true';
     last text[];
     batch text;
@@ -173,17 +220,17 @@ BEGIN
     PERFORM cdr._check_range('batch_rows', batch_rows, 1, 1000000);
     PERFORM cdr._check_not_replaced(a, column_name);
     PERFORM cdr._check_fillable(a);
-    -- After the triggers were off, every row is checked. Trigger `a` fires always from the start of
-    -- that, and `b` from its end. So finding `a` interrupted means that the work must start over.
-    IF cdr._trigger_state(a) = 'interrupted' THEN
+    -- After the triggers were off, every row is checked, and from the start if it happens again.
+    IF state IN ('interrupted', 'doubted') THEN
         recheck := true;
-        IF cdr._enable_always(a, 'a') THEN
+        IF NOT cdr._awaits_recheck(a) THEN
+            PERFORM cdr._await_recheck(a);
             SELECT '{}', 0, 0 INTO resume, visited, updated;
             RETURN;
         END IF;
     END IF;
     IF cardinality(resume) > 0 THEN
-        after := format('(%s) > (%s)', keys, cdr._literals(resume));
+        after := format('(%s) > (%s)', keys, cdr._literals(resume[2:]));
     END IF;
     EXECUTE format(
         'SELECT ARRAY[%s::text], count(*) OVER ()'
@@ -192,18 +239,18 @@ BEGIN
         batch_rows, array_to_string(key_columns, ' DESC, '))
     INTO last, visited;
     IF last IS NULL THEN
+        SELECT 0, 0 INTO visited, updated;
+        IF recheck AND NOT cdr._is_overtaken(cdr._with_partitions(table_name)) THEN
+            updated := cdr._refresh_recent(a, began::xid);
+        END IF;
         PERFORM cdr._mark_filled(a);
-        SELECT NULL, 0, 0 INTO resume, visited, updated;
+        resume := NULL;
         RETURN;
     END IF;
     batch := format('%s AND (%s) <= (%s)', after, keys, cdr._literals(last));
-    updated := cdr._refresh(a, batch || ' AND ' || CASE
-        -- A subquery, because Citus refuses a stable function of a column in an UPDATE's own WHERE.
-        WHEN recheck THEN format(
-            '(%s) IN (WITH stale AS MATERIALIZED (SELECT %1$s FROM %s WHERE %s AND %s) TABLE stale)',
-            keys, cdr._qualified(table_name), batch, cdr._stale_condition(a))
-        ELSE cdr._or_in_stale_partitions(a, cdr._missing_condition(a)) END);
-    resume := last;
+    updated := CASE WHEN recheck THEN cdr._refresh_stale(a, batch)
+        ELSE cdr._refresh(a, batch || ' AND ' || cdr._or_in_stale_partitions(a, cdr._missing_condition(a))) END;
+    resume := began || last;
 EXCEPTION WHEN lock_not_available OR deadlock_detected OR serialization_failure THEN
     -- Giving way before the deadlock detector runs means that the application never loses.
     -- The caller tries the batch again in a new transaction.

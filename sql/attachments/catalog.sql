@@ -5,13 +5,15 @@
 --   * A trigger, ~<tag>_a, whose column list is (source, re, im). Format 1 named it zz_<tag>_a.
 --     Its arguments are the matrix's name and the tag. For a space, the source is all its columns,
 --     and two more arguments follow: its name, and the name of the point function that is sketched.
+-- Trigger ~<tag>_b catches the updates that this one misses, and <tag>_c watches for later triggers.
 
--- Whether a trigger belongs to the attachment with this tag, and has this role: 'a', 'b', or ''
--- for either. A name may go on after the role, as it does on a Citus shard.
+-- Whether a trigger belongs to the attachment with this tag, and has this role: 'a', 'b', 'c', or ''
+-- for any. A name may go on after the role, as it does on a Citus shard.
 CREATE OR REPLACE FUNCTION cdr._is_trigger_of(trigger_name name, tag name, role text)
 RETURNS boolean
 LANGUAGE sql IMMUTABLE PARALLEL SAFE
-RETURN trigger_name ^@ ('~' || tag || '_' || role) OR trigger_name ^@ ('zz_' || tag || '_' || role);
+RETURN trigger_name ^@ ('~' || tag || '_' || role) OR trigger_name ^@ (tag || '_' || role)
+    OR trigger_name ^@ ('zz_' || tag || '_' || role);
 
 -- One of a trigger's arguments, counted from 0. pg_trigger ends each with a zero byte.
 CREATE OR REPLACE FUNCTION cdr._trigger_argument(arguments bytea, place integer)

@@ -3,7 +3,7 @@
 
 -- The present names of the columns that an attachment's trigger `a` lists: source, re and im.
 -- `trigger_name` is that trigger's name or its twin's.
-CREATE OR REPLACE FUNCTION cdr._trigger_columns(table_name regclass, trigger_name name, tag name)
+CREATE OR REPLACE FUNCTION cdr._listed_columns(table_name regclass, trigger_name name, tag name)
 RETURNS text[]
 LANGUAGE plpgsql STABLE PARALLEL SAFE
 SET search_path FROM CURRENT SET plan_cache_mode = force_generic_plan AS $$
@@ -32,7 +32,17 @@ BEGIN
             identifier, 'g') AS listed);
 END $$;
 
--- The table that a generated trigger function serves, if its columns still have these names.
+-- The same, for a row that is being written without the promise of cdr._table_if_unchanged.
+CREATE OR REPLACE FUNCTION cdr._trigger_columns(table_name regclass, trigger_name name, tag name)
+RETURNS text[]
+LANGUAGE plpgsql VOLATILE PARALLEL UNSAFE AS $$
+BEGIN
+    PERFORM cdr._record_doubt(table_name, tag);
+    RETURN cdr._listed_columns(table_name, trigger_name, tag);
+END $$;
+
+-- The table that a generated trigger function serves, if its columns still have these names and no
+-- trigger fires after it.
 -- It is declared IMMUTABLE so that it runs when the function's plan is made, and not for each row.
 -- That is safe because a plan that holds a regclass is made anew whenever its table is altered.
 CREATE OR REPLACE FUNCTION cdr._table_if_unchanged(function_name name, tag name, columns text[])
@@ -51,8 +61,8 @@ BEGIN
     IF NOT FOUND OR pg_get_triggerdef(user_of.oid) IS NULL THEN
         RETURN NULL;
     END IF;
-    RETURN CASE WHEN cdr._trigger_columns(user_of.tgrelid, user_of.tgname, tag) = columns
-        THEN user_of.tgrelid END;
+    RETURN CASE WHEN cdr._listed_columns(user_of.tgrelid, user_of.tgname, tag) = columns
+        AND NOT cdr._is_overtaken(cdr._with_partitions(user_of.tgrelid)) THEN user_of.tgrelid END;
 END $$;
 
 -- An old snapshot may lack the matrix, or show an earlier one of the same name.

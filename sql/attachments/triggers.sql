@@ -1,5 +1,28 @@
 -- Creating, replacing and dropping the triggers that keep sketches current.
 
+-- A trigger's condition for an update that changes the vector and not its sketch. IS DISTINCT FROM
+-- would need pgvector's operator on the search_path, which pg_restore empties.
+CREATE OR REPLACE FUNCTION cdr._left_behind_condition(a cdr._attachments)
+RETURNS text
+LANGUAGE plpgsql STABLE PARALLEL SAFE AS $$
+DECLARE
+    sources text[] := ARRAY(SELECT quote_ident(unnest(cdr._source_columns(a))));
+BEGIN
+    RETURN format(
+        'record_image_eq(ROW(OLD.%1$I, OLD.%2$I), ROW(NEW.%1$I, NEW.%2$I))'
+        ' AND record_image_ne(ROW(OLD.%3$s), ROW(NEW.%4$s))',
+        a.re, a.im, array_to_string(sources, ', OLD.'), array_to_string(sources, ', NEW.'));
+END $$;
+
+CREATE OR REPLACE FUNCTION cdr._create_watcher(a cdr._attachments, suffix text)
+RETURNS void
+LANGUAGE plpgsql VOLATILE PARALLEL UNSAFE SET search_path FROM CURRENT AS $$
+BEGIN
+    EXECUTE format(
+        'CREATE TRIGGER %I AFTER UPDATE ON %s FOR EACH ROW WHEN (%s) EXECUTE FUNCTION cdr._watch_update(%L)',
+        a.tag || '_c' || suffix, cdr._qualified(a.relation), cdr._left_behind_condition(a), a.tag);
+END $$;
+
 -- Triggers fire in the order of their names, and these must see the final vector: ~ sorts after
 -- every letter. A table that may later join as a partition needs a suffix, or the names would
 -- clash with its parent's.
@@ -28,31 +51,27 @@ BEGIN
         ' OR current_setting(''cdr.sketched'', true) IS DISTINCT FROM %6$L) %7$s',
         '~' || a.tag || '_a' || suffix, array_to_string(sources, ', '), a.re, a.im, relation, a.tag, action);
     -- UPDATE OF misses a vector that another trigger changed, and a row without a sketch whose new
-    -- key takes it behind a running backfill. IS DISTINCT FROM would need pgvector's operator on
-    -- the search_path, which pg_restore empties.
+    -- key takes it behind a running backfill.
     EXECUTE format(
-        'CREATE TRIGGER %1$I BEFORE UPDATE ON %2$s FOR EACH ROW WHEN (NEW.%3$I IS NULL AND %8$s'
-        ' OR record_image_eq(ROW(OLD.%3$I, OLD.%4$I), ROW(NEW.%3$I, NEW.%4$I))'
-        ' AND record_image_ne(ROW(OLD.%5$s), ROW(NEW.%6$s))) %7$s',
-        '~' || a.tag || '_b' || suffix, relation, a.re, a.im,
-        array_to_string(sources, ', OLD.'), array_to_string(sources, ', NEW.'), action,
-        CASE WHEN a.is_space THEN 'true' ELSE format('NEW.%I IS NOT NULL', a.source) END);
-    PERFORM cdr._enable_always(a, '');
+        'CREATE TRIGGER %I BEFORE UPDATE ON %s FOR EACH ROW WHEN (NEW.%I IS NULL AND %s OR %s) %s',
+        '~' || a.tag || '_b' || suffix, relation, a.re,
+        CASE WHEN a.is_space THEN 'true' ELSE format('NEW.%I IS NOT NULL', a.source) END,
+        cdr._left_behind_condition(a), action);
+    PERFORM cdr._create_watcher(a, suffix), cdr._clear_doubts(a), cdr._enable_always(a, '');
 
     IF cdr._lacks_stale_row_index(a) AND cdr._may_create_beside(a.relation) THEN
         PERFORM cdr._create_stale_row_index(a);
     END IF;
 END $$;
 
--- Makes the triggers with this role fire for logical replication too, in every partition.
--- The result says whether any of them did not do so before.
+-- Makes the triggers with this role fire for logical replication too, in every partition, and seals
+-- the attachment's triggers as they then are.
 CREATE OR REPLACE FUNCTION cdr._enable_always(a cdr._attachments, role text)
-RETURNS boolean
+RETURNS void
 LANGUAGE plpgsql VOLATILE PARALLEL UNSAFE SET search_path FROM CURRENT AS $$
 DECLARE
     member oid;
     trigger_name name;
-    changed boolean := false;
 BEGIN
     FOREACH member IN ARRAY cdr._with_partitions(a.relation) LOOP
         FOREACH trigger_name IN ARRAY ARRAY(
@@ -61,10 +80,53 @@ BEGIN
         ) LOOP
             PERFORM cdr._prepare_citus(a.relation);
             EXECUTE format('ALTER TABLE %s ENABLE ALWAYS TRIGGER %I', cdr._qualified(member), trigger_name);
-            changed := true;
         END LOOP;
     END LOOP;
-    RETURN changed;
+    PERFORM cdr._seal_triggers(a);
+END $$;
+
+-- The name of the table's own trigger with this role.
+CREATE OR REPLACE FUNCTION cdr._trigger_name(a cdr._attachments, role text)
+RETURNS name
+LANGUAGE sql STABLE PARALLEL SAFE
+RETURN (SELECT min(tgname) FROM pg_trigger WHERE tgrelid = a.relation AND cdr._is_trigger_of(tgname, a.tag, role));
+
+-- Puts all doubt about the existing rows into one mark, which a check of every row then removes:
+-- trigger `b` is merely enabled, while the others fire always.
+CREATE OR REPLACE FUNCTION cdr._await_recheck(a cdr._attachments)
+RETURNS void
+LANGUAGE plpgsql VOLATILE PARALLEL UNSAFE SET search_path FROM CURRENT AS $$
+DECLARE
+    statement text;
+BEGIN
+    PERFORM cdr._prepare_citus(a.relation);
+    -- Going through two states writes each trigger's catalog row anew, whatever state it was in.
+    FOREACH statement IN ARRAY ARRAY(
+        SELECT format(
+            'ALTER TABLE %1$s ENABLE ALWAYS TRIGGER %2$I; ALTER TABLE %1$s ENABLE TRIGGER %2$I',
+            cdr._qualified(tgrelid), tgname)
+        FROM pg_trigger
+        WHERE tgrelid = ANY (cdr._with_partitions(a.relation)) AND cdr._is_trigger_of(tgname, a.tag, '')
+            AND (tgrelid = a.relation OR tgparentid = 0)
+    ) LOOP
+        EXECUTE statement;
+    END LOOP;
+    PERFORM cdr._clear_doubts(a), cdr._enable_always(a, 'a'), cdr._enable_always(a, 'c');
+    ASSERT cdr._awaits_recheck(a), 'a backfill would start over for ever';
+END $$;
+
+-- Whether that mark is set, and nothing has happened to the triggers since.
+CREATE OR REPLACE FUNCTION cdr._awaits_recheck(a cdr._attachments)
+RETURNS boolean
+LANGUAGE plpgsql STABLE PARALLEL SAFE SET search_path FROM CURRENT AS $$
+DECLARE
+    tables oid[] := cdr._with_partitions(a.relation);
+BEGIN
+    RETURN NOT cdr._has_broken_seal(a, tables)
+        AND (cdr._is_overtaken(tables) OR NOT cdr._is_doubted(a, tables))
+        AND (SELECT bool_and(tgenabled = 'A' OR cdr._is_trigger_of(tgname, a.tag, 'b'))
+                AND bool_or(tgrelid = a.relation AND tgenabled = 'O')
+             FROM pg_trigger WHERE tgrelid = ANY (tables) AND cdr._is_trigger_of(tgname, a.tag, ''));
 END $$;
 
 -- ON ONLY reads no rows: present partitions have had the triggers all along, and only those that
@@ -162,7 +224,7 @@ LANGUAGE plpgsql VOLATILE PARALLEL UNSAFE SET search_path FROM CURRENT AS $$
 DECLARE
     state text := cdr._trigger_state(a);
     in_doubt boolean := state IN ('disabled', 'interrupted', 'outdated')
-        OR state <> 'old' AND cdr._lacks_stale_row_index(a);
+        OR cdr._is_doubted(a, cdr._with_partitions(a.relation)) OR state <> 'old' AND cdr._lacks_stale_row_index(a);
     -- A table whose triggers are gone was detached or copied, and may come back as a partition.
     suffix text := coalesce(
         (SELECT substring(tgname FROM '_a(_[0-9]+)?$') FROM pg_trigger
@@ -178,19 +240,20 @@ BEGIN
     PERFORM cdr._fetch_stale_function(a);
     PERFORM cdr._create_triggers(a, suffix);
     IF in_doubt THEN
-        EXECUTE format(
-            'ALTER TABLE %s ENABLE TRIGGER %I', cdr._qualified(a.relation), '~' || a.tag || '_b' || suffix);
+        PERFORM cdr._await_recheck(a);
     END IF;
 END $$;
 
--- Whether the triggers' function was written for the table as it is now, and is beside it.
+-- Whether the triggers are all there and sealed, and their function was written for the table as it
+-- is now, and is beside it.
 CREATE OR REPLACE FUNCTION cdr._triggers_fit(a cdr._attachments)
 RETURNS boolean
 LANGUAGE plpgsql STABLE PARALLEL SAFE SET search_path FROM CURRENT AS $$
 BEGIN
-    RETURN EXISTS (
+    RETURN cdr._trigger_name(a, 'c') IS NOT NULL AND EXISTS (
         SELECT FROM pg_trigger t JOIN pg_proc f ON f.oid = t.tgfoid JOIN pg_class c ON c.oid = t.tgrelid
-        WHERE t.tgrelid = a.relation AND t.tgname ^@ ('~' || a.tag || '_a') AND CASE
+        WHERE t.tgrelid = a.relation AND t.tgname ^@ ('~' || a.tag || '_a')
+            AND obj_description(t.oid, 'pg_trigger') IS NOT NULL AND CASE
             WHEN NOT has_schema_privilege(c.relowner, c.relnamespace, 'CREATE')
                 AND f.proname = '_keep_current' THEN true
             ELSE f.pronamespace = c.relnamespace AND strpos(

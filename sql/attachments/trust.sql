@@ -4,11 +4,12 @@
 -- The state of an attachment's triggers, on the table and on all its partitions:
 --   'sound'        They have fired for every write.
 --   'old'          They are those of format 1, which do not fire for logical replication.
---   'interrupted'  They were disabled for a time. They are made with ENABLE ALWAYS, and the plain
---                  ENABLE TRIGGER that follows a DISABLE does not bring that back. Dumps keep this.
+--   'interrupted'  They were disabled for a time. They are made with ENABLE ALWAYS, which a plain
+--                  ENABLE TRIGGER does not bring back, and ENABLE ALWAYS breaks their seals.
 --   'disabled'     One is disabled or gone.
 --   'outdated'     They sketch a space's point as it was before its present fit.
 --   'overtaken'    A trigger of the user's fires after them, and so might change the vector.
+--   'doubted'      There was such a trigger while rows were written.
 -- `tables` is cdr._with_partitions, for a caller that has it already.
 CREATE OR REPLACE FUNCTION cdr._trigger_state(a cdr._attachments, tables oid[] DEFAULT NULL)
 RETURNS text
@@ -18,9 +19,9 @@ DECLARE
 BEGIN
     tables := coalesce(tables, cdr._with_partitions(a.relation));
     SELECT
-        count(*) FILTER (WHERE ours AND (tgrelid = a.relation OR tgparentid <> 0)) AS present,
+        count(*) FILTER (WHERE ours AND tgname > 'z' AND (tgrelid = a.relation OR tgparentid <> 0)) AS present,
         bool_or(ours AND tgenabled IN ('D', 'R')) AS disabled,
-        bool_or(ours AND tgname ^@ '~' AND tgenabled = 'O') AS interrupted,
+        bool_or(ours AND NOT tgname ^@ 'zz_' AND tgenabled = 'O') AS interrupted,
         bool_or(ours AND tgname ^@ 'zz_' AND tgrelid = a.relation) AS old,
         bool_or(NOT ours AND tgname > '~cdr_' AND cdr._may_change_row(tgname, tgtype, tgenabled))
             AS overtaken,
@@ -32,20 +33,13 @@ BEGIN
     RETURN CASE
         WHEN seen.disabled OR seen.present < 2 * cardinality(tables) THEN 'disabled'
         WHEN a.is_space AND seen.point_name IS DISTINCT FROM cdr._point_name(a) THEN 'outdated'
-        WHEN seen.interrupted THEN 'interrupted'
+        WHEN seen.interrupted OR cdr._has_broken_seal(a, tables) THEN 'interrupted'
         WHEN seen.overtaken THEN 'overtaken'
+        WHEN cdr._is_doubted(a, tables) THEN 'doubted'
         WHEN seen.old THEN 'old'
         ELSE 'sound'
     END;
 END $$;
-
--- An enabled trigger of the user's that runs BEFORE each row of an INSERT or UPDATE. The bits of
--- pg_trigger.tgtype are 1 for ROW, 2 for BEFORE, 4 for INSERT and 16 for UPDATE.
-CREATE OR REPLACE FUNCTION cdr._may_change_row(trigger_name name, kind smallint, enabled "char")
-RETURNS boolean
-LANGUAGE sql IMMUTABLE PARALLEL SAFE
-RETURN kind & 3 = 3 AND kind & 20 <> 0 AND enabled <> 'D'
-    AND trigger_name !~ '^(~|zz_)cdr_[0-9a-f]{16}_';
 
 -- Children made with INHERITS, unlike partitions, do not get their parent's triggers.
 CREATE OR REPLACE FUNCTION cdr._has_heirs(table_name regclass)

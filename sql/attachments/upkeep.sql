@@ -1,4 +1,4 @@
--- Mending the attachments of format 1, and telling `doctor` what is wrong with an attachment.
+-- Mending the attachments of earlier formats, and telling `doctor` what is wrong with an attachment.
 
 -- Gives every attachment of format 1 today's triggers. No row is read or written.
 CREATE OR REPLACE FUNCTION cdr._mend_attachments()
@@ -29,6 +29,31 @@ BEGIN
                 'column "%1$s" of table %2$s keeps its old triggers (%3$s). Its owner should run '
                 'SELECT cdr.attach(%2$L, %1$L, %4$L) and then '
                 'CALL cdr.backfill(%2$L, %1$L, recheck => true)', a.source, a.relation, SQLERRM, a.matrix);
+        END;
+    END LOOP;
+END $$;
+
+-- Gives every attachment of format 2 its watching trigger and its seals. No row is read or written.
+CREATE OR REPLACE FUNCTION cdr._watch_attachments()
+RETURNS void
+LANGUAGE plpgsql VOLATILE PARALLEL UNSAFE SET search_path FROM CURRENT AS $$
+DECLARE
+    a cdr._attachments;
+BEGIN
+    FOREACH a IN ARRAY ARRAY(
+        SELECT t FROM cdr._attachments t JOIN pg_class c ON c.oid = t.relation
+        WHERE NOT t.inherited AND c.relpersistence <> 't' AND cdr._trigger_name(t, 'a') ^@ '~'
+            AND cdr._trigger_name(t, 'c') IS NULL AND cdr._source_columns(t) IS NOT NULL
+        ORDER BY t.relation::text, t.number
+    ) LOOP
+        BEGIN
+            PERFORM cdr._prepare_citus(a.relation);
+            PERFORM cdr._create_watcher(a, substr(cdr._trigger_name(a, 'a'), length('~' || a.tag || '_a') + 1));
+            PERFORM cdr._enable_always(a, 'c');
+        EXCEPTION WHEN insufficient_privilege THEN
+            RAISE WARNING '%', format(
+                'column "%1$s" of table %2$s keeps its old triggers (%3$s). Its owner should run '
+                'SELECT cdr.attach(%2$L, %1$L, %4$L)', a.source, a.relation, SQLERRM, a.matrix);
         END;
     END LOOP;
 END $$;
@@ -70,7 +95,11 @@ BEGIN
     RETURN QUERY SELECT f.problem, f.remedy FROM (VALUES
         (state = 'disabled', 'a sketch trigger is disabled, so searches read the originals', attach),
         (state = 'interrupted',
-            'a sketch trigger was disabled for a time, so searches read the originals', backfill),
+            'a sketch trigger was disabled for a time, or a partition joined unchecked, '
+                'so searches read the originals', backfill),
+        (state = 'doubted',
+            'rows were written while a BEFORE trigger fired after the sketch triggers, '
+                'so searches read the originals', backfill),
         (state = 'overtaken',
             'a BEFORE trigger fires after the sketch triggers, so searches read the originals',
             format('give it a name that starts with a letter from a to z, then '
@@ -78,7 +107,7 @@ BEGIN
         (state = 'old', 'its triggers are from cdr_pg 0.1, and miss rows that arrive by replication',
             format('%s then CALL cdr.backfill(%s, recheck => true);', attach, arguments)),
         (state = 'sound' AND NOT cdr._triggers_fit(a),
-            'its trigger function was written before a rename or a change of schema', attach),
+            'its triggers were written before a rename, a change of schema or an upgrade, or lost their comments', attach),
         (state = 'sound' AND cdr._lacks_stale_row_index(a),
             'it lacks the index that checks new partitions, so searches read the originals', attach),
         (cdr._has_heirs(table_name),

@@ -61,20 +61,8 @@ BEGIN
         WHERE a.relation = table_name AND a.name = _may_read_space.name), false);
 END $$;
 
--- A fit is stamped with four marks of its table, since no one of them lasts: a restore changes the
--- oid, a rename the name, a transfer the owner, and a swap with a copy both the oid and the anchor.
--- These are the marks that a table has now. An anchor counts only under a random name.
-CREATE OR REPLACE VIEW cdr._table_marks AS
-SELECT c.oid AS table_oid, c.relowner AS owner, marks.*
-FROM pg_class c, LATERAL (
-    SELECT replace(nspname || '.' || c.relname, '"', '') COLLATE "default" AS bare_name, ARRAY(
-        SELECT a.relname FROM pg_index i JOIN pg_class a ON a.oid = i.indexrelid
-        WHERE i.indrelid = c.oid AND i.indpred IS NOT NULL AND a.relname ^@ 'cdr_space_') AS anchors
-    FROM pg_namespace WHERE oid = c.relnamespace OFFSET 0) AS marks
-WHERE c.relkind IN ('r', 'p', 'm');
-
--- Each table's fits: those with which it shares the most marks. It must share two, since any role
--- can copy an anchor to a table of its own, and an oid can recur after a restore.
+-- A fit is stamped with cdr._table_marks, and a table's fits are those with which it shares the most.
+-- It must share two, since any role can copy an anchor to a table of its own, and an oid can recur.
 CREATE OR REPLACE VIEW cdr._claimed_fits AS
 SELECT DISTINCT ON (t.table_oid, f.name, f.definition)
     t.table_oid::regclass AS relation, f.name, f.definition, f.point_function, f.point_owner, f.fits,
