@@ -117,3 +117,15 @@ def test_an_ordinary_user(open_folder):
     )
     assert output == b"c\n"
     assert list(home.glob(".cache/cdr-pg/*/bin/postgres"))
+
+
+def test_debians_postgresql_15_in_a_folder_that_its_account_cannot_reach(tmp_path, monkeypatch):
+    if not Path("/usr/share/postgresql/15/extension/vector.control").exists():
+        pytest.skip("Debian's PostgreSQL 15 is not installed with pgvector")
+    monkeypatch.setenv("CDR_PG_BIN", "/usr/lib/postgresql/15/bin")
+    tmp_path.chmod(0o700)
+    with cdr_pg.connect(tmp_path / "data") as db:
+        assert db.connection.info.server_version // 10000 == 15
+        db.create_collection("t", 2).upsert([1], [[3, 4]])
+    with cdr_pg.connect(tmp_path / "data") as db:
+        assert db.collection("t").search([0, 0])[0].distance == 5

@@ -15,7 +15,8 @@ import subprocess
 import sys
 import tempfile
 import time
-from contextlib import suppress
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any, BinaryIO
 from weakref import WeakSet
@@ -156,7 +157,8 @@ class EmbeddedServer:
             time.sleep(0.01)
         raise ServerError(f"PostgreSQL is not answering; see {self.folder / 'server.log'}")
 
-    def _launch_options(self, cluster: Path, running: BinaryIO) -> tuple[str, dict[str, Any]]:
+    @contextmanager
+    def _launching(self, cluster: Path, running: BinaryIO) -> Iterator[tuple[str, dict[str, Any]]]:
         """The path that the server knows its data by, and arguments for Popen."""
         account = binaries.server_account(cluster)
         environment = {
@@ -166,27 +168,35 @@ class EmbeddedServer:
         }
         if account:
             environment["HOME"] = "/"
-        options = {"cwd": str(cluster), "env": environment, "pass_fds": [running.fileno()]}
+        # PostgreSQL 15's programs must be able to return to their working directory by its name.
+        options: dict[str, Any] = {"cwd": "/", "env": environment, "pass_fds": [running.fileno()]}
+        if not (account and Path("/proc/self/fd").exists()):
+            yield str(cluster), options | account
+            return
         # The account may be barred from a parent folder, such as root's home. A process can
-        # always reach its own working directory, so no permission has to be loosened.
-        by_link = account and Path("/proc/self/cwd").exists()
-        return "/proc/self/cwd" if by_link else str(cluster), options | account
+        # always reach a folder that it holds open, so no permission has to be loosened.
+        descriptor = os.open(cluster, os.O_RDONLY | os.O_DIRECTORY)
+        try:
+            options["pass_fds"].append(descriptor)
+            yield f"/proc/self/fd/{descriptor}", options | account
+        finally:
+            os.close(descriptor)
 
     def _create_cluster(self, running: BinaryIO) -> None:
         draft = self.folder / "pgdata.new"
         shutil.rmtree(draft, ignore_errors=True)
         draft.mkdir(mode=0o700)
-        path, options = self._launch_options(draft, running)
-        if "user" in options:
-            os.chown(draft, options["user"], options["group"])
         # Trust is safe here: the only way in is a socket in a private folder.
         arguments = ["-U", "postgres", "-E", "UTF8", "--locale=C", "--auth-local=trust"]
-        result = subprocess.run(
-            [self._bin / "initdb", "-D", path, *arguments, "--auth-host=reject"],
-            capture_output=True,
-            text=True,
-            **options,
-        )
+        with self._launching(draft, running) as (path, options):
+            if "user" in options:
+                os.chown(draft, options["user"], options["group"])
+            result = subprocess.run(
+                [self._bin / "initdb", "-D", path, *arguments, "--auth-host=reject"],
+                capture_output=True,
+                text=True,
+                **options,
+            )
         if result.returncode:
             raise ServerError(f"could not create a database in {self.folder}: {result.stderr}")
         with (draft / "postgresql.conf").open("a") as conf:
@@ -198,7 +208,10 @@ class EmbeddedServer:
             self._create_cluster(running)
         # No server process is left, so a pid file is stale even if its number is in use again.
         (self._cluster / "postmaster.pid").unlink(missing_ok=True)
-        path, options = self._launch_options(self._cluster, running)
+        with self._launching(self._cluster, running) as (path, options):
+            self._supervise(path, options)
+
+    def _supervise(self, path: str, options: dict[str, Any]) -> None:
         # A socket's path is limited to about 100 bytes, which rules out the data folder.
         sockets = tempfile.mkdtemp(prefix="cdr-pg-", dir="/tmp")
         if "user" in options:
@@ -216,6 +229,6 @@ class EmbeddedServer:
                 input=json.dumps(job).encode(),
                 stdout=log,
                 stderr=log,
-                pass_fds=[running.fileno()],
+                pass_fds=options["pass_fds"],
                 cwd="/",
             )
