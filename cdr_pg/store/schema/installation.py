@@ -1,35 +1,21 @@
 """Installing the `cdr` schema, and checking that the installed one suits this package."""
 
-import logging
-
-from psycopg.errors import Diagnostic
-
 from cdr_pg._version import __version__
 from cdr_pg.errors import SchemaError, ServerError
 from cdr_pg.store.connection.session import Session
 from cdr_pg.store.connection.steps import Steps, read
-from cdr_pg.store.schema import scripts
+from cdr_pg.store.schema import notices, scripts
 
 _FEATURE_NOT_SUPPORTED = "0A000"
 
 
-def _log_warning(notice: Diagnostic) -> None:
-    """The script warns of work that is left to the user, and psycopg would discard that."""
-    if notice.severity_nonlocalized == "WARNING":
-        parts = notice.message_primary, notice.message_detail, notice.message_hint
-        logging.getLogger("cdr_pg").warning("%s", "\n".join(filter(None, parts)))
-
-
 def install(session: Session, *, plpython: bool = False) -> None:
     try:
-        with session.transaction(), session.cursor() as cursor:
-            cursor.connection.add_notice_handler(_log_warning)
-            try:
-                session.rows(scripts.install_script())
-                if plpython:
-                    session.rows(scripts.plpython_script())
-            finally:
-                cursor.connection.remove_notice_handler(_log_warning)
+        # The script warns of work that is left to the user.
+        with session.transaction(), notices.logged(session, "WARNING"):
+            session.rows(scripts.install_script())
+            if plpython:
+                session.rows(scripts.plpython_script())
     except ServerError as error:
         if error.sqlstate != _FEATURE_NOT_SUPPORTED:
             raise

@@ -10,6 +10,7 @@ from cdr_pg.errors import ServerError
 from cdr_pg.store.connection.session import Session
 from cdr_pg.store.connection.target import open_connection
 from cdr_pg.store.results import OnProgress, Progress
+from cdr_pg.store.schema import notices
 from cdr_pg.store.search.options import Arguments, call
 
 # The SQLSTATE with which `cdr.create_index` refuses vectors that no index holds.
@@ -28,7 +29,10 @@ def build(
     if concurrently:
         session.require_autocommit("a concurrent build")
     function, params = call("index_statements" if concurrently else "create_index", arguments)
-    with _watching_build(session, arguments["table_name"][1], progress):
+    with (
+        _watching_build(session, arguments["table_name"][1], progress),
+        notices.logged(session, "NOTICE", "WARNING"),
+    ):
         if not concurrently:
             session.write(f"SELECT {function}", *params)
             return
