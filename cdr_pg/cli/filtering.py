@@ -115,10 +115,6 @@ class _Renderer(conditions.Renderer):
             return super().condition(node)
         place, name = locate(self._target, node.path[0])
         if place == "column":
-            is_list = self._table.columns[name].category == "A"
-            # genres=Drama asks for one item, and only a JSON list for the whole value.
-            if is_list and _sign(node) == "=" and _is_item(node.value):
-                return super().condition(Contains((name,), [str(node.value)]))
             return super().condition(
                 replace(node, path=(name, *node.path[1:]), value=self._for_column(name, node.value))
             )
@@ -137,6 +133,9 @@ class _Renderer(conditions.Renderer):
             return None
         if kind.category == "N" and re.match(_NUMBER, value):
             return int(value) if value.lstrip("-").isdigit() else Decimal(value)
+        # genres=Drama asks for one item, and only a JSON list for the whole value.
+        if kind.category == "A" and not isinstance(as_json(value), list):
+            return str(value)
         if kind.category in "BA" or kind.name in ("json", "jsonb"):
             return as_json(value.lower() if kind.category == "B" else value)
         return str(value)
@@ -183,10 +182,6 @@ class _Renderer(conditions.Renderer):
                 f'In "{path[0]}", text such as {shown(unread)} is no plain number, and does not '
                 f"meet this filter. Loading with --kind {path[0]}=number reads it."
             )
-
-
-def _is_item(value: Any) -> bool:
-    return isinstance(value, _Typed) and not isinstance(as_json(value), list | None)
 
 
 def _sign(node: Contains | Comparison) -> str | None:

@@ -12,7 +12,9 @@ from cdr_pg.errors import InvalidInputError, NotFoundError
 from cdr_pg.store.connection.session import quote
 from cdr_pg.store.search.searchable import Searchable
 
-_NAME = re.compile(r"(?<![a-z])(name|title|label)(?![a-z])|(?-i:Name|Title)", re.IGNORECASE)
+_NAME = re.compile(
+    r"(?<![a-z])(name|title|label|rownames)(?![a-z])|(?-i:Name|Title)", re.IGNORECASE
+)
 _MOST_LISTED = 8
 
 

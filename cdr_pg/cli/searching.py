@@ -11,6 +11,7 @@ import numpy as np
 from cdr_pg.cli import filtering, finding, hits, opening, output, spelling
 from cdr_pg.cli.files.source import listed
 from cdr_pg.errors import InvalidInputError
+from cdr_pg.store.connection.session import quote
 from cdr_pg.store.results import Hit, Taste
 from cdr_pg.store.search.options import RecommendOptions
 from cdr_pg.store.search.searchable import Searchable
@@ -116,10 +117,29 @@ def _question(target: Searchable, options: Namespace) -> tuple[Any, Any, Any]:
     shares = spelling.weights(target, options.shares, "shares")
     if options.like:
         id = finding.row(target, options.like[0])
+        if isinstance(target, Space):
+            _note_unusable(target, id)
         return target._session.run(target._reader.stored_query(id)), weights, shares
     if isinstance(query := spelling.query(target, options.query), dict):
         weights, shares = _without_left_out_fields(target, query, weights, shares)
     return query, weights, shares
+
+
+def _note_unusable(space: Space, id: Any) -> None:
+    """A value that its kind cannot use, such as 0 under log, drops out of the query."""
+    values, key = space.field_values(id), space._table.key_values(id)
+    row = " AND ".join(f"{quote(name)} = ${n}" for n, name in enumerate(key, start=1))
+    for field, spec in space.definition.items():
+        if values[field] is None and spec["kind"] in ("log", "count", "geo"):
+            columns = ", ".join(map(quote, spec.get("columns") or [spec["column"]]))
+            [stored] = space._session.rows(
+                f"SELECT {columns} FROM {space._table.name} WHERE {row}", *key.values()
+            )
+            if None not in stored:
+                output.note(
+                    f'Field "{field}" does not count, as the kind {spec["kind"]} cannot use this '
+                    f"row's value, {output.for_people(stored)}."
+                )
 
 
 def _limit(options: Namespace) -> int | None:

@@ -8,8 +8,8 @@ from collections import Counter
 from collections.abc import Callable, Iterator
 from contextlib import suppress
 from dataclasses import dataclass, replace
-from itertools import islice
-from statistics import fmean, median
+from itertools import chain, islice
+from statistics import median, pstdev, quantiles
 from typing import Any
 
 from cdr_pg.cli import output
@@ -25,8 +25,9 @@ from cdr_pg.errors import Error
 _ROWS = 2000
 # A column of text is a category if it has few values, and a value has some rows on average.
 _MOST_CATEGORIES, _ROWS_PER_CATEGORY = 60, 3
-# A mean this many times the median comes from a few huge values, which would swamp the rest.
-_SKEW = 2
+# A few huge values make the standard deviation larger than the range of the middle half, which
+# it is not even for an exponential distribution. A logarithm helps if they are multiples of most.
+_HUGE = 5
 # Below this, the logarithm changes too little to be worth it.
 _LARGE_COUNT = 20
 # With a smaller share of words among numbers, the words are more likely typing errors.
@@ -66,16 +67,15 @@ def advise(source: Source, options: Namespace, *, is_new: bool) -> tuple[Sample,
     )
     if not (is_table or options.guess):
         return sample, options
-    survey = _Survey(sample, options)
+    survey = _Survey(sample, options := Namespace(**vars(options)))
     if not options.skip_last and survey.ends_in_totals():
         finding = f"{source.unit.title()} {survey.last[0]} looks like a row of totals"
         output.note(f"{finding}{_advice(['--skip-last', '1'], options.guess)}")
         if options.guess:
             return advise(source, Namespace(**vars(options) | {"skip_last": 1}), is_new=is_new)
-    options = Namespace(**vars(options))
     named = {sample.find(name) for kind in options.kinds for name in kind.columns}
     named |= set(map(sample.find, options.categories))
-    for found in [*survey.kinds()] * is_new + [*survey.codes(is_new=is_new)]:
+    for found in chain([*survey.kinds()] if is_new else [], survey.codes(is_new=is_new)):
         is_open = not (isinstance(found.value, Kind) and named.intersection(found.value.columns))
         taken = is_open and (options.guess or (found.certain and options.scale))
         words = ["--scale"] * (is_new and not options.scale) + [
@@ -191,7 +191,7 @@ class _Survey:
     def _unit(self, values: list[Any]) -> str | None:
         """The unit in letters that all the values share."""
         units = {amount.unit if (amount := cells.amount(v)) else "" for v in values}
-        return min(units) if len(units) == 1 else None
+        return min(units) if len(units) == 1 < len(set(map(str, values))) else None
 
     def _has_signs(self) -> bool:
         """Whether the writer puts currency or percent signs beside numbers."""
@@ -211,13 +211,15 @@ class _Survey:
         if guessing.doubt_number(sample, name, exported=False):
             return None
         words = sum(not cells.amount(v) for v in values if isinstance(v, str))
+        if words and (category := _as_category(name, values)):
+            return category
         is_padded = any(re.fullmatch(r"\s*0\d\d+\s*", str(value)) for value in values)
         if (words > max(1, _MIXED * len(values)) or is_padded) and not self._options.columns:
             return Suggestion(f'Column "{name}" looks like a code', "metadata", name)
         logs = [k for k in self._options.kinds if sample.find(k.field) == name]
         if found and min(found) == 0 and logs:
             return _kind(name, "has 0, which has no logarithm", "count")
-        if len(set(found)) > 3 and min(found) >= 0 and fmean(found) > _SKEW * median(found):
+        if len(set(found)) > 3 and min(found) >= 0 and _has_long_tail(found):
             if min(found) > 0:
                 return _kind(name, "has a few very large values", "log")
             if max(found) >= _LARGE_COUNT:
@@ -234,23 +236,34 @@ class _Survey:
                 return _kind(name, "looks like lists of tags", "tags")
         if any(isinstance(value, list) for value in values):
             return None
-        distinct = {str(value).strip().casefold() for value in values}
-        if distinct in _TRUTHS:
-            return _kind(name, "holds yes and no", "category")
-        if 1 < len(distinct) <= min(_MOST_CATEGORIES, len(values) / _ROWS_PER_CATEGORY):
-            return _kind(name, f"has only {len(distinct)} different values", "category")
-        return None
+        return _as_category(name, values)
 
     def codes(self, *, is_new: bool) -> Iterator[Suggestion]:
         """NA among codes of two capitals is Namibia or North America, where it is compared."""
         options, sample = self._options, self._sample
         compared = [*options.categories, *(kind.field for kind in options.kinds)]
-        for name in self._names:
-            found = {str(row[name]).strip() for row in self._rows} - {""}
-            is_code = found > {"NA"} and all(re.fullmatch("[A-Z]{2}", value) for value in found)
-            matters = options.guess or not is_new or name in map(sample.find, compared)
+        seen = {name: {str(row[name]).strip() for row in self._rows} - {""} for name in self._names}
+        # A writer who marks gaps with NA does so in other columns too.
+        with_na = [name for name in seen if "NA" in seen[name]]
+        for name in with_na * (len(with_na) == 1):
+            is_code = len(seen[name]) > 1 and all(re.fullmatch("[A-Z]{2}", v) for v in seen[name])
+            matters = not is_new or name in map(sample.find, compared)
             if is_code and matters and name not in map(sample.find, options.verbatim):
                 yield Suggestion(f'In column "{name}", NA looks like a code', "verbatim", name)
+
+
+def _as_category(name: str, values: list[Any]) -> Suggestion | None:
+    distinct = {str(value).strip().casefold() for value in values}
+    if distinct in _TRUTHS:
+        return _kind(name, "holds yes and no", "category")
+    if 1 < len(distinct) <= min(_MOST_CATEGORIES, len(values) / _ROWS_PER_CATEGORY):
+        return _kind(name, f"has only {len(distinct)} different values", "category")
+    return None
+
+
+def _has_long_tail(values: list[float]) -> bool:
+    low, middle, high = quantiles(values, method="inclusive")
+    return pstdev(values) > high - low and max(values) > _HUGE * middle
 
 
 def _are_tags(values: list[Any]) -> bool:

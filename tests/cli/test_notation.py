@@ -61,6 +61,7 @@ def test_amounts_as_each_locale_formats_them(read, locale, style):
         (["50 m²", "7,5 m²"], [50, 7.5]),
         (["CHF 1'200", "CHF 3"], [1200, 3]),
         (["3-", "(4)", "−5", "$6"], [-3, -4, -5, 6]),
+        (["$1,200", "$480"], [1200, 480]),
         (["1,250", "0,125"], [1.25, 0.125]),
         (["1.250e3", "2"], [1250, 2]),
         (["1.200"] * 300 + ["1.000.000"], [1200] * 300 + [1e6]),
@@ -96,7 +97,7 @@ def test_a_number_in_a_workbook_is_never_taken_for_thousands(read):
         assert found == {"x": [1.234, 1234.5], "y": [2.5, 1.125]}
 
 
-@pytest.mark.parametrize(("delimiter", "cell"), [(",", "1,200"), (";", "1.200"), (";", "$1,200")])
+@pytest.mark.parametrize(("delimiter", "cell"), [(",", "1,200"), (";", "1.200"), (",", "$1.200")])
 def test_each_piece_of_advice_gives_the_value_that_it_promises(read, delimiter, cell):
     content = table(delimiter, x=["950", cell])
     with pytest.raises(Error) as refusal:

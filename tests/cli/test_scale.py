@@ -134,6 +134,7 @@ def test_what_cannot_be_scaled_as_asked_is_refused_or_pointed_out(cli):
         assert message in cli.load(content, *options.split(), code=1)
     cli.load(content, "--scale", "--kind", "price=log")
     assert '"price" counts as missing in 1 row' in cli.notes
+    assert "log cannot use this row's value, 0" in cli("search", "t", "--like", 1, code=1)
     assert "another definition" in cli.load(content, "--scale", "--categories", "day", code=1)
     cli.load(content, name="plain")
     assert "leave out --scale" in cli.load(content, "--scale", name="plain", code=1)

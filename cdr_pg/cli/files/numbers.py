@@ -14,6 +14,8 @@ from cdr_pg.cli.files.source import library, shown
 
 # A thousand in some countries, and a little more than one in the others.
 _EITHER = re.compile(r"[1-9]\d{0,2}[.,]\d{3}")
+# Where these signs come first, no price has three decimals after a comma.
+_DOLLARS = re.compile(r"(?<!R)[$£¥₹]\s*-?\d+,")
 # Otherwise, a number that fits one of these proves its decimal mark.
 _PROOFS = {
     ".": re.compile(r"[\d,'’\s]*\.\d+(e.*)?|\d+(,\d\d\d?)+,\d{3}", re.IGNORECASE),
@@ -31,10 +33,12 @@ class Numbers:
         self._proofs: dict[str, dict[str, tuple[int, str]]] = {n: {} for n in sample.spellings}
         for name, spellings in sample.spellings.items():
             for place, cell, amount in spellings:
-                for mark, pattern in ({"": _EITHER} | _PROOFS).items():
-                    if pattern.fullmatch(amount.digits + amount.exponent):
-                        self._proofs[name].setdefault(mark, (place, cell))
-                        break
+                digits = amount.digits + amount.exponent
+                marks = [mark for mark, proof in _PROOFS.items() if proof.fullmatch(digits)]
+                if _EITHER.fullmatch(digits):
+                    marks = ["." if _DOLLARS.search(cell) else ""]
+                for mark in marks:
+                    self._proofs[name].setdefault(mark, (place, cell))
         unwanted = set(map(sample.find, options.metadata))
         self._marks = {m for n, ms in self._proofs.items() if n not in unwanted for m in ms if m}
         self._all_marks = {mark for marks in self._proofs.values() for mark in marks if mark}
@@ -51,7 +55,7 @@ class Numbers:
                 self._note(f'Decimal commas are assumed in column "{name}"; {lists}.')
             return own
         place, cell = proofs.get("", (0, ""))
-        must_ask = bool(cell) and ("," in cell or source.delimiter == ";")
+        must_ask = bool(cell) and (not cells.is_plain(cell) or source.delimiter == ";")
         marks = self._marks or (self._all_marks if must_ask else set())
         if len(marks) == 1 or not cell:
             return max(marks, default=".")
@@ -101,6 +105,9 @@ def _ungrouped(digits: str) -> str:
 
 
 def _plain(decimal: str, unit: str, as_type: type, cell: Any) -> Any:
+    # Most cells need no more than this, which is many times quicker.
+    if not unit and type(cell) is str and cell.replace(decimal, "", 1).lstrip("-").isdecimal():
+        return cell.replace(",", ".") if as_type is str else float(cell.replace(",", "."))
     if not (amount := cells.amount(cell)):
         return cell
     if isinstance(cell, cells.Exact):
