@@ -1,8 +1,11 @@
 """The samples of docs/recipes.md, with the real libraries, which must go on working beside us."""
 
 import importlib
+import json
 import os
 import re
+import shutil
+import subprocess
 
 import numpy as np
 import psycopg
@@ -11,7 +14,7 @@ import pytest
 import cdr_pg
 from cdr_pg.langchain import WeightedRetriever
 from tests.adapters.support import url
-from tests.support import ROOT, column, ids, nearest, one
+from tests.support import ROOT, column, distances, fill, ids, nearest, needs, one
 
 WEIGHTS = np.repeat([3, 1], [4, 12])
 
@@ -128,3 +131,23 @@ def test_django(dsn):
 def test_the_retriever_on_a_space(dsn):
     documents = run("LangChain", "langchain_core")["documents"]
     assert [document.page_content for document in documents] == ["A stone cottage", "A city loft"]
+
+
+def test_node_postgres(db, conn, rng, tmp_path):
+    needs(shutil.which("npm"), "needs Node.js and npm")
+    rows = rng.normal(size=(40, 3))
+    conn.execute("CREATE TABLE items (id int PRIMARY KEY, embedding vector(3), price int)")
+    fill(conn, "items", rows)
+    conn.execute("UPDATE items SET price = 5 * id")
+    install = ["npm", "install", "--prefix", tmp_path, "--no-audit", "--no-fund", "pg@8"]
+    subprocess.run(install, check=True)
+    printing = "console.log(JSON.stringify([...first, ...second]));"
+    (tmp_path / "search.mjs").write_text(sample("JavaScript", "js") + printing)
+    output = subprocess.check_output(
+        ["node", tmp_path / "search.mjs"], env=os.environ | {"DATABASE_URL": db.dsn}
+    )
+    hits, query, weights = json.loads(output), [1, 0.5, -2], np.array([3, 1, 1])
+    expected = nearest(rows[:20], query, weights)
+    assert [int(hit["id"]) for hit in hits] == expected
+    found = [hit["distance"] for hit in hits]
+    assert found == pytest.approx(distances(rows[expected], query, weights), rel=1e-5)

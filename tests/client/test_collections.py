@@ -182,3 +182,24 @@ def test_no_error_shows_a_password(dsn):
     with pytest.raises(cdr_pg.Error) as caught:
         cdr_pg.connect(dsn)
     assert "hunter2" not in f"{caught.value} {caught.value.__cause__}"
+
+
+def test_the_compact_index_when_asked_for_or_too_wide_for_the_other(db, conn, rng):
+    def compact():
+        return [value for (value,) in conn.execute("SELECT compact FROM cdr.indexes")]
+
+    rows = rng.normal(size=(30, 4100))
+    wide = db.create_collection("wide", 4100, sketches=False)
+    wide.upsert(range(30), rows)
+    wide.create_index()
+    assert (compact(), wide.search(rows[3], candidates=20)[0].id) == ([True], 3)
+    db.drop_collection("wide")
+
+    items = db.create_collection("items", 16)
+    items.create_index(compact=True)
+    items.upsert(range(300), rng.normal(size=(300, 16)))
+    assert compact() == [True]
+    items.create_index(rebuild=True, concurrently=True)
+    assert compact() == [True]
+    items.create_index(rebuild=True, compact=False)
+    assert compact() == [False]
