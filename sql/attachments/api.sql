@@ -48,6 +48,7 @@ BEGIN
         IF fill THEN
             PERFORM cdr._fill(a);
         END IF;
+        PERFORM cdr._remember(table_name);
         RETURN;
     ELSIF a.source IS NULL THEN
         -- The triggers were lost, so any sketch may be stale: all are redone.
@@ -65,6 +66,7 @@ BEGIN
     IF fill AND NOT cdr._is_trusted(a) THEN
         PERFORM cdr._fill(a);
     END IF;
+    PERFORM cdr._remember(table_name);
 END $$;
 COMMENT ON FUNCTION cdr.attach IS
     'Adds <name>_re and <name>_im for a column or a space, fills them, and keeps them current.';
@@ -86,6 +88,7 @@ BEGIN
     IF a.relation IS NULL THEN
         PERFORM cdr._add_pair(table_name, column_name, matrix, NULL, true);
     END IF;
+    PERFORM cdr._remember(table_name);
 END $$;
 COMMENT ON FUNCTION cdr.add_sketch_columns IS
     'Adds <column>_re and <column>_im for sketches that the writer supplies, with no originals.';
@@ -110,6 +113,7 @@ BEGIN
         PERFORM cdr._drop_pair(a);
         a := cdr._find_attachment(table_name, column_name);
     END LOOP;
+    PERFORM cdr._remember(table_name);
 END $$;
 COMMENT ON FUNCTION cdr.detach IS
     'Drops a column''s sketches, triggers and index. The originals stay.';
@@ -170,6 +174,7 @@ BEGIN
     END IF;
     PERFORM cdr._check_source(table_name, column_name, cdr._matrix(matrix));
     PERFORM cdr._add_pair(table_name, 'cdr_moving_' || old.number, matrix, old.source, false);
+    PERFORM cdr._remember(table_name);
 END $$;
 COMMENT ON FUNCTION cdr.start_move IS
     'Adds sketches from another matrix, which cdr.backfill and cdr.create_index then work on.';
@@ -200,6 +205,7 @@ BEGIN
     new := cdr._attachment(table_name, column_name);
     PERFORM cdr._rewrite_triggers(new);
     PERFORM cdr._name_index(new);
+    PERFORM cdr._remember(table_name);
 END $$;
 COMMENT ON FUNCTION cdr.finish_move IS 'Replaces the old sketches with the new ones.';
 
@@ -214,6 +220,7 @@ BEGIN
     IF new.tag <> (cdr._attachment(table_name, column_name)).tag THEN
         PERFORM cdr._drop_pair(new);
     END IF;
+    PERFORM cdr._remember(table_name);
 END $$;
 COMMENT ON FUNCTION cdr.cancel_move IS 'Drops the sketches that cdr.start_move added.';
 

@@ -243,7 +243,7 @@ BEGIN
         IF recheck AND NOT cdr._is_overtaken(cdr._with_partitions(table_name)) THEN
             updated := cdr._refresh_recent(a, began::xid);
         END IF;
-        PERFORM cdr._mark_filled(a);
+        PERFORM cdr._mark_filled(a), cdr._remember(table_name);
         resume := NULL;
         RETURN;
     END IF;

@@ -22,18 +22,23 @@ BEGIN
         count(*) FILTER (WHERE ours AND tgname > 'z' AND (tgrelid = a.relation OR tgparentid <> 0)) AS present,
         bool_or(ours AND tgenabled IN ('D', 'R')) AS disabled,
         bool_or(ours AND NOT tgname ^@ 'zz_' AND tgenabled = 'O') AS interrupted,
+        -- Nearly always, a trigger and its seal are of one transaction, and no closer look is needed.
+        bool_or(ours AND (
+            SELECT d.xmin = t.xmin AND NOT cdr._is_newer(t.xmin, t.cmin, t.xmax, d.xmin, d.cmin, d.xmax)
+            FROM pg_catalog.pg_description d WHERE (objoid, classoid, objsubid) = (t.oid, t.tableoid, 0)
+        ) IS NOT TRUE) AS unsealed,
         bool_or(ours AND tgname ^@ 'zz_' AND tgrelid = a.relation) AS old,
         bool_or(NOT ours AND tgname > '~cdr_' AND cdr._may_change_row(tgname, tgtype, tgenabled))
             AS overtaken,
         min(cdr._trigger_argument(tgargs, 3)) FILTER (WHERE ours AND tgnargs > 2 AND tgrelid = a.relation)
             AS point_name
     INTO seen
-    FROM pg_trigger, cdr._is_trigger_of(tgname, a.tag, '') AS ours
+    FROM pg_catalog.pg_trigger t, cdr._is_trigger_of(tgname, a.tag, '') AS ours
     WHERE tgrelid = ANY (tables);
     RETURN CASE
         WHEN seen.disabled OR seen.present < 2 * cardinality(tables) THEN 'disabled'
         WHEN a.is_space AND seen.point_name IS DISTINCT FROM cdr._point_name(a) THEN 'outdated'
-        WHEN seen.interrupted OR cdr._has_broken_seal(a, tables) THEN 'interrupted'
+        WHEN seen.interrupted OR seen.unsealed AND cdr._has_broken_seal(a, tables) THEN 'interrupted'
         WHEN seen.overtaken THEN 'overtaken'
         WHEN cdr._is_doubted(a, tables) THEN 'doubted'
         WHEN seen.old THEN 'old'

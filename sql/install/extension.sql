@@ -6,7 +6,8 @@ BEGIN
     -- pg_dump skips an extension's tables unless told that their rows belong to the user.
     FOR member IN
         SELECT oid FROM pg_catalog.pg_class
-        WHERE relnamespace = 'cdr'::regnamespace AND relkind IN ('r', 'S') AND relname <> '_version'
+        WHERE relnamespace = 'cdr'::regnamespace AND relkind IN ('r', 'S')
+            AND relname NOT IN ('_version', '_descriptions')
     LOOP
         PERFORM pg_catalog.pg_extension_config_dump(member.oid, '');
     END LOOP;

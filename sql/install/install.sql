@@ -108,6 +108,8 @@ BEGIN
     -- The parts of migrations that need the new routines.
 @late_migrations@
 
+    PERFORM cdr._remember_all();
+
     DELETE FROM cdr._version;
     INSERT INTO cdr._version TABLE cdr._release;
     FOR finding IN SELECT * FROM cdr._pgvector_findings() LOOP

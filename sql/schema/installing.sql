@@ -62,3 +62,26 @@ BEGIN
         EXECUTE format('GRANT USAGE ON TYPE %s TO PUBLIC', type_name);
     END LOOP;
 END $$;
+
+-- Stores today's descriptions of the installer's tables. They are only a cache, so a table that
+-- cannot be described stops neither the upgrade nor the other tables.
+CREATE OR REPLACE FUNCTION cdr._remember_all()
+RETURNS void
+LANGUAGE plpgsql VOLATILE PARALLEL UNSAFE SET search_path FROM CURRENT AS $$
+DECLARE
+    used regclass;
+BEGIN
+    DELETE FROM cdr._descriptions;
+    FOR used IN
+        SELECT oid FROM pg_class WHERE relpersistence <> 't' AND NOT relispartition AND oid IN (
+            SELECT relation FROM cdr._indexes
+            UNION SELECT relation FROM cdr._attachments
+            UNION SELECT relation FROM cdr._space_anchors)
+    LOOP
+        BEGIN
+            PERFORM cdr._remember(used);
+        EXCEPTION WHEN OTHERS THEN
+            RAISE WARNING 'searches of table % will describe it anew each time (%)', used, SQLERRM;
+        END;
+    END LOOP;
+END $$;

@@ -107,7 +107,7 @@ BEGIN
     RETURN space.point_function IS NULL;
 END $$;
 
--- Renews the marks by which a space's fits find their table.
+-- Renews the marks by which a space's fits find their table, and the table's descriptions.
 CREATE OR REPLACE FUNCTION cdr._stamp_fits(space cdr._space)
 RETURNS void
 LANGUAGE plpgsql VOLATILE PARALLEL UNSAFE SET search_path FROM CURRENT AS $$
@@ -125,7 +125,7 @@ BEGIN
     IF stored.fits IS NOT NULL THEN
         PERFORM cdr._write_fits(space, stored.fits, stored.point_function, stored.point_owner);
     END IF;
-    PERFORM cdr._forget_dropped_tables();
+    PERFORM cdr._forget_dropped_tables(), cdr._remember(space.home);
 END $$;
 
 -- The last step of whatever creates or fits a space.
@@ -143,5 +143,5 @@ RETURNS void
 LANGUAGE plpgsql VOLATILE PARALLEL UNSAFE SET search_path FROM CURRENT AS $$
 BEGIN
     DELETE FROM cdr._own_space_fits f WHERE (f.table_oid, f.name) = (table_name::oid, _forget_space.name);
-    PERFORM cdr._drop_unused_points();
+    PERFORM cdr._drop_unused_points(), cdr._remember(table_name);
 END $$;

@@ -64,7 +64,7 @@ END $$;
 -- A fit is stamped with cdr._table_marks, and a table's fits are those with which it shares the most.
 -- It must share two, since any role can copy an anchor to a table of its own, and an oid can recur.
 CREATE OR REPLACE VIEW cdr._claimed_fits AS
-SELECT DISTINCT ON (t.table_oid, f.name, f.definition)
+SELECT DISTINCT ON (1, 2, 3)
     t.table_oid::regclass AS relation, f.name, f.definition, f.point_function, f.point_owner, f.fits,
     same.oid AND same.name AND same.owner AS is_own, f.ctid AS stored_at
 FROM cdr._table_marks t
@@ -83,7 +83,7 @@ CROSS JOIN LATERAL (
     SELECT same.anchor::integer + same.oid::integer + same.name::integer + same.owner::integer
 ) AS shared (marks)
 WHERE shared.marks >= 2
-ORDER BY t.table_oid, f.name, f.definition, shared.marks DESC, same.anchor DESC;
+ORDER BY 1, 2, 3, shared.marks DESC, same.anchor DESC;
 
 -- Each role sees the fits of the fields that it may read.
 CREATE OR REPLACE VIEW cdr._space_fits AS
