@@ -14,11 +14,8 @@ from cdr_pg.errors import Error, InvalidInputError, ServerError
 from cdr_pg.sketch.layout import whole_number
 
 _LOOPBACK = "127.0.0.1"
-_FILES = {
-    "": ("page.html", "text/html"),
-    "page.css": ("page.css", "text/css"),
-    "page.js": ("page.js", "text/javascript"),
-}
+_PAGE = {file.name: file for file in (files("cdr_pg.cli.explore") / "page").iterdir()}
+_MEDIA_TYPES = {"html": "text/html", "css": "text/css", "js": "text/javascript"}
 _HEADERS = {
     "Content-Security-Policy": (
         "default-src 'none'; script-src 'self'; style-src 'self'; connect-src 'self';"
@@ -59,10 +56,9 @@ class _Handler(BaseHTTPRequestHandler):
             self._send(HTTPStatus.FORBIDDEN, "text/plain", text)
             return
         address = urlsplit(self.path)
-        name = address.path.removeprefix(root)
-        if name in _FILES:
-            file, kind = _FILES[name]
-            self._send(HTTPStatus.OK, kind, (files("cdr_pg.cli.explore") / file).read_bytes())
+        name = address.path.removeprefix(root) or "index.html"
+        if name in _PAGE and (kind := _MEDIA_TYPES.get(name.rpartition(".")[2])):
+            self._send(HTTPStatus.OK, kind, _PAGE[name].read_bytes())
             return
         try:
             status, answer = HTTPStatus.OK, self._answer(name, dict(parse_qsl(address.query)))
