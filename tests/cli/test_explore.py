@@ -1,64 +1,31 @@
-"""`cdr-pg explore`: its answers, its server, and its page in a real browser."""
+"""`cdr-pg explore`: its answers, the code that it shows, and its server."""
 
 import http.client
 import json
-import os
-import shutil
 import signal
 import subprocess
 import sys
-import threading
 import uuid
-from contextlib import contextmanager
 from urllib.parse import urlencode, urlsplit
 
 import numpy as np
 import pytest
-from selenium import webdriver
-from selenium.webdriver.common.by import By
-from selenium.webdriver.common.keys import Keys
 
 import cdr_pg
 from cdr_pg.cli.explore.explorer import Explorer
-from cdr_pg.cli.explore.server import PageServer
-from tests.support import distances, ids, needs, text, wait_for
-
-MARKUP = "<img src=x onerror=\"document.title='run'\"> O'Hara"
-# JavaScript would round this id to its neighbour's.
-LARGE_ID = 2**53 + 1
-HOMES = [
-    (1, "Mill cottage", 100, 2),
-    (2, "Same price", 100, 6),
-    (3, "Same rooms", 300, 2),
-    (4, "No price", None, 9),
-    (LARGE_ID, MARKUP, 900, 9),
-]
-ROOMS = "<b>rooms</b>"
+from cdr_pg.cli.explore.view import View
+from tests.cli.exploring import ROOMS, make_flats, make_homes, run_snippets, serving
+from tests.support import distances, text
 
 
 @pytest.fixture(scope="module")
 def homes(shared_db):
-    shared_db.connection.execute(
-        "CREATE TABLE homes (id bigint PRIMARY KEY, name text, price real, rooms integer)"
-    )
-    shared_db.connection.cursor().executemany("INSERT INTO homes VALUES (%s, %s, %s, %s)", HOMES)
-    fields = {
-        "price": {"kind": "number", "scale": 100},
-        ROOMS: {"kind": "number", "scale": 1, "column": "rooms"},
-    }
-    return shared_db.create_space("homes", "alike", fields)
+    return make_homes(shared_db)
 
 
-@contextmanager
-def serving(target):
-    with PageServer(Explorer(target, None), 0) as server:
-        thread = threading.Thread(target=server.serve_forever, args=(0.01,))
-        thread.start()
-        try:
-            yield server.url
-        finally:
-            server.shutdown()
-            thread.join()
+@pytest.fixture(scope="module")
+def flats(shared_db):
+    return make_flats(shared_db)
 
 
 @pytest.fixture(scope="module")
@@ -120,13 +87,14 @@ def own_table(vector_type, key="id integer", value=lambda n: n, fields=None, ind
         (own_table("real[]"), [1] * 3),
     ],
 )
-def test_neighbours_shares_and_snippets_agree_with_numpy(shared_db, make, sizes, rng, monkeypatch):
+def test_neighbours_shares_and_snippets_agree_with_numpy(shared_db, make, sizes, rng):
     rows = rng.normal(size=(30, sum(sizes))).astype("f4")
     target = make(shared_db, f"t{uuid.uuid4().hex}", rows)
     explorer, weights = Explorer(target, None), np.arange(len(sizes)) + 0.5
     assert len(explorer.overview()["fields"]) == len(sizes)
     [picked] = [row for row in explorer.find("17 ROW") if row["title"] == "row 17"]
-    answer = explorer.neighbours(picked["key"], json.dumps(weights.tolist()))
+    key = json.loads(picked["key"])
+    answer = explorer.neighbours(View(key, weights.tolist()))
 
     full = np.repeat(weights, sizes)
     truth = distances(rows, rows[17], full)
@@ -137,30 +105,165 @@ def test_neighbours_shares_and_snippets_agree_with_numpy(shared_db, make, sizes,
         terms = np.add.reduceat(((rows[n] - rows[17]) * full) ** 2, np.cumsum([0, *sizes[:-1]]))
         assert row["parts"] == pytest.approx(list(terms) * target.keeps_originals, rel=1e-4)
 
-    from_sql = [distance for _, distance in shared_db.connection.execute(answer["sql"])]
-    monkeypatch.setenv("CDR_PG_DB", shared_db.dsn)
-    exec(answer["python"], names := {})
-    names["db"].close()
-    for found in (from_sql, [hit.distance for hit in names["hits"]]):
-        assert found == pytest.approx(truth[order], abs=1e-2)
+    for found in run_snippets(shared_db, answer["sql"], answer["python"]):
+        assert [distance for _, distance in found] == pytest.approx(truth[order[1:]], abs=1e-2)
     assert shared_db.dsn not in json.dumps(answer)
 
+    assert explorer.overview()["learns"] == target.keeps_originals
+    if target.keeps_originals:
+        keys = keys_of(answer)
+        for sliders in (weights.tolist(), None):
+            marked = explorer.neighbours(View(key, sliders, liked=keys[:2], disliked=keys[2:4]))
+            assert not any(each in keys_of(marked) for each in [key, *keys[:4]])
+            assert_snippets_agree(shared_db, marked)
+        ids = [tuple(each) if len(each) > 1 else each[0] for each in [key, *keys]]
+        learned = np.square(target.learn(liked=ids[:3], disliked=ids[3:5]).weights)
+        by_field = np.add.reduceat(learned, np.cumsum([0, *sizes[:-1]])) / sizes
+        assert marked["weights"] == pytest.approx(np.sqrt(by_field))
 
-def test_a_space_gives_its_values_and_snippets(shared_db, homes, monkeypatch):
+
+def keys_of(answer):
+    return [json.loads(row["key"]) for row in answer["neighbours"]]
+
+
+def titles(rows):
+    return [row["title"] for row in rows]
+
+
+def assert_snippets_agree(db, answer):
+    keys, expected = keys_of(answer), [row["distance"] for row in answer["neighbours"]]
+    assert expected
+    for found in run_snippets(db, answer["sql"], answer["python"]):
+        assert [distance for _, distance in found] == pytest.approx(expected, rel=1e-5)
+        if len(keys[0]) == 1:
+            assert [id for id, _ in found] == [str(id) for [id] in keys]
+
+
+def test_a_space_gives_its_values_and_snippets(shared_db, homes):
     explorer = Explorer(homes, None)
-    assert [row["title"] for row in explorer.find("3")][:1] == ["Same rooms"]
+    assert titles(explorer.find("3"))[:1] == ["Same rooms"]
     assert explorer.find("100%") == []
-    answer = explorer.neighbours("[1]", "[3, 1]")
+    answer = explorer.neighbours(View([1], [3, 1]))
     nearest = answer["neighbours"][0]
     assert (nearest["title"], nearest["values"]) == ("Same price", ["100", "6"])
     assert (nearest["distance"], nearest["parts"]) == (pytest.approx(4), pytest.approx([0, 16]))
-    assert explorer.neighbours("[4]", "[1, 1]")["picked"]["values"] == [None, "9"]
-    expected = [1, *(json.loads(row["key"])[0] for row in answer["neighbours"])]
-    assert [int(key) for key, _ in shared_db.connection.execute(answer["sql"])] == expected
-    monkeypatch.setenv("CDR_PG_DB", shared_db.dsn)
-    exec(answer["python"], names := {})
-    names["db"].close()
-    assert ids(names["hits"]) == expected
+    assert explorer.neighbours(View([4]))["picked"]["values"] == [None, "9"]
+    assert_snippets_agree(shared_db, answer)
+
+
+@pytest.mark.parametrize("weights", [None, [1, 2, 3, 0, 1, 1]])
+@pytest.mark.parametrize(
+    "marks", [{}, {"disliked": [[8]]}, {"liked": [[3], [6]], "disliked": [[8]]}]
+)
+@pytest.mark.parametrize(
+    "wanted", [{}, {"price": {"at_most": 2e5}, "features": ["garden", "it's"]}]
+)
+def test_the_snippets_give_the_pages_rows(shared_db, flats, wanted, marks, weights):
+    filters = [["district", "is not", "Hills"], ["floor", "at least", "2"]]
+    answer = Explorer(flats, None).neighbours(View([1], weights, wanted, filters=filters, **marks))
+    ids = [id for [id] in keys_of(answer)]
+    assert len(ids) == 10
+    assert all(id % 3 != 1 and id % 12 >= 2 for id in ids)
+    assert not any([id] in keys for keys in marks.values() for id in ids)
+    assert answer["learned"] == (bool(marks) and weights is None)
+    assert_snippets_agree(shared_db, answer)
+
+
+@pytest.mark.parametrize(
+    ("filters", "condition"),
+    [
+        ([["price", "at most", "300000"]], "price <= 300000"),
+        ([["listed", "at least", "2024-06-01"]], "listed >= '2024-06-01'"),
+        ([["features", "has", "lift"]], "'lift' = ANY (features)"),
+        ([["district", "is", "Hills"], ["district", "is", "Harbour"]], "id % 3 < 2"),
+        ([["floor", "at most", "9"], ["sold", "is", "true"]], "id % 12 IN (0, 2, 4, 6, 8)"),
+        ([["agent", "is not", "Agent 2"], ["floor", "is", "3"]], "id % 12 = 3"),
+        ([["street", "is", "'; --"]], "false"),
+    ],
+)
+def test_a_filter_keeps_the_rows_that_sql_does(shared_db, flats, filters, condition):
+    answer = Explorer(flats, None).neighbours(View([1], filters=filters, limit=100))
+    kept = shared_db.connection.execute(f"SELECT id FROM flats WHERE id > 1 AND {condition}")
+    assert sorted(keys_of(answer)) == sorted(map(list, kept))
+    assert answer["next_limit"] is None
+
+
+def test_a_field_inside_a_vector_can_be_filtered(shared_db):
+    rooms = shared_db.create_collection("rooms", 2, fields={"a": 1, "b": 1})
+    rooms.upsert(range(5), [[n, 0] for n in range(5)])
+    answer = Explorer(rooms, None).neighbours(View([0], filters=[["a", "at least", "3"]]))
+    assert titles(answer["neighbours"]) == ["#3", "#4"]
+
+
+def test_places_show_their_distance_and_tags_what_they_share(shared_db, flats):
+    shared_db.connection.execute("UPDATE flats SET lat = 46, lon = 5 WHERE id = 2")
+    view = View([2], wanted={"place": [45, 5], "features": ["garden"]})
+    place, features, *_ = Explorer(flats, None).neighbours(view)["picked"]["values"]
+    assert place == {"place": "46, 5", "kilometres": pytest.approx(6371 * np.pi / 180)}
+    assert [tag["text"] for tag in features["tags"] if tag["shared"]] == ["garden"]
+
+
+def loaded(cli, content, title=None):
+    cli.load(content, "--scale")
+    return Explorer(cli.db.space("t", "alike"), None, title)
+
+
+FILMS = """id,Film_Title,Star,Year,Score
+1,The Long Tide,Ann Roe,1990,7.1
+2,Paper Moons,Bo Lind,1992,7.4
+3,Night Ferry,Ann Roe,2005,6.2
+"""
+
+
+class TestNamingRows:
+    @pytest.fixture
+    def shared_db(self, db):
+        """`cli` empties its database, and the module's has tables that other tests need."""
+        return db
+
+    @pytest.mark.parametrize(
+        ("content", "title"),
+        [
+            (FILMS, "The Long Tide"),
+            ("x,iata,airport\n1,LYS,Saint-Exupéry\n2,OSL,Gardermoen\n", "Saint-Exupéry"),
+            ("x,url,town\n1,a.example/1,Oslo\n2,a.example/2,Oslo\n3,a.example/3,Rome\n", "Oslo"),
+            (f"x,plot,film\n1,{'Long. ' * 30},Up\n2,{'Longer. ' * 30},Jaws\n", "Up"),
+            ("x,by_name,movieTitle\n1,Ann,Up\n2,Ann,Jaws\n", "Up"),
+            ("id,x\nFiat 128,1\nVolvo 142E,2\n", "Fiat 128"),
+            ("id,x\n7,1\n8,2\n", "#7"),
+        ],
+    )
+    def test_the_likeliest_column_names_a_row(self, cli, content, title):
+        assert titles(loaded(cli, content).find(""))[0] == title
+
+    def test_another_column_can_be_chosen(self, cli):
+        explorer = loaded(cli, FILMS, "star")
+        assert explorer.find("tide") == [
+            {"key": "[1]", "title": "Ann Roe", "details": "#1 · Film_Title: The Long Tide"}
+        ]
+        assert explorer.neighbours(View([1], title="Year"))["picked"]["title"] == "1990"
+        assert 'no column "Plot"; there are id, ' in cli("explore", "t", "--title", "Plot", code=1)
+
+
+def test_nested_metadata_is_shown_as_words_and_found_by_its_values(shared_db):
+    notes = shared_db.create_collection("notes", 1)
+    metadata = {"name": "First", "by": {"who": 'A "B"', "tags": ["x", "y"]}, "ok": True}
+    notes.upsert([1], [[0]], [metadata])
+    explorer = Explorer(notes, None)
+    assert explorer.find('"b"')[0]["details"] == '#1 · by: who A "B", tags x, y · ok: true'
+    assert explorer.find("who") == []
+
+
+def test_finding_ignores_accents_and_case(shared_db):
+    names = ["Zürich", "ŁÓDŹ", "Großenhain", "МОСКВА", "Cafe\u0301 (1+1)", "Ærø", "Đà Nẵng", "서울"]
+    towns = shared_db.create_collection("towns", 1)
+    metadata = [{"name": name, "near": "Zurich" * (name == "Ærø")} for name in reversed(names)]
+    towns.upsert(range(len(names)), np.zeros((len(names), 1)), metadata)
+    explorer = Explorer(towns, None)
+    typed = ["ZURICH", "lodz", "GROSSEN", "москва", "(1+1) café", "aero", "da nang", "서울"]
+    assert [titles(explorer.find(text))[0] for text in typed] == names
+    assert titles(explorer.find("zúrich")) == ["Zürich", "Ærø"]
+    assert explorer.find(".") == explorer.find("\\") == []
 
 
 def test_it_cannot_write_even_through_a_policy(db, new_role):
@@ -190,18 +293,25 @@ def test_the_server_answers_only_get_with_the_token_on_the_loopback_address(url)
 
 
 @pytest.mark.parametrize(
-    ("key", "weights", "message"),
+    ("given", "message"),
     [
-        ("[99]", "[1, 1]", "no row with id 99"),
-        ('["x"]', "[1, 1]", "not an integer"),
-        ("1", "[1, 1]", "key must be a JSON array"),
-        ("[1]", "[1]", "weights must be a JSON array of 2"),
-        ("[1]", "[1, null]", "finite numbers"),
-        ("[1]", "[1, -1]", "from 0 to"),
+        ({"key": "[99]"}, "no row with id 99"),
+        ({"key": '["x"]'}, "not an integer"),
+        ({"key": "1"}, "key must be a JSON array"),
+        ({"weights": "[1]"}, "weights must be a JSON array of 2"),
+        ({"weights": "[1, null]"}, "finite numbers"),
+        ({"weights": "[1, -1]"}, "from 0 to"),
+        ({"liked": "[99]"}, "99"),
+        ({"limit": "201"}, "200"),
+        ({"title": "nothing"}, 'no column "nothing"'),
+        ({"wanted": '{"price": "dear"}'}, '"price" of the query must be'),
+        ({"filters": '[["price", "at most", "dear"]]'}, "needs a number"),
+        ({"filters": '[["name", "has", "x"]]'}, "cannot be filtered by"),
+        ({"filters": "[1]"}, "not a column, an operator and a value"),
     ],
 )
-def test_a_bad_request_gets_its_reason(url, key, weights, message):
-    status, body = request(f"{url}neighbours?{urlencode({'key': key, 'weights': weights})}")
+def test_a_bad_request_gets_its_reason(url, given, message):
+    status, body = request(f"{url}neighbours?{urlencode({'key': '[1]'} | given)}")
     assert status == 400
     assert message in json.loads(body)["error"]
 
@@ -225,91 +335,3 @@ def test_the_command_serves_until_it_is_interrupted(shared_db, homes, url):
     assert (
         "choose another with --port" in subprocess.run(taken, capture_output=True, text=True).stderr
     )
-
-
-@pytest.fixture(scope="module")
-def browser(tmp_path_factory):
-    program, driver = shutil.which("chromium"), shutil.which("chromedriver")
-    needs(program and driver, "Debian's chromium and chromium-driver are not installed")
-    options = webdriver.ChromeOptions()
-    options.binary_location = program
-    for flag in [
-        "--headless",
-        "--disable-gpu",
-        "--disable-quic",
-        "--no-first-run",
-        "--disable-background-networking",
-        "--disable-component-update",
-        "--disable-sync",
-        # No name resolves, so neither the page nor the browser can reach the network.
-        "--host-resolver-rules=MAP * ~NOTFOUND, EXCLUDE 127.0.0.1",
-        "--window-size=1280,800",
-        f"--user-data-dir={tmp_path_factory.mktemp('chromium')}",
-    ]:
-        options.add_argument(flag)
-    if os.geteuid() == 0:
-        options.add_argument("--no-sandbox")  # Chromium does not start as root otherwise
-    options.set_capability("goog:loggingPrefs", {"browser": "SEVERE"})
-    # Given the driver's path, Selenium neither downloads one nor sends statistics.
-    with webdriver.Chrome(options, webdriver.ChromeService(driver)) as opened:
-        yield opened
-
-
-def texts(browser, selector):
-    script = "return [...document.querySelectorAll(arguments[0])].map(e => e.textContent)"
-    return browser.execute_script(script, selector)
-
-
-def test_the_page_follows_the_sliders_and_shows_markup_as_text(browser, url):
-    def first_neighbour():
-        return texts(browser, ".neighbour .title")[:1]
-
-    def click(selector):
-        browser.find_element(By.CSS_SELECTOR, selector).click()
-
-    browser.get(url)
-    wait_for(lambda: first_neighbour() == ["Same rooms"])
-    assert texts(browser, "#time")[0].endswith(" ms")
-    price, rooms = browser.find_elements(By.CSS_SELECTOR, "[type=range]")
-    price.send_keys(Keys.END)
-    wait_for(lambda: first_neighbour() == ["Same price"])
-    pieces = browser.find_elements(By.CSS_SELECTOR, ".neighbour:nth-child(2) .bar span")
-    assert [piece.size["width"] > 0 for piece in pieces] == [False, True]
-    click("#show-code")
-    assert '"price": 5' in browser.find_element(By.ID, "sql").text
-    assert "'price': 5" in browser.find_element(By.ID, "python").text
-    click("dialog .main")
-
-    browser.find_element(By.ID, "find").send_keys("o'hara")
-    wait_for(lambda: texts(browser, "#rows .title") == [MARKUP])
-    click("#rows button")
-    wait_for(lambda: texts(browser, "#heading") == [f"Nearest to {MARKUP}"])
-    assert texts(browser, ".slider .dot") == ["price", ROOMS]
-    assert browser.find_elements(By.CSS_SELECTOR, "img, b") == []
-    assert browser.get_log("browser") == []
-
-    browser.refresh()
-    wait_for(lambda: texts(browser, ".picked small") == [f"#{LARGE_ID}"])
-    price, rooms = browser.find_elements(By.CSS_SELECTOR, "[type=range]")
-    assert price.get_property("value") == "5"
-    price.send_keys(Keys.HOME)
-    rooms.send_keys(Keys.HOME)
-    wait_for(browser.find_element(By.ID, "error").is_displayed)
-    click("#reset")
-    wait_for(lambda: not browser.find_element(By.ID, "error").is_displayed())
-    [title] = first_neighbour()
-    click(".neighbour button")
-    wait_for(lambda: texts(browser, "#heading") == [f"Nearest to {title}"])
-
-
-def test_the_page_draws_pixels_and_says_when_there_are_no_rows(browser, shared_db, rng):
-    pictures = shared_db.create_collection("pictures", 64, fields={"top": 32, "bottom": 32})
-    with serving(pictures) as address:
-        browser.get(address)
-        wait_for(lambda: texts(browser, "#error") == ["pictures has no rows to search."])
-        pictures.upsert(range(3), rng.uniform(size=(3, 64)))
-        browser.refresh()
-        wait_for(lambda: len(texts(browser, "canvas.picture")) == 3)
-        assert len(texts(browser, "canvas.strip")) == 6
-    browser.find_element(By.ID, "reset").click()
-    wait_for(lambda: "has stopped" in texts(browser, "#error")[0])

@@ -12,7 +12,7 @@ from cdr_pg.store.connection.target import as_folder
 def run(options: Namespace) -> None:
     """Serve a page with a slider for each field, and watch a row's neighbours change."""
     with opening.existing_database(options) as db:
-        explorer = Explorer(opening.target(db, options), as_folder(options.db))
+        explorer = Explorer(opening.target(db, options), as_folder(options.db), options.title)
         with PageServer(explorer, options.port) as server:
             print(server.url, flush=True)
             output.note("Open that address in a browser on this machine. Ctrl-C stops the page.")

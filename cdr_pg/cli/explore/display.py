@@ -1,14 +1,17 @@
 """A row's values, cut down to what the page can show."""
 
-import json
 import math
+import re
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
+EMBEDDINGS = ("l2", "cosine")
+
 _LONGEST_TEXT = 120
-_MOST_DETAILS = 6
+_TIMESTAMP = re.compile(r"([0-9]{4}-[0-9]{2}-[0-9]{2})T([0-9]{2}:[0-9:.+-]+)")
+_EARTH_RADIUS_KM = 6371
 # A field of more values than this is drawn as a strip of colours, with at most _STRIP of them.
 _MOST_NUMBERS = 3
 _STRIP = 48
@@ -21,47 +24,68 @@ def finite(number: float) -> float | None:
 
 
 def text(value: Any) -> str:
+    """Words for any JSON value, without JSON's punctuation."""
     if isinstance(value, float):
         # Six digits, but no exponent for a price or a population.
         spelled = f"{value:.0f}" if 1e5 <= abs(value) < 1e15 else f"{value:.6g}"
+    elif isinstance(value, list):
+        spelled = ", ".join(map(text, value))
+    elif isinstance(value, dict):
+        spelled = ", ".join(f"{key.replace('_', ' ')} {text(v)}" for key, v in value.items())
     else:
-        spelled = value if isinstance(value, str) else json.dumps(value, ensure_ascii=False)
+        spelled = "–" if value is None else as_typed(value)
     return spelled if len(spelled) <= _LONGEST_TEXT else spelled[: _LONGEST_TEXT - 1] + "…"
 
 
-def caption(key: list[Any], columns: dict[str, Any]) -> dict[str, str]:
-    """The first text in a row is its title. A JSON object counts as columns of its own."""
-    entries: list[tuple[str, Any]] = []
-    for name, value in columns.items():
-        entries += value.items() if isinstance(value, dict) else [(name, value)]
-    entries = [(name, value) for name, value in entries if value not in (None, "")]
-    texts = [entry for entry in entries if isinstance(entry[1], str)]
-    # jsonb keeps no order, so a key that says what it is comes first.
-    texts.sort(key=lambda entry: entry[0].lower() not in ("name", "title"))
-    row = "#" + ", ".join(map(text, key))
-    details = [f"{text(entry[0])}: {text(entry[1])}" for entry in entries if entry not in texts[:1]]
-    return {
-        "title": text(texts[0][1]) if texts else row,
-        "details": " · ".join([row] * bool(texts) + details[:_MOST_DETAILS]),
-    }
+def as_typed(value: Any) -> str:
+    """One value in full, as a person would type it into a box."""
+    if isinstance(value, bool):
+        return str(value).lower()
+    if time := _TIMESTAMP.fullmatch(str(value)):
+        return f"{time[1]} {time[2]}".removesuffix(" 00:00:00")
+    return str(value)
 
 
-def cell(value: Any) -> str | list[float] | None:
-    """Text, None for a missing value, or a strip of numbers from -1 to 1."""
-    if not isinstance(value, np.ndarray):
-        return None if value is None else text(value)
+def rounded(value: Any) -> Any:
+    """A learned number is a mean, of which four digits say enough."""
+    return float(f"{value:.4g}") if isinstance(value, float) and abs(value) < 1e4 else value
+
+
+def cell(kind: str | None, value: Any, asked: Any) -> Any:
+    """A field's value, beside the one that the query `asked` for.
+
+    That is text, None if it is missing, a strip of numbers from -1 to 1, a place, or tags.
+    """
+    if value is None:
+        return None
+    if kind == "geo":
+        away = _kilometres(value, asked) if asked is not None else 0
+        return {"place": text(list(value)), "kilometres": away}
+    if kind == "tags":
+        shared = set(map(str, asked or []))
+        return {"tags": [{"text": text(tag), "shared": str(tag) in shared} for tag in value]}
+    if kind not in (None, *EMBEDDINGS):
+        return text(value)
     if len(value) <= _MOST_NUMBERS:
-        return ", ".join(text(float(number)) for number in value)
+        return text([float(number) for number in value])
     runs = np.array_split(np.nan_to_num(value).astype(float), min(len(value), _STRIP))
     return _to_unit(np.array([run.mean() for run in runs]))
 
 
-def picture(vector: NDArray[Any]) -> list[float] | None:
-    """A square number of values that are never negative is taken for a grey picture."""
+def _kilometres(place: Any, other: Any) -> float:
+    """Along the ground, by the haversine formula."""
+    (lat, lon), (other_lat, other_lon) = np.radians(np.array([place, other], float))
+    across = math.cos(lat) * math.cos(other_lat) * math.sin((lon - other_lon) / 2) ** 2
+    half_chord = math.sqrt(math.sin((lat - other_lat) / 2) ** 2 + across)
+    return 2 * _EARTH_RADIUS_KM * math.asin(min(1, half_chord))
+
+
+def picture(vector: NDArray[Any], picked: NDArray[Any]) -> list[float] | None:
+    """Vectors are taken for grey pictures if the picked one is square and never negative."""
     side = math.isqrt(len(vector))
-    if side**2 != len(vector) or side not in _SIDES or not (vector >= 0).all():
+    if side**2 != len(vector) or side not in _SIDES or not (picked >= 0).all():
         return None
-    return _to_unit(np.nan_to_num(vector).astype(float))
+    return _to_unit(np.nan_to_num(vector).astype(float).clip(0))
 
 
 def _to_unit(values: NDArray[Any]) -> list[float]:

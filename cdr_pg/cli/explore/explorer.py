@@ -1,32 +1,33 @@
-"""What the page asks for: the fields, rows to pick from, and a row's neighbours."""
+"""What the page asks for: the fields and columns, rows to pick from, and a row's neighbours."""
 
-import json
 import time
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from cdr_pg.cli.explore import display
+from cdr_pg.cli import spelling
+from cdr_pg.cli.explore import display, filters
+from cdr_pg.cli.explore.columns import UserColumn
+from cdr_pg.cli.explore.rows import Row, Rows, field_columns
+from cdr_pg.cli.explore.search import Search
 from cdr_pg.cli.explore.snippets import Snippets
-from cdr_pg.errors import InvalidInputError, NotFoundError
-from cdr_pg.store.connection.session import quote
-from cdr_pg.store.results import Hit
+from cdr_pg.cli.explore.view import MOST_RESULTS, View
+from cdr_pg.errors import InvalidInputError
 from cdr_pg.store.search.column import Column
 from cdr_pg.store.search.searchable import Searchable
 from cdr_pg.store.search.space import Space
 
-_NEIGHBOURS = 10
-_ROWS_TO_PICK = 8
+# By the name of the field.
+Values = dict[str, Any]
+
 # A column without fields gets a slider for each dimension, or else for each of a few runs.
 _MOST_SINGLE_SLIDERS = 16
 _RUNS = 8
 # Requests take turns, so a slow one must not hold the page up for ever.
 _TIMEOUT = "30s"
-# pg_type's categories for booleans, dates, enums, numbers and strings.
-_READABLE = set("BDENS")
 
 
 def _runs(dims: int) -> dict[str, int]:
@@ -36,17 +37,19 @@ def _runs(dims: int) -> dict[str, int]:
 
 
 class Explorer:
-    """Every answer is ready for JSON. A row's `key` is text, since JavaScript rounds integers."""
+    """Every answer is ready for JSON. `title` is the column that names a row."""
 
-    def __init__(self, target: Searchable, folder: Path | None) -> None:
+    def __init__(self, target: Searchable, folder: Path | None, title: str | None = None) -> None:
         self._session, self._table = target._session, target._table
-        self._snippets = Snippets(target, folder)
-        self._target = target
-        self._usable = "true"
+        self._table.require_key()
+        self._target, self._usable = target, "true"
+        self._definition = target.definition if isinstance(target, Space) else {}
         with self._reading():
-            self._described_by = self._describing_columns()
             if not isinstance(target, Space):
                 self._prepare_column(target)
+            self._rows = Rows(self._target, self._usable)
+        self._snippets = Snippets(target, self._target.fields, folder)
+        self._given_title = title and self._title(title)
 
     def _prepare_column(self, column: Searchable) -> None:
         table, dims = self._table, column.dims
@@ -65,21 +68,6 @@ class Explorer:
         if dims and not column.fields:
             self._target = Column(self._session, table, column._name, _runs(dims))
 
-    def _describing_columns(self) -> list[str]:
-        """The columns that tell a person which row it is, without those that are shown anyway."""
-        target, shown = self._target, set(self._table.key_types)
-        if isinstance(target, Space):
-            shown |= {field["column"] for field in target.definition.values()}
-        names = [
-            name
-            for name, kind in self._table.columns.items()
-            if name not in shown and (kind.category in _READABLE or kind.name in ("json", "jsonb"))
-        ]
-        allowed = (
-            "SELECT c FROM unnest($2::text[]) AS c WHERE has_column_privilege($1, c, 'SELECT')"
-        )
-        return [name for (name,) in self._session.rows(allowed, self._table.name, names)]
-
     @contextmanager
     def _reading(self) -> Iterator[None]:
         with self._session.transaction():
@@ -87,99 +75,151 @@ class Explorer:
             self._session.rows("SELECT set_config('statement_timeout', $1, true)", _TIMEOUT)
             yield
 
+    def _title(self, name: str | None) -> str:
+        names = self._rows.columns
+        if known := spelling.known_name(
+            name or self._given_title or self._rows.likeliest_title, names
+        ):
+            return known
+        raise InvalidInputError(f'there is no column "{name}"; there are {", ".join(names)}')
+
+    def _filterable(self) -> dict[str, UserColumn]:
+        """To a filter, a field of one number inside a vector is a column too."""
+        sizes = self._target.fields if self._table.source else {}
+        inside = {name: UserColumn((name,), "number", []) for name in sizes if sizes[name] == 1}
+        return {n: c for n, c in (self._rows.columns | inside).items() if c.sort in filters.WORDS}
+
     def overview(self) -> dict[str, Any]:
+        with self._reading():
+            # Loading the page again picks up the keys and values of new rows.
+            self._rows = Rows(self._target, self._usable)
         return {
             "table": self._snippets.table,
             "name": self._target._name,
             "fields": list(self._target.fields),
+            "definitions": {
+                name: {"kind": f["kind"], "cap": f.get("cap"), "column": field_columns(f)[0]}
+                for name, f in self._definition.items()
+            },
+            "title": self._title(None),
+            "titles": list(self._rows.columns),
+            "columns": [
+                {"name": n, "sort": c.sort, "words": filters.WORDS[c.sort], "choices": c.choices()}
+                for n, c in self._filterable().items()
+            ],
+            "learns": self._target.keeps_originals,
         }
 
-    def find(self, text: str) -> list[dict[str, Any]]:
-        """Rows whose key is `text`, then rows that hold all its words."""
-        keys = ", ".join(map(quote, self._table.key_types))
-        columns = ", ".join([keys, *map(quote, self._described_by)])
-        holds_words = (
-            "NOT EXISTS (SELECT FROM unnest($1::text[]) AS cdr_word"
-            f" WHERE strpos(lower(concat_ws(' ', {columns})), lower(cdr_word)) = 0)"
-        )
+    def find(self, text: str, title: str | None = None) -> list[dict[str, str]]:
+        title = self._title(title)
         with self._reading():
-            rows = self._rows(f"concat_ws(', ', {keys}) = $1", text.strip()) if text else []
-            rows += [row for row in self._rows(holds_words, text.split()) if row not in rows]
-        return [self._caption(row) for row in rows[:_ROWS_TO_PICK]]
+            return [self._rows.caption(row, title) for row in self._rows.find(text, title)]
 
-    def _rows(self, condition: str, *params: Any) -> list[dict[str, Any]]:
-        keys = list(map(quote, self._table.key_types))
-        columns = ", ".join([*keys, *map(quote, self._described_by)])
-        found = self._session.rows(
-            f"SELECT to_json(cdr_row)::text FROM (SELECT {columns} FROM {self._table.name}"
-            f" WHERE {self._usable} AND {condition} ORDER BY {', '.join(keys)}"
-            f" LIMIT {_ROWS_TO_PICK}) AS cdr_row",
-            *params,
+    def _search(self, view: View) -> Search:
+        fields, row_id = self._target.fields, self._rows.row_id
+        if view.weights is not None and len(view.weights) != len(fields):
+            raise InvalidInputError(f"weights must be a JSON array of {len(fields)} values")
+        if view.wanted and not self._definition:
+            raise InvalidInputError("only the query of a space can be changed")
+        picked = row_id(view.key)
+        liked, disliked = list(map(row_id, view.liked)), list(map(row_id, view.disliked))
+        weights = view.weights or (None if liked or disliked else [1] * len(fields))
+        where, where_args = filters.where(self._target, self._filterable(), view.filters)
+        conditions = [where] if where else []
+        # Where the weights are learned, `recommend` leaves the examples out by itself.
+        if weights or view.wanted:
+            left_out = [picked, *liked, *disliked] if weights else [picked]
+            conditions.append(self._snippets.leaving_out(left_out))
+        return Search(
+            picked=picked,
+            wanted=view.wanted,
+            liked=liked,
+            disliked=disliked,
+            weights=dict(zip(fields, weights, strict=True)) if weights else None,
+            where=" AND ".join(conditions) or None,
+            where_args=where_args,
+            limit=view.limit,
         )
-        return [json.loads(text) for (text,) in found]
 
-    def _caption(self, row: dict[str, Any]) -> dict[str, Any]:
-        key = [row[name] for name in self._table.key_types]
-        described = {name: row[name] for name in self._described_by}
-        return {"key": json.dumps(key), **display.caption(key, described)}
-
-    def neighbours(self, key: str, weights: str) -> dict[str, Any]:
-        """`key` is as `find` gave it, and `weights` a JSON array with one number a field."""
-        target, names = self._target, list(self._table.key_types)
-        row_id = self._table.key(dict(zip(names, _array(key, len(names), "key"), strict=True)))
-        given = _array(weights, len(target.fields), "weights")
-        by_field = dict(zip(target.fields, given, strict=True))
+    def neighbours(self, view: View) -> dict[str, Any]:
+        rows, title, fields = self._rows, self._title(view.title), self._target.fields
         with self._reading():
+            search = self._search(view)
+            picked, own = rows.row(search.picked), self._values(search.picked)
             start = time.perf_counter()
-            hits = target.search_like(
-                row_id, by_field, _NEIGHBOURS + 1, parts=True, include=self._described_by
-            )
+            hits, taste = search.run(self._target, rows.stored)
             seconds = time.perf_counter() - start
-            others = [hit for hit in hits if hit.id != row_id][:_NEIGHBOURS]
-            picked = self._picked(row_id)
-            neighbours = [self._neighbour(hit) for hit in others]
+            query = own | search.wanted
+            if taste:
+                query = {n: display.rounded(v) for n, v in self._by_field(taste.query).items()}
+
+            def shown(row: Row, values: Values) -> dict[str, Any]:
+                return rows.caption(row, title) | self._shown(values, query, own)
+
+            neighbours = [
+                shown(hit.columns, self._values(hit.id))
+                | {
+                    "distance": display.finite(hit.distance),
+                    "parts": [display.finite(hit.parts[name]) for name in fields if hit.parts],
+                }
+                for hit in hits
+            ]
+            liked, disliked = (
+                [rows.caption(rows.row(row_id), title) for row_id in ids]
+                for ids in (search.liked, search.disliked)
+            )
+        learned = search.weights is None
+        has_more = len(hits) == view.limit < MOST_RESULTS
         return {
-            "picked": picked,
+            "picked": shown(picked, own),
+            "own": self._as_typed(own),
+            "query": self._shown(query, query, own) if taste or search.wanted else None,
+            "weights": self._sliders(taste.weights if taste and learned else search.weights),
+            "learned": learned,
+            "groups": 1 + len(taste.others) if taste and learned else 1,
+            "liked": liked,
+            "disliked": disliked,
             "neighbours": neighbours,
+            "next_limit": min(MOST_RESULTS, 2 * view.limit) if has_more else None,
             "milliseconds": 1000 * seconds,
             "estimated": any(hit.estimated for hit in hits),
-            "sql": self._snippets.sql(row_id, by_field, target.fields, _NEIGHBOURS + 1),
-            "python": self._snippets.python(row_id, by_field, target.fields, _NEIGHBOURS + 1),
+            "sql": self._snippets.sql(search),
+            "python": self._snippets.python(search),
         }
 
-    def _picked(self, row_id: Any) -> dict[str, Any]:
-        keys = self._table.key_values(row_id)
-        match = " AND ".join(f"{quote(name)} = ${n}" for n, name in enumerate(keys, start=1))
-        if not (rows := self._rows(match, *keys.values())):
-            raise NotFoundError(f"row {row_id!r} is no longer there")
-        return self._caption(rows[0]) | self._values(row_id)
+    def _values(self, row_id: Any) -> Values:
+        return self._target.field_values(row_id) if self._target.keeps_originals else {}
 
-    def _neighbour(self, hit: Hit) -> dict[str, Any]:
-        key = json.loads(json.dumps(self._table.key_values(hit.id), default=str))
-        parts = [display.finite(hit.parts[name]) for name in self._target.fields if hit.parts]
+    def _by_field(self, values: Any) -> Values:
+        """A query or weights for a column, which have a number for each coordinate."""
+        fields = self._target.fields
+        if isinstance(values, Mapping):
+            return {name: values.get(name) for name in fields}
+        ends = np.cumsum([*fields.values()])[:-1]
+        return dict(zip(fields, np.split(np.asarray(values), ends), strict=True))
+
+    def _sliders(self, weights: Any) -> list[float]:
+        """Where a field's coordinates have their own weights, the root mean square of those."""
+        runs = self._by_field(weights).values()
+        return [0 if run is None else float(np.sqrt(np.mean(np.square(run)))) for run in runs]
+
+    def _shown(self, values: Values, query: Values, own: Values) -> dict[str, Any]:
+        """A row's values, or the query's. `own` are the picked row's."""
+        kinds = {name: declared["kind"] for name, declared in self._definition.items()}
+        picture = None
+        if values and not kinds:
+            picture = display.picture(*(np.concatenate([*v.values()]) for v in (values, own)))
         return {
-            **self._caption(key | hit.columns),
-            **self._values(hit.id),
-            "distance": display.finite(hit.distance),
-            "parts": parts,
+            "values": [display.cell(kinds.get(n), value, query[n]) for n, value in values.items()],
+            "picture": picture,
         }
 
-    def _values(self, row_id: Any) -> dict[str, Any]:
-        if not self._target.keeps_originals:
-            return {"values": [], "picture": None}
-        values = list(self._target.field_values(row_id).values())
-        is_vector = not isinstance(self._target, Space)
+    def _as_typed(self, values: Values) -> dict[str, Any]:
+        """The values that a person can change, as the text or the texts of their controls."""
         return {
-            "values": [display.cell(value) for value in values],
-            "picture": display.picture(np.concatenate(values)) if is_vector else None,
+            name: list(map(display.as_typed, value))
+            if isinstance(value, list | tuple)
+            else display.as_typed(value)
+            for name, declared in self._definition.items()
+            if declared["kind"] not in display.EMBEDDINGS and (value := values[name]) is not None
         }
-
-
-def _array(text: str, length: int, what: str) -> list[Any]:
-    try:
-        values = json.loads(text)
-    except ValueError:
-        values = None
-    if not isinstance(values, list) or len(values) != length:
-        raise InvalidInputError(f"{what} must be a JSON array of {length} values")
-    return values

@@ -10,6 +10,7 @@ from typing import Any
 from urllib.parse import parse_qsl, urlsplit
 
 from cdr_pg.cli.explore.explorer import Explorer
+from cdr_pg.cli.explore.view import View
 from cdr_pg.errors import Error, InvalidInputError, ServerError
 from cdr_pg.sketch.layout import whole_number
 
@@ -61,19 +62,19 @@ class _Handler(BaseHTTPRequestHandler):
             self._send(HTTPStatus.OK, kind, _PAGE[name].read_bytes())
             return
         try:
-            status, answer = HTTPStatus.OK, self._answer(name, dict(parse_qsl(address.query)))
+            status, answer = HTTPStatus.OK, self._answer(name, address.query)
         except Error as error:
             status, answer = HTTPStatus.BAD_REQUEST, {"error": str(error)}
         self._send(status, "application/json", json.dumps(answer, allow_nan=False).encode())
 
-    def _answer(self, name: str, given: dict[str, str]) -> Any:
-        explorer = self.server.explorer
+    def _answer(self, name: str, address: str) -> Any:
+        explorer, given = self.server.explorer, dict(parse_qsl(address))
         if name == "overview":
             return explorer.overview()
         if name == "rows":
-            return explorer.find(given.get("text", ""))
+            return explorer.find(given.get("text", ""), given.get("title"))
         if name == "neighbours":
-            return explorer.neighbours(given.get("key", ""), given.get("weights", ""))
+            return explorer.neighbours(View.from_address(address))
         raise InvalidInputError(f'there is nothing at "{name}"')
 
     def _send(self, status: HTTPStatus, kind: str, body: bytes) -> None:

@@ -5,6 +5,7 @@ import uuid
 from pathlib import Path
 from typing import Any
 
+from cdr_pg.cli.explore.search import Search
 from cdr_pg.store.collections.collection import Collection
 from cdr_pg.store.connection.session import literal
 from cdr_pg.store.search.searchable import Searchable
@@ -19,14 +20,48 @@ FROM pg_class c JOIN pg_namespace n ON n.oid = relnamespace WHERE c.oid = $1::re
 
 
 class Snippets:
-    """Weights go by name where the database knows the fields, and are otherwise spelled out."""
+    """Weights go by name where the database knows the fields, and are otherwise spelled out.
 
-    def __init__(self, target: Searchable, folder: Path | None) -> None:
-        self._target, self._folder = target, folder
+    `sizes` has the number of values that each slider weighs.
+    """
+
+    def __init__(self, target: Searchable, sizes: dict[str, int], folder: Path | None) -> None:
+        self._target, self._sizes, self._folder = target, sizes, folder
         [names] = target._session.rows(_NAMES, target._table.name, target._name, target.key_columns)
         self.table, self._schema, self._sql_table, self._sql_column, self._sql_keys = names
 
-    def sql(self, row_id: Any, weights: dict[str, float], sizes: dict[str, int], limit: int) -> str:
+    def leaving_out(self, ids: list[Any]) -> str:
+        """The SQL condition that a row is none of these."""
+        return f"{_row(self._sql_keys)} NOT IN ({', '.join(map(self._sql_id, ids))})"
+
+    def _parts(self, row_id: Any) -> list[Any]:
+        return list(self._target._table.key_values(row_id).values())
+
+    def _sql_id(self, row_id: Any) -> str:
+        return _row([literal(p if type(p) is int else str(p)) for p in self._parts(row_id)])
+
+    def sql(self, search: Search) -> str:
+        target = f"{literal(self._sql_table)}, {literal(self._target._name)}"
+        options = [f"max_results => {search.limit}"]
+        if search.where:
+            options.append(f"filter => {_quoted_sql(search.where)}")
+        if search.where_args:
+            options.append(f"filter_args => {_json_literal(search.where_args)}")
+        query, source = self._sql_query(search), ""
+        if search.has_marks:
+            marks = [
+                f"{name} => {_json_literal(ids)}::jsonb"
+                for name, ids in [("liked", search.examples), ("disliked", search.disliked)]
+            ] + [f"query => {query}"] * bool(search.wanted)
+            query, source = "taste.query", f"{_call('cdr.learn', target, *marks)} AS taste,\n"
+        if search.weights is None:
+            call = _call("cdr.recommend", target, *marks, *options)
+        else:
+            weights = self._sql_weights(search.weights)
+            call = source + _call("cdr.search", target, query, weights, *options)
+        return f"SELECT id, distance\nFROM {call};"
+
+    def _sql_query(self, search: Search) -> str:
         target, table = self._target, self._target._table
         if isinstance(target, Space):
             query = f"cdr.space_values(picked, {literal(target.name)})"
@@ -34,48 +69,51 @@ class Snippets:
             query = self._sql_column
         else:
             query = f"ROW({table.re}, {table.im})::cdr.sketch_pair"
-        keys = zip(self._sql_keys, table.key_values(row_id).values(), strict=True)
-        match = " AND ".join(f"{name} = {literal(value)}" for name, value in keys)
-        if isinstance(target, Space) or table.fields:
-            spelled = literal(json.dumps(weights, ensure_ascii=False))
-        elif max(sizes.values()) == 1:
-            spelled = f"ARRAY{list(weights.values())}::float8[]"
-        else:
-            runs = [f"array_fill({weights[run]}::float8, ARRAY[{n}])" for run, n in sizes.items()]
-            spelled = "\n        || ".join(runs)
-        return (
-            "SELECT id, distance\n"
-            f"FROM cdr.search({literal(self._sql_table)}, {literal(target._name)},\n"
-            f"    (SELECT {query} FROM {self._sql_table} AS picked WHERE {match}),\n"
-            f"    {spelled},\n"
-            f"    max_results => {limit});"
-        )
+        match = f"{_row(self._sql_keys)} = {self._sql_id(search.picked)}"
+        changes = f"\n        || {_json_literal(search.wanted)}" if search.wanted else ""
+        return f"(SELECT {query} FROM {self._sql_table} AS picked WHERE {match}){changes}"
 
-    def python(
-        self, row_id: Any, weights: dict[str, float], sizes: dict[str, int], limit: int
-    ) -> str:
-        imports = []
-        if self._folder is None:
-            # A DSN may hold a password, so it never reaches the page.
-            imports.append("import os")
-        if any(isinstance(p, uuid.UUID) for p in self._target._table.key_values(row_id).values()):
-            imports.append("from uuid import UUID")
-        if self._target.fields:
-            spelled = repr(weights)
-        elif max(sizes.values()) == 1:
-            spelled = repr(list(weights.values()))
-        else:
-            spelled = " + ".join(f"[{weights[run]}] * {size}" for run, size in sizes.items())
+    def _sql_weights(self, weights: dict[str, float]) -> str:
+        if isinstance(self._target, Space) or self._target._table.fields:
+            return _json_literal(weights)
+        if max(self._sizes.values()) == 1:
+            return f"ARRAY{list(weights.values())}::float8[]"
+        runs = [f"array_fill({weights[run]}::float8, ARRAY[{n}])" for run, n in self._sizes.items()]
+        return "\n        || ".join(runs)
+
+    def python(self, search: Search) -> str:
+        # A DSN may hold a password, so it never reaches the page.
+        lines = ["import os"] * (self._folder is None)
+        if any(isinstance(part, uuid.UUID) for part in self._parts(search.picked)):
+            lines.append("from uuid import UUID")
         place = "os.environ['CDR_PG_DB']" if self._folder is None else repr(str(self._folder))
-        return "\n".join(
-            [
-                *imports,
-                "import cdr_pg\n",
-                f"db = cdr_pg.connect({place})",
-                f"weights = {spelled}",
-                f"hits = {self._opening()}.search_like({row_id!r}, weights, limit={limit})",
-            ]
-        )
+        lines += ["import cdr_pg\n", f"db = cdr_pg.connect({place})", f"rows = {self._opening()}"]
+        method, first = "search_like", repr(search.picked)
+        if search.wanted:
+            lines.append(f"query = rows.field_values({search.picked!r}) | {search.wanted!r}")
+            method, first = "search", "query"
+        if search.has_marks:
+            marks = f"liked={search.examples!r}, disliked={search.disliked!r}"
+            marks += ", query=query" * bool(search.wanted)
+            lines.append(f"taste = rows.learn({marks})")
+            method, first = "search", "taste.query"
+        if search.weights is None:
+            lines.insert(-1, "# The sliders show taste.weights.")
+            method, first = "recommend", marks
+        else:
+            lines.append(f"weights = {self._python_weights(search.weights)}")
+            first += ", weights"
+        options = [f"where={_quoted_python(search.where)}"] if search.where else []
+        options += [f"where_args={search.where_args!r}"] * bool(search.where_args)
+        call = _call(f"rows.{method}", f"{first}, limit={search.limit}", *options)
+        return "\n".join([*lines, f"hits = {call}"])
+
+    def _python_weights(self, weights: dict[str, float]) -> str:
+        if self._target.fields:
+            return repr(weights)
+        if max(self._sizes.values()) == 1:
+            return repr(list(weights.values()))
+        return " + ".join(f"[{weights[run]}] * {size}" for run, size in self._sizes.items())
 
     def _opening(self) -> str:
         target = self._target
@@ -87,3 +125,26 @@ class Snippets:
         is_ours = target.fields and not target._table.fields
         fields = f", fields={target.fields!r}" if is_ours else ""
         return f"db.column({self.table!r}, {target._name!r}{schema}{fields})"
+
+
+def _call(function: str, *lines: str) -> str:
+    return function + "(" + ",\n    ".join(lines) + ")"
+
+
+def _row(parts: list[str]) -> str:
+    return parts[0] if len(parts) == 1 else f"({', '.join(parts)})"
+
+
+def _json_literal(value: Any) -> str:
+    return literal(json.dumps(value, ensure_ascii=False, default=str))
+
+
+def _quoted_sql(text: str) -> str:
+    """Dollar quotes spare the reader doubled apostrophes."""
+    return f"$${text}$$" if "'" in text and "$$" not in f"{text}$" else literal(text)
+
+
+def _quoted_python(text: str) -> str:
+    """Triple quotes spare the reader backslashes."""
+    is_plain = text.isprintable() and "\\" not in text and "'''" not in f"{text}''"
+    return f"'''{text}'''" if "'" in text and is_plain else repr(text)

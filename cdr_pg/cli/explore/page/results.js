@@ -1,0 +1,66 @@
+// The table of neighbours.
+
+import { caption, cell } from "./cells.js";
+import { coloured } from "./colours.js";
+import { $, element, refill } from "./dom.js";
+import { thumbs } from "./marks.js";
+import { change, view } from "./view.js";
+
+// The bar is as long as the distance, and is divided as the squared distance is.
+function bar(row, farthest, fields) {
+  const total = row.parts.reduce((sum, part) => sum + part, 0);
+  const shares = row.parts.length ? row.parts.map((part) => part / (total || 1)) : [1];
+  const pieces = shares.map((share, field) => {
+    const piece = coloured(element("span"), field, fields.length);
+    piece.style.width = `${100 * share * row.distance / (farthest || 1)}%`;
+    if (row.parts.length && share) piece.title = `${fields[field]}: ${Math.round(100 * share)}%`;
+    return piece;
+  });
+  const ariaLabel = pieces.map((piece) => piece.title).filter(Boolean).join(", ");
+  return element("div", { className: "bar", role: "img", ariaLabel }, ...pieces);
+}
+
+function remark({ neighbours, groups }) {
+  if (!neighbours.length) return view.filters.length ? "No row meets the filters." : "There are no other rows.";
+  return groups > 1 ? `The liked rows form ${groups} groups, and each is searched. The sliders are the first group's.` : "";
+}
+
+export function showResults(answer, { fields, learns }, pick) {
+  const { picked, query, neighbours, weights, estimated } = answer;
+  const farthest = Math.max(...neighbours.map((row) => row.distance));
+
+  function ofField(tag, field, content) {
+    const made = element(tag, { className: weights[field] ? "value" : "value off" }, content);
+    made.dataset.field = fields[field];
+    return coloured(made, field, fields.length);
+  }
+
+  function line(className, row, contents) {
+    const first = ["named", "thumbs", "distance", "parts"].map((name, n) =>
+      element("td", { className: name }, ...[contents[n] ?? []].flat()));
+    return element("tr", { className }, ...first, ...row.values.map((value, field) => ofField("td", field, cell(value))));
+  }
+
+  const titles = estimated ? ["", "", "estimated distance", ""] : ["", "", "distance", "by field"];
+  $("thead").replaceChildren(element("tr", {},
+    ...titles.map((title) => element("th", {}, title)),
+    ...picked.values.map((_, field) => ofField("th", field, fields[field]))));
+  const source = answer.liked.length + answer.disliked.length ? "learned from your marks" : "with your changes";
+  refill($("tbody"), [
+    line("picked", picked, [caption(picked)]),
+    ...(query ? [line("query", query, [caption({ ...query, title: "The query", details: source })])] : []),
+    ...neighbours.map((row) => line("neighbour", row, [
+      caption(row, "button", { onclick: () => pick(row.key) }),
+      learns ? thumbs(row) : [],
+      row.distance === null ? "–" : String(Number(row.distance.toPrecision(3))),
+      bar(row, farthest, fields),
+    ])),
+  ]);
+  const heading = `Nearest to ${picked.title}`;
+  if ($("#heading").textContent !== heading) $("#heading").textContent = heading;
+  $("#time").textContent = `found in ${answer.milliseconds.toFixed(1)} ms`;
+  $("#remark").textContent = remark(answer);
+  if (!answer.next_limit && document.activeElement === $("#more")) $("tbody tr:last-child button")?.focus();
+  $("#more").hidden = !answer.next_limit;
+  $("#more").onclick = () => change({ limit: answer.next_limit }, $("#more"));
+}

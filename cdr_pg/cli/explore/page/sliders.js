@@ -1,0 +1,54 @@
+// A weight for each field, with the control for its value in the query.
+
+import { coloured } from "./colours.js";
+import { $, element } from "./dom.js";
+import { change, view } from "./view.js";
+import { wantedControl } from "./wanted.js";
+
+const HEAVIEST = 5;
+
+// A learned weight has more digits than anyone needs.
+const rounded = (weight) => Number(weight.toPrecision(3));
+
+// Returns `show`, which takes an answer of the server's, and `current`, which gives the weights.
+export function setUpSliders(overview) {
+  const { fields } = overview;
+  let weights = fields.map(() => 1);
+
+  const sliders = fields.map((name, field) => {
+    const range = element("input", { type: "range", min: 0, max: HEAVIEST, step: 0.1, ariaLabel: name });
+    const number = element("input", { type: "number", min: 0, step: "any", ariaLabel: `Weight of ${name}` });
+    // The arrow keys move the slider, so Tab need not stop at both.
+    number.tabIndex = -1;
+    range.onkeydown = (event) => {
+      if (!/^[0-9.]$/.test(event.key)) return;
+      number.focus();
+      number.select();
+    };
+    range.oninput = number.oninput = ({ target }) => {
+      if (target.value !== "") change({ weights: weights.with(field, Number(target.value)) }, range);
+    };
+    const wanted = wantedControl(name, overview);
+    const made = element("div", { className: "slider" },
+      element("span", { className: "dot" }, name), number, range, ...(wanted ? [wanted.element] : []));
+    $("#sliders").append(coloured(made, field, fields.length));
+    return { range, number, wanted };
+  });
+
+  function show(answer) {
+    if (view.weights?.length === fields.length) weights = view.weights;
+    else if (answer) weights = answer.weights.map(rounded);
+    if (answer) $("#learned").hidden = !answer.learned;
+    sliders.forEach(({ range, number, wanted }, field) => {
+      const weight = weights[field];
+      // A slider's end must not move while it is dragged.
+      if (Number(range.value) !== weight) range.max = Math.max(HEAVIEST, Math.ceil(weight));
+      range.value = weight;
+      // Half-typed text such as "0." stays as it is.
+      if (number.value === "" || Number(number.value) !== weight) number.value = weight;
+      if (answer) wanted?.show(answer.own[fields[field]]);
+    });
+  }
+
+  return { show, current: () => weights };
+}
