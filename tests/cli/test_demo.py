@@ -26,6 +26,12 @@ def test_the_demo_searches_estimates_and_leaves_tables_to_explore(tmp_path, monk
     digits = {line[0]: line[1:11] for line in searches}
     assert digits["top"].count("9") > 5 < digits["bottom"].count("7")
 
+    learned = output.partition("Learned weights: ")[2].splitlines()[0]
+    weights = {name: float(weight) for name, weight in map(str.split, learned.split(", "))}
+    assert weights["pounds"] > 1 > max(weights["year"], weights["origin"])
+    _, without, with_marks = [int(line.split()[-1]) for line in table_under(output, "right digit")]
+    assert with_marks > without
+
     assert "cdr.rho(" in output
     estimates = np.array([line.split() for line in table_under(output, "true value")], float)
     assert 0.5 < estimates[:, 2].mean() / estimates[:, 3].mean() < 2

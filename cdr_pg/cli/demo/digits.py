@@ -20,6 +20,7 @@ _FIELDS = {"top": 11 * _SIDE, "middle": 6 * _SIDE, "bottom": 11 * _SIDE}
 # The query, which is not stored: a 9 whose lower half could as well be a 7's.
 _QUERY = 17
 _NEIGHBOURS = 10
+_MARKS = 20
 
 _SEARCH = f"SELECT id FROM cdr.search('{TABLE}', 'embedding', $1::real[], $2::real[])"
 _FROM_SKETCHES = f"""\
@@ -84,6 +85,26 @@ def _search(
     return neighbours
 
 
+def _by_examples(stored: Collection, query: Pixels, digit: int) -> None:
+    """The data's own labels play the person who marks the results."""
+    print(f"\nSearch by examples: of the {_MARKS} nearest, each {digit} is liked and the rest are")
+    print("disliked. `recommend` then learns a query and a weight for each pixel.\n")
+    hits = stored.search(query, limit=2 * _MARKS)
+    liked = [hit.id for hit in hits[:_MARKS] if hit.metadata["digit"] == digit]
+    disliked = [hit.id for hit in hits[:_MARKS] if hit.id not in liked]
+    rounds = {
+        f"the {_MARKS} that were marked": hits[:_MARKS],
+        f"the next {_MARKS}, without marks": hits[_MARKS:],
+        f"the next {_MARKS}, with marks": stored.recommend(liked, disliked, query, _MARKS),
+    }
+    found = {name: [hit.metadata["digit"] for hit in hits] for name, hits in rounds.items()}
+    rows = [
+        {"rows": name, "digits": " ".join(map(str, digits)), "right digit": digits.count(digit)}
+        for name, digits in found.items()
+    ]
+    output.show(rows, list(rows[0]), "table")
+
+
 def _estimate(db: Database, pixels: Pixels, query: Pixels) -> None:
     print("\nThe paper's rho estimates a squared distance from a sketch. It is noisy, but right on")
     print("average over the matrix's random seeds. So is rho_centered, with less noise.")
@@ -120,10 +141,8 @@ def show(db: Database, picture: Path) -> None:
     data = np.random.default_rng(0).permutation(np.array(tables.read("mnist_5k.csv.gz"), float))
     query, rest = data[_QUERY], np.delete(data, _QUERY, axis=0)
     pixels, labels = rest[:, :-1] / 255, rest[:, -1].astype(int)
-    print(
-        f"\nWhich of {len(pixels):,} handwritten digits are like this {query[-1]:.0f}?", flush=True
-    )
-    query = query[:-1] / 255
+    query, digit = query[:-1] / 255, int(query[-1])
+    print(f"\nWhich of {len(pixels):,} handwritten digits are like this {digit}?", flush=True)
     stored = _load(db, pixels, labels)
     print(f"\nOne index serves all weights ($1 is the query, $2 the weights):\n\n{_SEARCH}")
     print(
@@ -132,6 +151,7 @@ def show(db: Database, picture: Path) -> None:
         f"\n\n{_FROM_SKETCHES}\n"
     )
     neighbours = _search(db, pixels, labels, query)
+    _by_examples(stored, query, digit)
     _estimate(db, pixels, query)
     _draw(picture, pixels, query, neighbours)
     print(f"\nWrote {picture}, which shows the digits that were found.")
