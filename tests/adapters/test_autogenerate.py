@@ -151,6 +151,30 @@ def test_an_index_on_a_plain_column_is_added_changed_and_removed(history):
     history.assert_searchable()
 
 
+def test_an_index_becomes_compact_and_ordinary_again(history):
+    def choosing(compact):
+        return model(weighted(compact=compact), kind=VECTOR(64))
+
+    history.migrate(choosing(None))
+    history.assert_matches(choosing(False))
+    for compact in True, False:
+        assert history.migrate(choosing(compact)) == ["cdr_drop_index", "cdr_create_index"]
+        assert history.sql("SELECT compact FROM cdr.indexes") == [(compact,)]
+    history.undo(choosing(True))
+
+
+def test_an_index_that_is_compact_for_its_width_is_no_difference(history):
+    history.migrate(model(weighted(), kind=VECTOR(4608)))
+    assert history.sql("SELECT compact FROM cdr.indexes") == [(True,)]
+
+
+def test_an_index_that_was_set_aside_is_built_again(history):
+    history.start(model(weighted()))
+    history.sql("ALTER TABLE t ALTER embedding TYPE vector(4) USING subvector(embedding, 1, 4)")
+    assert history.migrate(model(weighted(), kind=VECTOR(4)))[-1] == "cdr_create_index"
+    assert history.sql("SELECT dims, valid FROM cdr.indexes") == [(4, True)]
+
+
 def test_no_member_of_an_index_is_proposed_for_dropping(history, rng):
     table = model(weighted(fields={"a": 16, "b": 16}, field_graphs=True), kind=VECTOR(32))
     history.migrate(table)
