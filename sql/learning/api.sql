@@ -11,23 +11,24 @@ SET plan_cache_mode = force_generic_plan SET jit = off AS $$
 DECLARE
     liked_ids jsonb := cdr._id_list('liked', liked::text);
     disliked_ids jsonb := cdr._id_list('disliked', disliked::text);
-    target record := cdr._describe(table_name, column_name);
+    target cdr._target := (cdr._described(table_name, column_name)).target;
     examples record;
     tastes jsonb;
     taste record;
 BEGIN
+    IF cardinality(target.key_names) = 0 THEN
+        PERFORM cdr._key_columns(table_name);  -- for its error
+    END IF;
     IF pg_typeof(query) IN ('text'::regtype, 'json'::regtype, 'jsonb'::regtype) THEN
         query := CASE WHEN query::text <> 'null' THEN query END;
     END IF;
-    IF target.kind = 'space' THEN
-        examples := cdr._examples_in_space(table_name, column_name, liked_ids, disliked_ids, query::text::jsonb);
+    IF target.is_space THEN
+        examples := cdr._examples_in_space(target, liked_ids, disliked_ids, query::text::jsonb);
     ELSE
-        examples := cdr._examples_in_column(
-            table_name, column_name, target.column_type, target.dims, liked_ids, disliked_ids, query);
+        examples := cdr._examples_in_column(target, liked_ids, disliked_ids, query);
     END IF;
 
-    tastes := cdr._group_tastes(
-        table_name, column_name, examples.ids, examples.fields, examples.likes, query IS NOT NULL);
+    tastes := cdr._group_tastes(target, examples.ids, examples.fields, examples.likes, query IS NOT NULL);
     IF tastes IS NOT NULL THEN
         RETURN NEXT ROW(tastes -> 0 -> 'query', tastes -> 0 -> 'weights', tastes - 0)::cdr.taste;
         RETURN;
@@ -67,8 +68,8 @@ CREATE OR REPLACE FUNCTION cdr.recommend(
 LANGUAGE plpgsql VOLATILE PARALLEL UNSAFE ROWS 10 SET extra_float_digits = 1 AS $$
 DECLARE
     taste cdr.taste := cdr.learn(table_name, column_name, liked, disliked, query);
-    keys text[] := cdr._key_columns(table_name);
-    key_names text[];
+    key_names text[] := cdr._key_names(table_name);
+    keys text[] := ARRAY(SELECT quote_ident(unnest(key_names)));
     group_path text[];
     depth integer := max_results;
     hits jsonb;
@@ -85,7 +86,6 @@ BEGIN
 
     -- A row may have been on an earlier page through another taste, so every search starts at the top,
     -- and they go deeper until the page is full.
-    key_names := ARRAY(SELECT (parse_ident(key))[1] FROM unnest(keys) AS key);
     group_path := cdr._group_path(table_name, group_by);
     after := nullif(after, 'null');
     IF after IS NOT NULL

@@ -22,7 +22,7 @@ END $$;
 CREATE OR REPLACE FUNCTION cdr._product(x vector, y vector)
 RETURNS vector
 LANGUAGE sql IMMUTABLE PARALLEL SAFE
-RETURN cdr._dusted(cdr._dusted(x) * cdr._dusted(y));
+RETURN cdr._dusted(x * y);
 
 -- pgvector's avg takes several times as long.
 CREATE OR REPLACE FUNCTION cdr._mean(points vector[])
@@ -121,29 +121,27 @@ BEGIN
 END $$;
 
 CREATE OR REPLACE FUNCTION cdr._examples_in_column(
-    table_name regclass, column_name text, column_type text, dims integer, liked jsonb, disliked jsonb,
-    query anyelement, OUT ids text[], OUT likes boolean[], OUT fields cdr._examples[])
+    target cdr._target, liked jsonb, disliked jsonb, query anyelement,
+    OUT ids text[], OUT likes boolean[], OUT fields cdr._examples[])
 LANGUAGE plpgsql STABLE PARALLEL UNSAFE AS $$
 DECLARE
-    shape cdr._shape;
     start real[];
     marks record;
     field cdr._examples;
 BEGIN
-    IF column_type IS NULL THEN
+    IF target.column_type IS NULL THEN
         RAISE object_not_in_prerequisite_state USING MESSAGE = format(
-            'learning needs the original vectors, but table %s has only sketches of "%s"', table_name, column_name);
+            'learning needs the original vectors, but table %s has only sketches of "%s"', target.relation, target.name);
+    ELSIF (target.shape).dims > 16000 THEN
+        RAISE feature_not_supported USING MESSAGE = format(
+            'column "%s" has %s dimensions, but learning takes at most 16000', target.name, (target.shape).dims);
     END IF;
-    PERFORM cdr._check_range(format('the width of column "%s", for learning,', column_name), dims, 1, 16000)
-    WHERE dims IS NOT NULL;
-    shape.label := format('column "%s"', column_name);
-    shape.dims := dims;
     IF query IS NOT NULL THEN
-        start := cdr._rounded(cdr._numbers(shape, query, 'query'), 'query');
+        start := cdr._rounded(cdr._numbers(target.shape, query, 'query'), 'query');
     END IF;
-    marks := cdr._read_marks(table_name, liked, disliked, format(
-        CASE column_type WHEN 'sparsevec' THEN '%I::%s.vector' ELSE 'cdr._embedding_value(%I)' END,
-        column_name, cdr._vector_schema()), 'NULL::jsonb');
+    marks := cdr._read_marks(target, liked, disliked, format(
+        CASE target.column_type WHEN 'sparsevec' THEN '%I::%s.vector' ELSE 'cdr._embedding_value(%I)' END,
+        target.name, cdr._vector_schema()), 'NULL::jsonb');
     ids := marks.ids;
     likes := true || marks.likes;
     field := cdr._with_points(field, array_prepend(cdr._embedding_value(start), marks.vectors), ids);

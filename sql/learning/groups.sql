@@ -34,9 +34,10 @@ DECLARE
     -- In squared distance. A page of hits seldom shows such a drop, and two classes of images mostly do.
     clear_drop CONSTANT double precision := 2.5;
     liked integer[] := ARRAY(
-        SELECT place FROM generate_series(2, cardinality(likes)) AS place
-        WHERE likes[place] AND EXISTS (
-            SELECT FROM generate_subscripts(fields, 1) AS field WHERE fields[field].points[place] IS NOT NULL));
+        SELECT mark FROM generate_series(2, cardinality(likes)) AS mark
+        WHERE likes[mark] AND EXISTS (
+            SELECT FROM generate_subscripts(fields, 1) AS field WHERE fields[field].points[mark] IS NOT NULL));
+    place integer;
     leader integer := liked[1];
     distances double precision[];
     nearest double precision[];
@@ -47,20 +48,25 @@ BEGIN
     FOR groups IN 1 .. least(most_groups, cardinality(liked), greatest(2, (cardinality(liked) + 1) / 2)) LOOP
         leaders := leaders || leader;
         distances := cdr._distances_from(fields, leader);
-        FOR place IN 1 .. cardinality(likes) LOOP
-            IF groups = 1 OR distances[place] < coalesce(nearest[place], 'Infinity') THEN
-                nearest[place] := distances[place];
-                leader_of[place] := leader;
+        reach_before := reach;
+        reach := 0;
+        FOREACH place IN ARRAY liked LOOP
+            nearest[place] := least(nearest[place], distances[place]);
+            IF nearest[place] > reach THEN
+                reach := nearest[place];
+                leader := place;
             END IF;
         END LOOP;
-        reach_before := reach;
-        SELECT place, nearest[place] INTO leader, reach FROM unnest(liked) AS place ORDER BY 2 DESC NULLS LAST, 1;
         IF reach_before > clear_drop * reach THEN
+            leader_of := ARRAY(
+                SELECT (array_agg(candidate ORDER BY distance, candidate))[1]
+                FROM unnest(leaders) AS candidate,
+                    unnest(cdr._distances_from(fields, candidate)) WITH ORDINALITY AS own (distance, example)
+                GROUP BY example ORDER BY example);
             RETURN;
         END IF;
     END LOOP;
     leaders := NULL;
-    leader_of := NULL;
 END $$;
 
 -- A list of {query, weights}, one for each group, or NULL if the liked rows are best served by one.
@@ -68,13 +74,12 @@ END $$;
 -- Whether groups are distant depends on the rows around them, so each is searched for. Its weights are
 -- then scaled so that a merged page holds rows of all groups, in proportion to their likes.
 CREATE OR REPLACE FUNCTION cdr._group_tastes(
-    table_name regclass, name text, ids text[], fields cdr._examples[], likes boolean[], has_query boolean)
+    target cdr._target, ids text[], fields cdr._examples[], likes boolean[], has_query boolean)
 RETURNS jsonb
 LANGUAGE plpgsql VOLATILE PARALLEL UNSAFE AS $$
 DECLARE
     page CONSTANT integer := 10;
     groups record := cdr._propose_groups(fields, likes);
-    keys text[];
     liked_rows integer := cardinality(array_positions(likes[2:], true));
     common record;
     own record;
@@ -90,7 +95,6 @@ BEGIN
     IF groups.leaders IS NULL THEN
         RETURN NULL;
     END IF;
-    keys := cdr._key_columns(table_name);
     -- What the groups agree on matters to each.
     common := cdr._taste(fields, ARRAY(
         SELECT nullif(place = ANY (groups.leaders), false) FROM generate_subscripts(likes, 1) AS place));
@@ -106,9 +110,9 @@ BEGIN
         taste.weights := cdr._product(taste.weights, common.weights);
         weights := cdr._spelled_weights(fields, taste.query, taste.weights);
         radii := ARRAY(SELECT distance FROM cdr.search(
-            table_name, name, taste.query, weights, page, 'NOT ' || cdr._among_sql(keys, to_jsonb(ids))));
+            target.relation, target.name, taste.query, weights, page, 'NOT ' || cdr._among_sql(target.keys, to_jsonb(ids))));
         SELECT distance INTO gap FROM cdr.search(
-            table_name, name, taste.query, weights, 1, cdr._among_sql(keys, own.other_ids), exact => true);
+            target.relation, target.name, taste.query, weights, 1, cdr._among_sql(target.keys, own.other_ids), exact => true);
         -- Neighbourhoods that overlap leave no empty middle.
         IF (gap > 2 * radii[cardinality(radii)]) IS NOT TRUE THEN
             RETURN NULL;

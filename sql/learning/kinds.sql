@@ -106,11 +106,11 @@ BEGIN
 END $$;
 
 CREATE OR REPLACE FUNCTION cdr._examples_in_space(
-    table_name regclass, name text, liked jsonb, disliked jsonb, query jsonb,
+    target cdr._target, liked jsonb, disliked jsonb, query jsonb,
     OUT ids text[], OUT likes boolean[], OUT fields cdr._examples[])
 LANGUAGE plpgsql STABLE PARALLEL UNSAFE AS $$
 DECLARE
-    space cdr._space := cdr._usable_space(table_name, name);
+    space cdr._space := cdr._usable_space(target.relation, target.name);
     -- Embeddings are read as vectors, which is far quicker than through JSON.
     embeddings text[];
     the_rest cdr._space := space;
@@ -119,7 +119,7 @@ DECLARE
     marks record;
 BEGIN
     PERFORM cdr._check_field_names(
-        name, ARRAY(SELECT own.name FROM unnest(space.fields) AS own), 'the query', query);
+        space.name, ARRAY(SELECT name FROM unnest(space.fields)), 'the query', query);
     the_rest.fields := '{}';
     FOREACH field IN ARRAY space.fields LOOP
         IF cdr._family(field.kind) = 'embedding' THEN
@@ -131,7 +131,7 @@ BEGIN
         slots := slots || cardinality(embeddings);
     END LOOP;
     marks := cdr._read_marks(
-        table_name, liked, disliked,
+        target, liked, disliked,
         coalesce('ARRAY[' || array_to_string(embeddings, ', ') || ']', 'cdr._embedding_value(NULL::real[])'),
         coalesce(cdr._row_as_query_sql(the_rest), 'NULL::jsonb'));
     ids := marks.ids;

@@ -72,7 +72,7 @@ BEGIN
 END $$;
 
 -- Raises an error for the first id that names no row, which may also be no value of the key's type.
-CREATE OR REPLACE FUNCTION cdr._check_ids(table_name regclass, keys text[], ids jsonb)
+CREATE OR REPLACE FUNCTION cdr._check_ids(target cdr._target, ids jsonb)
 RETURNS void
 LANGUAGE plpgsql STABLE PARALLEL UNSAFE AS $$
 DECLARE
@@ -81,15 +81,15 @@ DECLARE
     is_known boolean;
 BEGIN
     FOR id IN SELECT jsonb_array_elements(ids) LOOP
-        condition := cdr._among_sql(keys, jsonb_build_array(id));
+        condition := cdr._among_sql(target.keys, jsonb_build_array(id));
         BEGIN
-            EXECUTE format('SELECT true FROM %s WHERE %s', cdr._qualified(table_name), condition) INTO is_known;
+            EXECUTE format('SELECT true FROM %s WHERE %s', target.table_sql, condition) INTO is_known;
         EXCEPTION WHEN data_exception THEN
             is_known := NULL;
         END;
         IF is_known IS NULL THEN
             RAISE invalid_parameter_value USING MESSAGE = format(
-                'table %s has no row with id %s', table_name, id #>> '{}');
+                'table %s has no row with id %s', target.relation, id #>> '{}');
         END IF;
     END LOOP;
 END $$;
@@ -97,11 +97,11 @@ END $$;
 -- The marked rows, in the order of their keys. `vectors_sql` gives an array of vectors for each, and
 -- `others_sql` a JSON object.
 CREATE OR REPLACE FUNCTION cdr._read_marks(
-    table_name regclass, liked jsonb, disliked jsonb, vectors_sql text, others_sql text,
+    target cdr._target, liked jsonb, disliked jsonb, vectors_sql text, others_sql text,
     OUT ids text[], OUT likes boolean[], OUT vectors vector[], OUT others jsonb[])
 LANGUAGE plpgsql STABLE PARALLEL UNSAFE SET extra_float_digits = 1 AS $$
 DECLARE
-    keys text[] := cdr._key_columns(table_name);
+    keys text[] := target.keys;
     is_liked text := cdr._among_sql(keys, liked);
     is_disliked text := cdr._among_sql(keys, disliked);
     -- In ORDER BY, a bare name could mean a column of the result.
@@ -117,10 +117,10 @@ BEGIN
                 WHERE %2$s OR %3$s ORDER BY %7$s OFFSET 0
             ) AS mark (id, liked, disliked, vectors, others)$read$,
             array_to_string(keys, ', '), is_liked, is_disliked, vectors_sql, others_sql,
-            cdr._qualified(table_name), ordering)
+            target.table_sql, ordering)
         INTO ids, likes, vectors, others, marked_twice;
     EXCEPTION WHEN data_exception THEN
-        PERFORM cdr._check_ids(table_name, keys, liked || disliked);
+        PERFORM cdr._check_ids(target, liked || disliked);
         RAISE;
     END;
     IF marked_twice IS NOT NULL THEN
@@ -129,6 +129,6 @@ BEGIN
     END IF;
     -- Two spellings of one id also leave fewer rows than ids.
     IF coalesce(cardinality(ids), 0) < jsonb_array_length(liked || disliked) THEN
-        PERFORM cdr._check_ids(table_name, keys, liked || disliked);
+        PERFORM cdr._check_ids(target, liked || disliked);
     END IF;
 END $$;

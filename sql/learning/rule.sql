@@ -48,22 +48,23 @@ DECLARE
     disliked_mean vector := cdr._mean(disliked);
     difference vector := liked_mean - disliked_mean;
     direction vector := l2_normalize(difference);
-    weighted vector := cdr._product(direction, shares);
+    weighted vector := direction * shares;
     turn vector;
     along double precision;
     spread double precision;
     turned vector;
 BEGIN
-    SELECT sum(gap * cdr._repeated(projection, dims)), sum(projection ^ 2), inner_product(sum(gap * gap), shares) / examples
+    SELECT cdr._dusted(sum(gap * cdr._repeated(projection, dims))), sum(projection ^ 2),
+        inner_product(sum(gap * gap), shares) / examples
     INTO turn, along, spread
     FROM (
         SELECT gap, cdr._without_dust(inner_product(gap, weighted), 1)
         FROM (SELECT unnest(liked) - liked_mean UNION ALL SELECT unnest(disliked) - disliked_mean) AS own (gap)
     ) AS own (gap, projection);
-    turned := direction - cdr._product(turn, cdr._repeated(
-        coalesce(along / nullif(inner_product(turn, cdr._product(turn, shares)) + damping * spread * along, 0), 0),
-        dims));
-    RETURN cdr._product(l2_normalize(turned), cdr._repeated(
+    turned := direction - turn * cdr._repeated(
+        coalesce(along / nullif(inner_product(turn, turn * shares) + damping * spread * along, 0), 0),
+        dims);
+    RETURN cdr._product(cdr._dusted(l2_normalize(turned)), cdr._repeated(
         vector_norm(difference) * longest * pairs / (pairs + halfway), dims));
 END $$;
 
@@ -138,7 +139,7 @@ RETURNS jsonb
 LANGUAGE plpgsql STABLE PARALLEL SAFE SET search_path FROM CURRENT AS $$
 BEGIN
     IF cardinality(disliked) > 0 AND vector_norm(movement) > 0 THEN
-        centre := centre + cdr._product(movement, cdr._push(liked, disliked, shares));
+        centre := centre + movement * cdr._push(liked, disliked, shares);
     END IF;
     RETURN cdr._value_at(field, centre);
 END $$;

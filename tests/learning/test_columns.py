@@ -130,6 +130,13 @@ def test_bad_marks_are_named(conn, rng, arguments, message):
             conn.execute(f"SELECT * FROM cdr.{function}('items', 'embedding', {arguments})")
 
 
+def test_a_table_without_a_key_is_refused(conn, rng):
+    create(conn, clustered(rng, 5, 3))
+    conn.execute("ALTER TABLE items DROP CONSTRAINT items_pkey")
+    with pytest.raises(psycopg.errors.ObjectNotInPrerequisiteState, match="no primary key"):
+        learn(conn, [1])
+
+
 def test_rows_of_two_widths_are_refused(conn, rng):
     create(conn, clustered(rng, 5, 3))
     conn.execute("INSERT INTO items VALUES (9, '[1,2]')")
