@@ -15,7 +15,8 @@ CREATE TYPE cdr._field_query AS (
     rare_rows text,                         -- and so are those that meet this condition
     common_run vector,                      -- the run without the rare values; NULL if nothing is left
     at_least double precision,              -- bounds, as coordinates
-    at_most double precision
+    at_most double precision,
+    is_folded boolean                       -- whether the run is of the value folded into the fitted range
 );
 
 -- A field whose term is not Euclidean, in the coordinates of a point.
@@ -25,7 +26,8 @@ CREATE TYPE cdr._bend AS (
     is_capped boolean,
     at_least double precision,
     at_most double precision,
-    deviation double precision
+    deviation double precision,
+    fold_reach double precision
 );
 
 -- These return other columns now.

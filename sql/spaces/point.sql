@@ -13,12 +13,10 @@ RETURN coalesce(field.given_scale, field.cap, nullif(sqrt(2 * (field.fit).varian
 
 -- The scale in a point. A point knows no cap, so under a small scale a capped field would outweigh all
 -- the others in a graph, though to a query most rows are equally far in it.
-CREATE OR REPLACE FUNCTION cdr._point_unit(field cdr._field)
+CREATE OR REPLACE FUNCTION cdr._point_unit(field cdr._field, scale double precision)
 RETURNS double precision
-LANGUAGE plpgsql IMMUTABLE PARALLEL SAFE AS $$
-BEGIN
-    RETURN greatest(cdr._field_scale(field), CASE WHEN field.cap > 0 THEN sqrt(2 * (field.fit).variance) END);
-END $$;
+LANGUAGE sql IMMUTABLE PARALLEL SAFE
+RETURN greatest(scale, CASE WHEN field.cap > 0 THEN sqrt(2 * (field.fit).variance) END);
 
 -- A given scale can be so far from the field's spread that the coordinates all reach their bounds.
 CREATE OR REPLACE FUNCTION cdr._suits_points(variance double precision, unit double precision)
@@ -52,7 +50,7 @@ BEGIN
             fetching := fetching || format('$%s := cdr._fetched($%1$s, %L); ', place, field.kind = 'cosine');
         END IF;
         run := CASE
-            WHEN field.fitted THEN cdr._run_sql(field, '$' || place, cdr._point_unit(field))
+            WHEN field.fitted THEN cdr._run_sql(field, '$' || place, cdr._point_unit(field, cdr._field_scale(field)))
             ELSE quote_literal(array_fill(0, ARRAY[cdr._run_size(field)])::vector)
         END;
         point := CASE WHEN point IS NULL THEN run ELSE format('cdr._join_runs(%s, %s)', point, run) END;
@@ -86,15 +84,27 @@ BEGIN
     RETURN function_name;
 END $$;
 
--- The SQL for a row's point, or NULL while the space has no point function.
-CREATE OR REPLACE FUNCTION cdr._point_sql(space cdr._space)
+-- The SQL for a row's point, or NULL while the space has no point function. An index holds the point of
+-- the folded numbers, and a sketch that of the numbers themselves.
+CREATE OR REPLACE FUNCTION cdr._point_sql(space cdr._space, for_index boolean)
 RETURNS text
-LANGUAGE plpgsql STABLE PARALLEL SAFE AS $$
+LANGUAGE plpgsql STABLE PARALLEL SAFE SET extra_float_digits = 3 AS $$
+DECLARE
+    has_folds boolean := for_index AND EXISTS (SELECT FROM unnest(space.fields) WHERE cdr._is_wide(kind, fit));
 BEGIN
     RETURN (
-        SELECT space.point_function || '(' || string_agg(cdr._indexed_value_sql(field), ', ') || ')'
-        FROM unnest(space.fields) AS field HAVING count(value_sql) = count(*));
+        SELECT space.point_function || '(' || string_agg(CASE
+            WHEN has_folds AND reach IS NOT NULL THEN format('cdr._folded(%s, %L, %L)', value, (fit).mean, reach)
+            ELSE value
+        END, ', ') || ')'
+        FROM unnest(space.fields) AS field, cdr._indexed_value_sql(field) AS value, cdr._fold_reach(fit) AS reach
+        HAVING count(value_sql) = count(*));
 END $$;
+
+CREATE OR REPLACE FUNCTION cdr._point_sql(space cdr._space)
+RETURNS text
+LANGUAGE sql STABLE PARALLEL SAFE
+RETURN cdr._point_sql(space, for_index => false);
 
 -- A refit and DROP TABLE leave a point function behind; its owner's next call removes it here.
 CREATE OR REPLACE FUNCTION cdr._drop_unused_points()

@@ -30,22 +30,6 @@ BEGIN
     RETURN CASE WHEN given::numeric < 1e-70 THEN 0 ELSE given::numeric END;
 END $$;
 
--- Weights, from either weights or shares.
-CREATE OR REPLACE FUNCTION cdr._space_weights(space cdr._space, weights jsonb, shares jsonb)
-RETURNS jsonb
-LANGUAGE plpgsql IMMUTABLE PARALLEL SAFE SET extra_float_digits = 3 AS $$
-BEGIN
-    IF nullif(shares, 'null') IS NULL THEN
-        RETURN weights;
-    ELSIF nullif(weights, 'null') IS NOT NULL THEN
-        RAISE invalid_parameter_value USING MESSAGE = 'give weights or shares, not both';
-    END IF;
-    PERFORM cdr._check_field_names(space.name, ARRAY(SELECT name FROM unnest(space.fields)), 'shares', shares);
-    RETURN (
-        SELECT jsonb_object_agg(name, sqrt(coalesce(cdr._field_weight('share', name, shares -> name), 0)))
-        FROM unnest(space.fields));
-END $$;
-
 -- What the catalogs say of a space, for a search to keep. It holds facts, and no SQL: whoever stores it
 -- must not decide what other roles run. NULL if a column does not suit its field.
 CREATE OR REPLACE FUNCTION cdr._outline(space cdr._space)
@@ -105,8 +89,8 @@ END $$;
 
 -- Reads a query, field by field. Every search runs this, so it reads one stored row and no catalog.
 --
--- `point` and `gains` have a value for each coordinate, and are NULL where the rows' points cannot answer
--- the query. They take no account of the `bends`. `typical` is the mean squared distance of a row in the
+-- `point` and `gains` have a value for each coordinate, unless an `obstacle` keeps the rows' points from
+-- answering the query. They take no account of the `bends`. `typical` is the mean squared distance of a row in the
 -- fields without bounds.
 --
 -- `rare_rows` is the condition that a row shares a rare label with the query. All other rows have about the
@@ -115,14 +99,18 @@ END $$;
 CREATE OR REPLACE FUNCTION cdr._prepare_query(
     table_name regclass, name text, outline jsonb, query jsonb, weights jsonb, shares jsonb, for_walk boolean,
     OUT score text, OUT parts text, OUT rare_rows text, OUT point_function text, OUT point vector,
-    OUT gains double precision[], OUT is_partial boolean, OUT bends cdr._bend[], OUT typical double precision)
-LANGUAGE plpgsql STABLE PARALLEL UNSAFE SET search_path FROM CURRENT SET extra_float_digits = 3 AS $$
+    OUT gains double precision[], OUT is_partial boolean, OUT bends cdr._bend[], OUT typical double precision,
+    OUT obstacle text)
+LANGUAGE plpgsql STABLE PARALLEL UNSAFE SET search_path FROM CURRENT SET extra_float_digits = 3
+SET plan_cache_mode = force_generic_plan AS $$
 DECLARE
     space cdr._space := jsonb_populate_record(NULL::cdr._space, outline);
     home regclass := table_name;
     by_shares boolean := coalesce(shares <> 'null', false);
     fits cdr._field_fit[];
-    points_serve boolean;
+    has_folds boolean := false;
+    has_unfolded boolean := false;
+    needs_graph boolean := false;
     field cdr._field;
     names text[];
     given jsonb;
@@ -143,12 +131,16 @@ BEGIN
         space := cdr._usable_space(table_name, name, needs_fits => NOT cdr._has_fits());
         home := space.home;
     END IF;
-    -- PostgreSQL lets a role walk an index only if it may read every column of it.
-    SELECT f.fits, f.point_function,
-        f.point_function IS NOT NULL
-            AND (has_table_privilege(table_name, 'SELECT') OR cdr._may_read_space(table_name, f.name))
-    INTO fits, point_function, points_serve FROM cdr._space_fits f
+    SELECT f.fits, f.point_function INTO fits, point_function FROM cdr._space_fits f
     WHERE (f.relation, f.name, f.definition) = (home, _prepare_query.name, space.definition);
+    IF point_function IS NULL THEN
+        obstacle := 'the space has fields that are not fitted; run cdr.refit_space';
+    ELSIF NOT (has_table_privilege(table_name, 'SELECT') OR cdr._may_read_space(table_name, name)) THEN
+        obstacle := 'this role may not read every column of the space, which its index needs';
+    END IF;
+    FOR place IN 1 .. cardinality(space.fields) LOOP
+        has_folds := has_folds OR for_walk AND cdr._is_wide(space.fields[place].kind, fits[place]);
+    END LOOP;
     IF by_shares AND weights <> 'null' THEN
         RAISE invalid_parameter_value USING MESSAGE = 'give weights or shares, not both';
     END IF;
@@ -157,6 +149,10 @@ BEGIN
     FOR place IN 1 .. cardinality(space.fields) LOOP
         field := space.fields[place];
         field.fit := fits[place];
+        IF (field.fit).mean IS NOT NULL AND NOT (has_folds AND (field.fit).code_marks IS NOT NULL) THEN
+            field.fit.code_marks := NULL;
+            has_unfolded := true;
+        END IF;
         names := names || field.name;
         given := nullif(query -> field.name, 'null');
         weight := CASE
@@ -168,7 +164,7 @@ BEGIN
         IF given IS NOT NULL AND weight > 0 THEN
             field := cdr._field_for_query(table_name, home, field);
             scale := cdr._field_scale(field);
-            unit := cdr._point_unit(field);
+            unit := cdr._point_unit(field, scale);
             asked := cdr._checked_value(field, given, unit);
 
             -- A row that lacks the field gets the mean d² of those that have it.
@@ -182,13 +178,19 @@ BEGIN
             heaviest := greatest(heaviest, weight);
             weight := weight * (unit / scale);
             -- Points know nothing of a field without a fit, which matters unless all rows are alike in it.
-            points_serve := points_serve AND cdr._suits_points((field.fit).variance, unit)
-                AND (field.fitted OR (field.fit).variance = 0);
+            IF NOT field.fitted AND (field.fit).variance > 0 THEN
+                obstacle := format('field "%s" is not fitted; run cdr.refit_space', field.name);
+            ELSIF NOT cdr._suits_points((field.fit).variance, unit) THEN
+                obstacle := format('the scale of field "%s" is too far from its spread for an index', field.name);
+            ELSIF asked.is_folded IS TRUE AND cdr._is_sketched(table_name, name) THEN
+                obstacle := format('field "%s" of the query lies outside the range that was fitted', field.name);
+            END IF;
+            needs_graph := needs_graph OR cdr._is_wide(field.kind, field.fit);
         END IF;
         IF given IS NOT NULL THEN
             named_terms := named_terms || format('pg_catalog.jsonb_build_object(%L, %s)', field.name, term);
         END IF;
-        CONTINUE WHEN points_serve IS NOT TRUE;
+        CONTINUE WHEN obstacle IS NOT NULL;
 
         IF asked.run IS NULL THEN
             field.fit := fits[place];
@@ -197,7 +199,8 @@ BEGIN
         ELSIF coalesce(field.cap, asked.at_least, asked.at_most) IS NOT NULL THEN
             bends := bends || ROW(
                 coalesce(cardinality(gains), 0) + 1, vector_dims(asked.run), field.cap IS NOT NULL,
-                asked.at_least, asked.at_most, sqrt((field.fit).variance) / unit)::cdr._bend;
+                asked.at_least, asked.at_most, sqrt((field.fit).variance) / unit, cdr._fold_reach(field.fit) / unit
+            )::cdr._bend;
         END IF;
         IF weight > 0 AND asked.at_least IS NULL AND asked.at_most IS NULL THEN
             typical := coalesce(typical, 0) + missing;
@@ -231,7 +234,8 @@ BEGIN
             ' OR ', rare_rows, format('%s OPERATOR(pg_catalog.&&) %L', cdr._label_keys_sql(space.fields), rare_keys));
     END IF;
     rare_rows := '(' || rare_rows || ')';
-    IF points_serve IS NOT TRUE THEN
-        point := NULL;
+    IF for_walk AND has_unfolded AND obstacle IS NULL AND (needs_graph OR bends IS NOT NULL) THEN
+        obstacle := cdr._unfolded_drift(table_name, space.fields, fits, has_folds);
     END IF;
+    point := CASE WHEN obstacle IS NULL THEN point END;
 END $$;

@@ -1,11 +1,12 @@
 -- What search, indexes and sketches see of a space: a vector expression, cut into fields.
 --
 -- The weighted distance between a query's point and a row's never exceeds the true distance, apart
--- from float32 rounding. It is smaller only where two labels share coordinates. Caps and bounds are
--- another matter: see stand_ins.sql.
+-- from float32 rounding. It is smaller only where two labels share coordinates, or a number is
+-- folded (folds.sql). Caps and bounds are another matter: see stand_ins.sql.
 
 -- All NULL if there is no such space. `point` is NULL until cdr._fit_space has run, and `fitted`
--- says whether it gives a vector. Every role gets the same answer.
+-- says whether it gives a vector. Every role gets the same answer, but for `point`, which is only for
+-- a role that may read the space.
 CREATE OR REPLACE FUNCTION cdr._space_source(
     table_name regclass, name text,
     OUT point text, OUT field_names text[], OUT field_sizes integer[], OUT graph_fields boolean[],
@@ -13,8 +14,6 @@ CREATE OR REPLACE FUNCTION cdr._space_source(
     OUT outline jsonb)
 LANGUAGE plpgsql STABLE PARALLEL SAFE SET search_path FROM CURRENT AS $$
 DECLARE
-    -- An embedding this narrow, such as a place, is served better by a box than by a graph.
-    widest_in_box CONSTANT integer := 3;
     space cdr._space := cdr._find_space(table_name, name);
     field cdr._field;
     dims integer;
@@ -23,7 +22,7 @@ BEGIN
     IF space.name IS NULL THEN
         RETURN;
     END IF;
-    point := cdr._point_sql(space);
+    point := cdr._point_sql(space, for_index => true);
     row_as_query := cdr._row_as_query_sql(space);
     category_keys := cdr._label_keys_sql(space.fields);
     outline := cdr._outline(space);
@@ -33,8 +32,8 @@ BEGIN
         dims := cdr._run_size(field) - 1;
         field_names := field_names || field.name;
         field_sizes := field_sizes || dims + 1;
-        graph_fields := graph_fields || (field.fitted AND field.kind <> 'category' AND dims > widest_in_box);
-        IF field.fitted AND field.kind <> 'category' AND dims <= widest_in_box THEN
+        graph_fields := graph_fields || (field.fitted AND cdr._is_wide(field.kind, field.fit));
+        IF field.fitted AND field.kind <> 'category' AND NOT cdr._is_wide(field.kind, field.fit) THEN
             FOR place IN start + 1 .. start + dims LOOP
                 box_positions := box_positions || place;
             END LOOP;
@@ -44,26 +43,16 @@ BEGIN
     END LOOP;
 END $$;
 
-CREATE OR REPLACE FUNCTION cdr._space_query(
-    table_name regclass, name text, query jsonb, field_weights jsonb,
-    OUT point real[], OUT weights double precision[], OUT score text, OUT parts text, OUT rare_rows text)
-LANGUAGE plpgsql STABLE PARALLEL UNSAFE SET search_path FROM CURRENT AS $$
-BEGIN
-    SELECT CASE WHEN cardinality(p.points) = 1 THEN p.points[1] END, p.gains[1]::real[], p.score, p.parts, p.rare_rows
-    INTO point, weights, score, parts, rare_rows
-    FROM cdr._aim_in_space(table_name, name, NULL, query, field_weights, NULL) AS p;
-END $$;
-
 -- What a search needs of one query. `outline` comes from cdr._space_source.
 --
--- `points` are Euclidean stand-ins for the query, and `gains` the weights of their coordinates. They
--- are NULL where only scoring every row gives the right answer. `is_bound` says that there is one
--- stand-in, whose distance never exceeds the true one. A walk's rows must meet `walk_filter`, if there
--- is one, and the `rare_rows` must be scored beside them. The SQL holds the query as literals.
+-- `points` are Euclidean stand-ins for the query, and `gains` the weights of their coordinates. They are
+-- NULL where only scoring every row gives the right answer, and `obstacle` then says why. `is_bound` says
+-- that there is one stand-in, whose distance never exceeds the true one. The `rare_rows` must be scored
+-- beside those of a walk. The SQL holds the query as literals.
 CREATE OR REPLACE FUNCTION cdr._aim_in_space(
     table_name regclass, name text, outline jsonb, query jsonb, weights jsonb, shares jsonb,
     OUT score text, OUT parts text, OUT rare_rows text, OUT point_function text,
-    OUT points vector[], OUT gains vector[], OUT is_bound boolean, OUT walk_filter text)
+    OUT points vector[], OUT gains vector[], OUT is_bound boolean, OUT walk_filter text, OUT obstacle text)
 LANGUAGE plpgsql STABLE PARALLEL UNSAFE SET search_path FROM CURRENT AS $$
 DECLARE
     prepared record := cdr._prepare_query(table_name, name, outline, query, weights, shares, for_walk => true);
@@ -85,6 +74,9 @@ BEGIN
         points := ARRAY[prepared.point];
         gains := ARRAY[prepared.gains::vector];
         is_bound := prepared.is_partial IS NOT TRUE;
+    END IF;
+    IF points IS NULL THEN
+        obstacle := coalesce(prepared.obstacle, 'the index cannot follow these weights, caps or bounds');
     END IF;
 END $$;
 

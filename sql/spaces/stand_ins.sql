@@ -18,7 +18,7 @@ DECLARE
     low double precision := greatest(bend.at_least, least(-2 * bend.deviation, bend.at_most - bend.deviation));
     high double precision := least(bend.at_most, greatest(2 * bend.deviation, bend.at_least + bend.deviation));
 BEGIN
-    center := (low + high) / 2;
+    center := coalesce(cdr._folded((low + high) / 2, 0, bend.fold_reach), (low + high) / 2);
     gain := least(true_gain, sqrt(tolerance) / nullif((high - low) / 2, 0));
 END $$;
 

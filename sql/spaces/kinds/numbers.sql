@@ -85,12 +85,19 @@ CREATE OR REPLACE FUNCTION cdr._measure_number(table_name regclass, field cdr._f
 RETURNS cdr._field_fit
 LANGUAGE plpgsql STABLE PARALLEL UNSAFE SET search_path FROM CURRENT AS $$
 DECLARE
+    -- In standard deviations: what a graph bears well. A wider fold has fewer rows of other folds.
+    least_reach CONSTANT integer := 3;
+    low double precision;
+    high double precision;
     fit cdr._field_fit;
 BEGIN
-    EXECUTE 'SELECT count(value), least(avg(value), max(value)),'
-        ' CASE WHEN max(value) - min(value) > 1e-90 THEN var_pop(value) ELSE 0 END FROM '
+    EXECUTE 'SELECT count(value), least(avg(value), max(value)), var_pop(value), min(value), max(value) FROM '
         || cdr._values_of(table_name, field.value_sql)
-    INTO fit.row_count, fit.mean, fit.variance;
+    INTO fit.row_count, fit.mean, fit.variance, low, high;
+    fit.variance := CASE WHEN high - low > 1e-90 THEN fit.variance ELSE 0 END;
+    -- No fitted row is folded: see cdr._fold_reach.
+    fit.code_marks := greatest(
+        least_reach, ceil(greatest(high - fit.mean, fit.mean - low) / nullif(sqrt(fit.variance), 0)));
     RETURN fit;
 END $$;
 
@@ -165,6 +172,7 @@ BEGIN
         asked.run := '[0, 0]';
         asked.at_least := cdr._coordinate(low - fit.mean, unit);
         asked.at_most := cdr._coordinate(high - fit.mean, unit);
+        asked.is_folded := greatest(low - fit.mean, fit.mean - high) > cdr._fold_reach(fit);
     END IF;
     RETURN asked;
 END $$;
@@ -183,6 +191,10 @@ BEGIN
     IF number IS NOT NULL THEN
         asked.gap := format('pg_catalog.float8mi(%s, %L)', field.value_sql, number);
         asked.mean_square := cdr._term(number - (field.fit).mean, 1, 1e150) + (field.fit).variance;
+        IF abs(number - (field.fit).mean) > cdr._fold_reach(field.fit) THEN
+            number := cdr._folded(number, (field.fit).mean, cdr._fold_reach(field.fit));
+            asked.is_folded := true;
+        END IF;
         asked.run := CASE WHEN field.fitted THEN cdr._number_run(number, (field.fit).mean, unit, NULL) END;
     END IF;
     RETURN asked;

@@ -1,0 +1,82 @@
+-- Numbers that outgrow their fit, as the times of a feed do.
+--
+-- A graph can weigh or ignore a field only within a few standard deviations of its mean. So in the index of
+-- a space with a wide field, a number beyond the fitted range is folded back into it, like a folding rule.
+-- Folding never makes two values farther apart, and every row that is found is scored exactly. A query that
+-- ignores the field is then served as before. One that names it also meets rows of other folds, and the
+-- search looks deeper when it sees them. Without a wide field, a box serves any range, and nothing is folded.
+
+-- Indexes store the results, so they must never change.
+CREATE OR REPLACE FUNCTION cdr._folded(x double precision, mean double precision, reach double precision)
+RETURNS double precision
+LANGUAGE plpgsql IMMUTABLE STRICT PARALLEL SAFE COST 5 AS $$
+DECLARE
+    turns double precision;
+BEGIN
+    IF abs(x - mean) <= reach THEN
+        RETURN x;
+    ELSIF reach = 0 THEN
+        RETURN mean;
+    END IF;
+    turns := ((x - mean) / reach + 1) / 4;
+    RETURN mean + reach * (1 - 4 * abs(turns - floor(turns) - 0.5));
+END $$;
+
+-- How far from its mean a number is folded. A number has no code, so its fit keeps this in `code_marks`,
+-- in standard deviations. It is NULL in the fits of format 2.
+CREATE OR REPLACE FUNCTION cdr._fold_reach(fit cdr._field_fit)
+RETURNS double precision
+LANGUAGE sql IMMUTABLE PARALLEL SAFE
+RETURN CASE WHEN fit.mean IS NOT NULL THEN fit.code_marks * sqrt(fit.variance) END;
+
+-- Whether a field needs a graph. An embedding of three dimensions, such as a place, is served better by a box.
+CREATE OR REPLACE FUNCTION cdr._is_wide(kind text, fit cdr._field_fit)
+RETURNS boolean
+LANGUAGE sql IMMUTABLE PARALLEL SAFE
+RETURN coalesce(kind <> 'category' AND vector_dims(fit.center) > 3, false);
+
+-- Whether the planner's statistics show a number's rows so far from its fit that a graph would miss them.
+CREATE OR REPLACE FUNCTION cdr._has_outgrown(table_name regclass, field cdr._field)
+RETURNS boolean
+LANGUAGE plpgsql STABLE PARALLEL SAFE SET datestyle = 'ISO' SET plan_cache_mode = force_generic_plan AS $$
+DECLARE
+    -- In standard deviations. Here a graph adds a tenth of the field's mean term to a row that it should ignore.
+    farthest CONSTANT double precision := 5;
+    -- Even a long tail seldom has this share of the fitted rows out there.
+    tolerated_share CONSTANT double precision := 0.02;
+BEGIN
+    RETURN (
+        SELECT coalesce(sum(share), 0) > tolerated_share
+        FROM pg_catalog.pg_class c JOIN pg_catalog.pg_namespace n ON n.oid = c.relnamespace,
+            LATERAL (
+                SELECT most_common_vals::text::text[] AS commonest, most_common_freqs AS shares,
+                    histogram_bounds::text::text[] AS bounds,
+                    1 - null_frac - (SELECT coalesce(sum(share), 0) FROM unnest(most_common_freqs) AS share) AS rest
+                FROM pg_catalog.pg_stats
+                WHERE (schemaname, tablename, attname) = (n.nspname, c.relname, field.columns[1]::name)
+                ORDER BY inherited DESC LIMIT 1) AS statistics,
+            LATERAL (
+                SELECT * FROM unnest(commonest, shares)
+                UNION ALL SELECT unnest(bounds), rest / cardinality(bounds)) AS sample (value, share)
+        WHERE c.oid = table_name AND abs(cdr._query_number(field, to_jsonb(value)) - (field.fit).mean)
+            > farthest * sqrt((field.fit).variance));
+END $$;
+
+-- Why a graph cannot be trusted with the numbers that it holds unfolded, or NULL.
+CREATE OR REPLACE FUNCTION cdr._unfolded_drift(
+    table_name regclass, fields cdr._field[], fits cdr._field_fit[], has_folds boolean)
+RETURNS text
+LANGUAGE plpgsql STABLE PARALLEL SAFE AS $$
+DECLARE
+    field cdr._field;
+BEGIN
+    FOR place IN 1 .. cardinality(fields) LOOP
+        field := fields[place];
+        field.fit := fits[place];
+        CONTINUE WHEN (field.fit).mean IS NULL OR has_folds AND cdr._fold_reach(field.fit) IS NOT NULL;
+        IF cdr._has_outgrown(table_name, field) THEN
+            RETURN format('field "%s" has drifted far from its fit; run cdr.refit_space', field.name);
+        END IF;
+    END LOOP;
+    RETURN NULL;
+END $$;
