@@ -165,6 +165,10 @@ BEGIN
             field := cdr._field_for_query(table_name, home, field);
             scale := cdr._field_scale(field);
             unit := cdr._point_unit(field, scale);
+            IF outline ? 'ignores_caps' THEN
+                field.cap := NULL;
+                scale := unit;
+            END IF;
             asked := cdr._checked_value(field, given, unit);
 
             -- A row that lacks the field gets the mean d² of those that have it.

@@ -80,6 +80,21 @@ BEGIN
     END IF;
 END $$;
 
+-- The outline of the space as its points have it, with no caps. Each stand-in is a plain query in that space,
+-- so it is the one to calibrate.
+CREATE OR REPLACE FUNCTION cdr._without_caps(outline jsonb)
+RETURNS jsonb
+LANGUAGE sql IMMUTABLE PARALLEL SAFE
+RETURN outline || '{"ignores_caps": true}';
+
+-- Whether a field's values can be added up. Places and tags are lists too, but cannot.
+CREATE OR REPLACE FUNCTION cdr._is_embedding(outline jsonb, field_name text)
+RETURNS boolean
+LANGUAGE sql IMMUTABLE PARALLEL SAFE
+RETURN EXISTS (
+    SELECT FROM jsonb_array_elements(outline -> 'fields') AS field
+    WHERE field ->> 'name' = field_name AND cdr._family(field ->> 'kind') = 'embedding');
+
 -- A sketch cannot be measured on the fly, so it needs a fit for every field.
 CREATE OR REPLACE FUNCTION cdr._check_fully_fitted(space cdr._space)
 RETURNS void
