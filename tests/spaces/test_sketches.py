@@ -85,8 +85,8 @@ def test_a_space_wider_than_an_index_is_searched_through_its_sketches(conn, rng)
         for key in range(150):
             copy.write_row((key, text(a[key]), text(b[key])))
     create_space(conn, {name: {"kind": "l2", "scale": 1} for name in "ab"}, "wide")
-    with pytest.raises(psycopg.errors.ProgramLimitExceeded, match="sketch"), conn.transaction():
-        conn.execute("SELECT cdr.create_index('wide', 'alike')")
+    with pytest.raises(psycopg.errors.ProgramLimitExceeded, match="3980"), conn.transaction():
+        conn.execute("SELECT cdr.create_index('wide', 'alike', compact => false)")
     sketch(conn, compression=32, table="wide")
     conn.execute("SELECT cdr.create_index('wide', 'alike', source => 'sketches')")
 
