@@ -70,6 +70,7 @@ CREATE TYPE cdr._target AS (
     rows double precision,                  -- NULL where only the planner can tell
     -- The rest is SQL, and is never stored.
     table_sql text,
+    vector_schema text,                     -- pgvector's
     keys text[],
     original text,                          -- the column
     point text,                             -- the originals as a `vector`, where they can be one
@@ -86,7 +87,10 @@ CREATE TABLE cdr._descriptions (
     stamp text NOT NULL,                    -- see cdr._table_state
     target cdr._target,
     indexes cdr._index[] NOT NULL,
-    PRIMARY KEY (relation, name)
+    PRIMARY KEY (relation, name),
+    CONSTRAINT holds_no_sql CHECK (num_nonnulls(
+        (target).table_sql, (target).vector_schema, (target).keys, (target).original, (target).point, (target).present,
+        (target).row_as_query, (target).category_keys) = 0)
 );
 -- Every search reads a row, and decompressing it would cost more than using it.
 ALTER TABLE cdr._descriptions ALTER target SET STORAGE MAIN, ALTER indexes SET STORAGE EXTERNAL;
@@ -99,6 +103,7 @@ CREATE TYPE cdr._request AS (
     probe cdr.query_probe,
     other_probes cdr.query_probe[],         -- in a space: further points to walk towards
     is_bound boolean,                       -- whether the probe's distance never exceeds the score
+    obstacle text,                          -- in a space: why there is no probe
     point_function text,                    -- in a space: the one whose points the probes are for
     sketched boolean,                       -- whether the score reads sketches
     estimated boolean,
@@ -107,7 +112,6 @@ CREATE TYPE cdr._request AS (
     outputs text,
     data text,
     condition text,
-    walk_filter text,                       -- in a space: a condition on the rows of a walk
     rare_rows text,                         -- in a space: rows to score beside those that a walk finds
     after text
 );
@@ -121,13 +125,22 @@ CREATE TYPE cdr._effort AS (
     far_walk integer
 );
 
+-- Where a query aims in one graph.
+CREATE TYPE cdr._aimed AS (
+    aim vector,
+    reach double precision,                 -- how far out the query lies, in standard deviations
+    resolution double precision,            -- the weighted distance below which rounding decides the order
+    remoteness double precision             -- the query's weighted square, as a multiple of a typical row's
+);
+
 -- The ways to candidates: each is a condition and an ordering that one PostgreSQL index serves.
 CREATE TYPE cdr._routes AS (
     conditions text[],
     orderings text[],
     aims vector[],                          -- what the orderings read as $3
     repeats text[],                         -- a condition for each vector that the graph leaves out
-    resolution double precision,            -- the distance at which rounding decides the order
+    reach double precision,                 -- the greatest of the aims'; see cdr._aimed
+    resolution double precision,            -- the least
     typical double precision,               -- what the tenth distance is measured against
     step_cost double precision,             -- see cdr._walk_cost
     effort cdr._effort,                     -- for ten results without a filter

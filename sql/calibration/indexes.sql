@@ -1,12 +1,5 @@
 -- The steps of a build that run trials.
 
-CREATE OR REPLACE FUNCTION cdr._is_unsettled(table_name regclass)
-RETURNS boolean
-LANGUAGE plpgsql STABLE PARALLEL UNSAFE AS $$
-BEGIN
-    RETURN coalesce((cdr._table_state(table_name, '', '{}')).is_unsettled, false);
-END $$;
-
 CREATE OR REPLACE FUNCTION cdr._calibrate_index(table_name regclass, name text, function text)
 RETURNS text
 LANGUAGE plpgsql VOLATILE PARALLEL UNSAFE AS $$

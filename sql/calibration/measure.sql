@@ -28,7 +28,7 @@ BEGIN
     trial.is_blurred := kind.blur > 0.03;
     trial.graphs := kind.graphs;
     routes := cdr._trial_routes(target, index, trial, CASE WHEN trial.kind ~ 'mask' THEN 0 ELSE 0.5 END, kind.typical);
-    IF routes.orderings IS NULL THEN
+    IF routes.reach > cdr._farthest_reach() THEN
         RETURN NULL;
     END IF;
     hits := (cdr._look(target, trial.request, routes, ROW(30, 30, NULL, NULL, NULL), 1, NULL)).hits;
@@ -92,13 +92,10 @@ CREATE OR REPLACE FUNCTION cdr._try(
     target cdr._target, index cdr._index, trial cdr._trial, walk integer, pull double precision, horizon double precision)
 RETURNS cdr._outcome
 LANGUAGE plpgsql VOLATILE PARALLEL UNSAFE AS $$
-DECLARE
-    routes cdr._routes := cdr._trial_routes(target, index, trial, pull, NULL);
 BEGIN
-    IF routes.orderings IS NULL THEN
-        RETURN cdr._refusal(routes.reason);
-    END IF;
-    RETURN cdr._look(target, trial.request, routes, ROW(walk, walk, pull, horizon, NULL), 1, NULL);
+    RETURN cdr._look(
+        target, trial.request, cdr._trial_routes(target, index, trial, pull, NULL), ROW(walk, walk, pull, horizon, NULL),
+        1, NULL);
 END $$;
 
 -- The places, in the order of the index, of the true neighbours among some results.
@@ -172,8 +169,8 @@ BEGIN
     result.trials := cardinality(trials);
     -- Near-copies take the room of other rows in a walk, which hinders new queries more than trials.
     effort := greatest(
-        first_effort, least(1000, 30 * ((trials[1]).copies - 1)),
-        CASE WHEN result.kind = 'mean of rows' THEN 240 WHEN result.kind NOT IN ('level', 'scattered') THEN 60 END);
+        first_effort, least(1000, 30 * (coalesce((trials[1]).copies, 1) - 1)),
+        CASE WHEN result.kind = 'mean of rows' THEN 125 WHEN result.kind NOT IN ('level', 'scattered') THEN 48 END);
     -- One search in ten gets a second look, or one in four if it asks for more than the default recall.
     result.horizons := (
         SELECT percentile_disc('{0.9, 0.75}'::float8[]) WITHIN GROUP (ORDER BY bound / typical) FROM unnest(trials)
@@ -186,7 +183,7 @@ BEGIN
             tried := cdr._try(
                 target, index, trials[number], effort, result.pull, CASE WHEN effort > 20 THEN result.horizons[1] END);
             found_places := cdr._places_found(tried.hits, (trials[number]).bound);
-            done[number] := cardinality(found_places) = 10 OR tried.hits IS NULL;
+            done[number] := cardinality(found_places) = 10;
             -- A search that meets ties goes on by itself.
             misses[number] := CASE WHEN done[number] OR tried.doubt = 'ties' THEN 0 ELSE 1 - cardinality(found_places) / 10.0 END;
             FOR neighbour IN 1 .. 10 LOOP

@@ -19,7 +19,7 @@ BEGIN
     IF index.form IS NOT NULL AND index.problem IS NULL AND (request.probe).cdr_dims IS NOT NULL THEN
         routes := cdr._with_routes(routes, target, index, request.probe, '{1}', 1, NULL);
     END IF;
-    IF routes.orderings IS NULL THEN
+    IF routes.orderings IS NULL OR routes.reach > cdr._farthest_reach() THEN
         RETURN (cdr._by_scoring_all(target, request, NULL)).hits;
     END IF;
     RETURN ((cdr._walk(target, request, routes, ROW(wanted, wanted, 1, NULL, NULL), 1, wanted)).hits)[:wanted];
@@ -72,8 +72,9 @@ LANGUAGE plpgsql STABLE PARALLEL SAFE SET search_path FROM CURRENT AS $$
 BEGIN
     IF target.is_space THEN
         RETURN (
-            SELECT jsonb_object_agg(key, coalesce(CASE WHEN jsonb_typeof(value) = 'array' THEN
-                cdr._shifted(value::text, one::jsonb ->> key, other::jsonb ->> key, part)::text::jsonb
+            SELECT jsonb_object_agg(key, coalesce(CASE
+                WHEN jsonb_typeof(value) = 'array' AND cdr._is_embedding(target.outline, key) THEN
+                    cdr._shifted(value::text, one::jsonb ->> key, other::jsonb ->> key, part)::text::jsonb
             END, value)) FROM jsonb_each(query::jsonb));
     ELSIF target.original IS NULL THEN
         RETURN cdr.add(

@@ -65,6 +65,8 @@ LANGUAGE plpgsql STABLE PARALLEL UNSAFE AS $$
 DECLARE
     request cdr._request;
 BEGIN
+    -- A trial measures the walk towards one point, which a cap would turn into several.
+    target.outline := cdr._without_caps(target.outline);
     IF target.original IS NULL AND NOT target.is_space THEN
         RETURN cdr._new_request(target, query::cdr.sketch_pair, weights, options);
     ELSIF target.is_space OR target.column_type = 'sparsevec' THEN

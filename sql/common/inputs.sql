@@ -195,13 +195,14 @@ END $$;
 -- One weight for each dimension, not yet checked.
 CREATE OR REPLACE FUNCTION cdr._each_weight(shape cdr._shape, weights anyelement)
 RETURNS double precision[]
-LANGUAGE plpgsql IMMUTABLE PARALLEL SAFE SET search_path FROM CURRENT AS $$
+LANGUAGE plpgsql IMMUTABLE PARALLEL SAFE AS $$
 DECLARE
     spelled text;
 BEGIN
-    IF pg_typeof(weights) = ANY ('{text, varchar, json, jsonb}'::regtype[]) THEN
-        spelled := weights::text;
+    IF weights IS NOT NULL AND pg_typeof(weights) <> ALL ('{text, varchar, json, jsonb}'::regtype[]) THEN
+        RETURN cdr._numbers(shape, weights, 'weights');
     END IF;
+    spelled := weights::text;
     IF weights IS NULL OR spelled ~ E'^\\s*(\\{\\s*\\}|null)\\s*$' THEN
         RETURN array_fill(1::double precision, ARRAY[shape.dims]);
     ELSIF spelled ~ $re$^\s*\{\s*".*"\s*:$re$ THEN

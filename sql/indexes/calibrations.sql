@@ -91,7 +91,7 @@ END $$;
 CREATE OR REPLACE FUNCTION cdr._default_miss(kind text)
 RETURNS double precision
 LANGUAGE sql IMMUTABLE PARALLEL SAFE
-RETURN CASE WHEN kind IN ('level', 'scattered', 'region') THEN 0.015 WHEN kind = 'mask' THEN 0.04
+RETURN CASE WHEN kind IN ('level', 'scattered', 'region') THEN 0.018 WHEN kind = 'mask' THEN 0.04
     WHEN kind = 'mean of rows' THEN 0.03 ELSE 0.022 END;
 
 -- The numbers of re-ranked rows that a calibration's `rerank_misses` are for.
@@ -132,14 +132,14 @@ DECLARE
     rerank double precision := cdr._effort_for(cdr._rerank_steps(), calibration.rerank_misses, 0.25 * allowed);
 BEGIN
     -- A short walk now and then loses its way altogether, which trials show less than new queries do.
-    -- Only data on which the shortest walk already sufficed is trusted with one, and not if all
-    -- neighbours lie about equally far off: that marks many independent directions, where trials flatter most.
+    -- Only even weights are trusted with one, and not if all neighbours lie about equally far off:
+    -- that marks many independent directions, where trials flatter most.
     IF allowed < 0.045 AND walk IS NOT NULL THEN
         walk := greatest(walk, CASE
-            WHEN calibration.kind = 'scattered' THEN 30  -- these take the effort of their spread too
-            WHEN calibration.kind = 'level' AND calibration.walk_misses[1] <= allowed
-                AND calibration.horizons[1] > 1.05 * calibration.horizons[2] THEN 30
-            ELSE 60
+            WHEN calibration.kind = 'scattered' THEN 24  -- these take the effort of their spread too
+            WHEN calibration.kind = 'level' AND calibration.horizons[1] > 1.03 * calibration.horizons[2] THEN 24
+            WHEN calibration.kind = 'level' THEN 40
+            ELSE 48
         END * CASE WHEN allowed < cdr._default_miss(calibration.kind) THEN 2 ELSE 1 END);
     END IF;
     -- pgvector walks at most 1,000 wide, and goes further only as more rows are read.

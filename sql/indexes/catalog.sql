@@ -186,7 +186,7 @@ END $$;
 -- The target as this index sees it: at its width, and with its fields.
 CREATE OR REPLACE FUNCTION cdr._as_indexed(target cdr._target, index cdr._index)
 RETURNS cdr._target
-LANGUAGE plpgsql IMMUTABLE PARALLEL SAFE AS $$
+LANGUAGE plpgsql STABLE PARALLEL SAFE AS $$
 BEGIN
     IF target.any_width AND index.function IS NOT NULL THEN
         target := cdr._at_width(target, (index.layout).dims);

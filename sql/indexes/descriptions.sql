@@ -36,31 +36,46 @@ BEGIN
         FOREACH index IN ARRAY cdr._indexes_of(target) LOOP
             indexes := indexes || cdr._with_facts(target, index);
         END LOOP;
+        IF NOT target.any_width THEN
+            target.shape := cdr._with_index_fields(target.shape, indexes[1]);
+        END IF;
     END IF;
+END $$;
+
+-- Whether a transaction is no older than the oldest that is still open. A far greater id has wrapped around.
+CREATE OR REPLACE FUNCTION cdr._is_recent(transaction xid)
+RETURNS boolean
+LANGUAGE plpgsql STABLE PARALLEL UNSAFE AS $$
+BEGIN
+    RETURN age(transaction) BETWEEN -1000000 AND age(pg_snapshot_xmin(pg_current_snapshot())::xid);
 END $$;
 
 -- `stamp` changes with anything that a description of these columns rests on. An index gets a new
 -- oid whenever it is built again, as it is when its column changes type.
 -- `is_unsettled` says that PostgreSQL will not yet use an index that was built over freshly updated
 -- rows, because a transaction from before the build is still open.
-CREATE OR REPLACE FUNCTION cdr._table_state(
-    table_name regclass, name name, columns smallint[],
-    OUT stamp text, OUT rows double precision, OUT is_unsettled boolean)
-LANGUAGE plpgsql STABLE PARALLEL UNSAFE AS $$
-BEGIN
+CREATE OR REPLACE FUNCTION cdr._table_state(table_name oid, name name, columns smallint[])
+RETURNS TABLE (stamp text, rows double precision, is_unsettled boolean)
+LANGUAGE sql STABLE PARALLEL UNSAFE
+BEGIN ATOMIC
     SELECT
-        concat(relchecks, relhassubclass, indexes.stamp, ARRAY(
-            SELECT concat(attname, ' ', atttypid, ' ', atttypmod, attnotnull) FROM pg_catalog.pg_attribute
-            WHERE attrelid = table_name AND (attnum = ANY (columns) OR attname = name) ORDER BY attnum)),
+        concat(relchecks, relhassubclass, indexes.stamp, ' ', (
+            SELECT bit_xor(hashtextextended(concat_ws(' ', attname, atttypid, atttypmod, attnotnull), attnum))
+            FROM pg_attribute WHERE attrelid = table_name AND (attnum = ANY (columns) OR attname = name))),
         cdr._estimated_rows(oid, relpages, reltuples, relhassubclass), indexes.is_unsettled
-    INTO stamp, rows, is_unsettled
-    FROM pg_catalog.pg_class, (
+    FROM pg_class, (
         SELECT bit_xor(hashoidextended(indexrelid, indisvalid::integer)) AS stamp,
-            bool_or(indcheckxmin AND indexprs IS NOT NULL
-                AND age(xmin) BETWEEN -1000000 AND age(pg_snapshot_xmin(pg_current_snapshot())::xid)) AS is_unsettled
-        FROM pg_catalog.pg_index WHERE indrelid = table_name AND (indexprs IS NOT NULL OR indisunique)
+            bool_or(indcheckxmin AND indexprs IS NOT NULL AND cdr._is_recent(xmin)) AS is_unsettled
+        FROM pg_index WHERE indrelid = table_name AND (indexprs IS NOT NULL OR indisunique)
     ) AS indexes
     WHERE oid = table_name;
+END;
+
+CREATE OR REPLACE FUNCTION cdr._is_unsettled(table_name regclass)
+RETURNS boolean
+LANGUAGE plpgsql STABLE PARALLEL UNSAFE AS $$
+BEGIN
+    RETURN (SELECT is_unsettled IS TRUE FROM cdr._table_state(table_name, '', '{}'));
 END $$;
 
 -- The target and its indexes, for a search. Those that it can use come first.
@@ -68,40 +83,34 @@ CREATE OR REPLACE FUNCTION cdr._described(
     table_name regclass, name text, OUT target cdr._target, OUT indexes cdr._index[], OUT is_stored boolean)
 LANGUAGE plpgsql STABLE PARALLEL UNSAFE SET plan_cache_mode = force_generic_plan AS $$
 DECLARE
-    state record;
-    fresh record;
-    has_citus boolean := to_regclass('pg_catalog.pg_dist_partition') IS NOT NULL;
+    known record;
 BEGIN
     -- The workers of a Citus cluster have no descriptions.
-    IF NOT has_citus OR to_regclass('cdr._descriptions') IS NOT NULL THEN
-        SELECT d.target, d.indexes, d.columns, d.stamp INTO fresh FROM cdr._descriptions d
-        WHERE d.relation = table_name AND d.name = _described.name;
-        is_stored := FOUND;
+    IF to_regclass('cdr._descriptions') IS NOT NULL THEN
+        SELECT d.target, d.indexes, state.rows INTO known
+        FROM cdr._descriptions d, cdr._table_state(table_name, _described.name::name, d.columns) AS state
+        WHERE d.relation = table_name AND d.name = _described.name AND d.stamp = state.stamp
+            AND state.is_unsettled IS NOT TRUE;
+        is_stored := FOUND AND (
+            to_regclass('pg_catalog.pg_dist_partition') IS NULL OR (known.target).distributed = cdr._is_distributed(table_name));
     END IF;
     IF is_stored THEN
-        state := cdr._table_state(table_name, name, fresh.columns);
-        is_stored := fresh.stamp = state.stamp
-            AND (NOT has_citus OR (fresh.target).distributed = cdr._is_distributed(table_name));
-    END IF;
-    IF is_stored THEN
-        target := fresh.target;
+        target := known.target;
         target.relation := table_name;
-        target.name := name;
-        target.rows := CASE WHEN target.is_one_heap THEN state.rows END;
+        target.rows := CASE WHEN target.is_one_heap THEN known.rows END;
         target := cdr._with_sql(target);
-    ELSE
-        fresh := cdr._described_afresh(table_name, name);
-        target := fresh.target;
-        IF fresh.indexes = '{}' THEN
-            indexes := fresh.indexes;
-            RETURN;
-        END IF;
-        state := cdr._table_state(table_name, name, '{}');
+        indexes := known.indexes;
+        RETURN;
     END IF;
-    indexes := fresh.indexes;
-    FOR number IN 1 .. CASE WHEN state.is_unsettled THEN cardinality(indexes) ELSE 0 END LOOP
-        indexes[number].problem := 'the index is newer than a transaction that is still open';
-    END LOOP;
+
+    known := cdr._described_afresh(table_name, name);
+    target := known.target;
+    indexes := known.indexes;
+    IF cardinality(indexes) > 0 AND cdr._is_unsettled(table_name) THEN
+        FOR number IN 1 .. cardinality(indexes) LOOP
+            indexes[number].problem := 'the index is newer than a transaction that is still open';
+        END LOOP;
+    END IF;
 END $$;
 
 -- The only way to write a description.
@@ -154,12 +163,12 @@ BEGIN
         columns := ARRAY(
             SELECT attnum FROM pg_attribute WHERE attrelid = table_name AND attname = ANY (
                 target.key_names || cdr._space_columns(table_name, name) || ARRAY[target.re, target.im]::text[]));
-        target.relation := NULL;
-        target.point := NULL;
+        target := jsonb_populate_record(target, '{"relation": null, "table_sql": null, "vector_schema": null,
+            "keys": null, "original": null, "point": null, "present": null, "row_as_query": null, "category_keys": null}');
         FOR number IN 1 .. cardinality(indexes) LOOP
             indexes[number].members := NULL;
         END LOOP;
         INSERT INTO cdr._own_descriptions
-        VALUES (table_name, name, columns, (cdr._table_state(table_name, name, columns)).stamp, target, indexes);
+        SELECT table_name, name, columns, stamp, target, indexes FROM cdr._table_state(table_name, name::name, columns);
     END LOOP;
 END $$;

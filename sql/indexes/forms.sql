@@ -38,38 +38,45 @@ BEGIN
     END;
 END $$;
 
--- Where a query aims in one graph. See cdr._aim_at for the first four results.
---
--- `operator` and `operand` follow the row's expression in ORDER BY; %s stands for the aim's number.
--- `step_cost` is what one more row of width adds to a walk, in the units of cdr._scan_cost.
+-- Where a query aims in one graph.
 CREATE OR REPLACE FUNCTION cdr._aim_in_graph(
-    target cdr._target, index cdr._index, graph integer, probe cdr.query_probe, pull double precision,
-    OUT aim vector, OUT reach double precision, OUT resolution double precision, OUT remoteness double precision,
-    OUT operator text, OUT operand text, OUT step_cost double precision)
-LANGUAGE plpgsql STABLE PARALLEL UNSAFE SET search_path FROM CURRENT AS $$
+    target cdr._target, index cdr._index, graph integer, probe cdr.query_probe, pull double precision)
+RETURNS cdr._aimed
+LANGUAGE plpgsql STABLE PARALLEL UNSAFE AS $$
 DECLARE
-    aimed record;
+    framed record;
 BEGIN
-    operator := CASE index.form WHEN 'signs' THEN '<~>' WHEN 'cosine' THEN '<=>' WHEN 'ip' THEN '<#>' ELSE '<->' END;
-    operand := CASE index.form WHEN 'signs' THEN 'cdr._aimed_signs($3[%s])' ELSE '$3[%s]' END;
-    step_cost := 5 + CASE index.form WHEN 'signs' THEN 0.002 ELSE 0.008 END * least((target.shape).dims, 4000);
-    IF index.form = 'pools' AND (index.layout).source = 'sketches' THEN
-        aimed := cdr._aim_at(
-            (index.layout).graphs[graph], probe.cdr_re || probe.cdr_im, probe.cdr_re_gain || probe.cdr_im_gain,
-            probe.cdr_scale, pull);
+    IF index.form = 'pools' AND (index.layout).source <> 'sketches' THEN
+        RETURN cdr._aim_at(
+            (index.layout).graphs[graph], cdr._as_vector(probe.cdr_query), probe.cdr_exact_gain, probe.cdr_scale, pull);
     ELSIF index.form = 'pools' THEN
-        aimed := cdr._aim_at(
-            (index.layout).graphs[graph], probe.cdr_query::vector, probe.cdr_exact_gain, probe.cdr_scale, pull);
+        RETURN cdr._aim_at(
+            (index.layout).graphs[graph], cdr._as_vector(probe.cdr_re, probe.cdr_im),
+            cdr._as_vector(probe.cdr_re_gain, probe.cdr_im_gain), probe.cdr_scale, pull);
     ELSIF index.form = 'signs' THEN
-        aimed := cdr._aim_at_signs((index.layout).graphs[graph], probe.cdr_query::vector, probe.cdr_exact_gain);
+        RETURN cdr._aim_at_signs((index.layout).graphs[graph], cdr._as_vector(probe.cdr_query), probe.cdr_exact_gain);
     ELSIF index.form = 'frame' THEN
-        SELECT f.target::vector AS aim, f.reach, f.resolution, f.reach ^ 2 AS remoteness INTO aimed
-        FROM cdr._aim_at_frame(probe, index.frame) AS f;
-    ELSE
-        aimed := cdr._aim_at_plain(target, probe);
+        framed := cdr._aim_at_frame(probe, index.frame);
+        RETURN ROW(cdr._as_vector(framed.target), framed.reach, framed.resolution, framed.reach ^ 2);
     END IF;
-    aim := aimed.aim;
-    reach := aimed.reach;
-    resolution := aimed.resolution;
-    remoteness := aimed.remoteness;
+    RETURN cdr._aim_at_plain(target, probe);
 END $$;
+
+-- The ORDER BY that walks a member towards the aim with this number. Its expression is read from the
+-- catalog, so that it matches the index whatever has been renamed or altered.
+CREATE OR REPLACE FUNCTION cdr._ordering_sql(form text, member oid, vector_schema text, aim integer)
+RETURNS text
+LANGUAGE sql STABLE PARALLEL SAFE
+RETURN format(
+    CASE form
+        WHEN 'signs' THEN '%s OPERATOR(%s.<~>) cdr._aimed_signs($3[%s])'
+        WHEN 'cosine' THEN '%s OPERATOR(%s.<=>) $3[%s]'
+        WHEN 'ip' THEN '%s OPERATOR(%s.<#>) $3[%s]'
+        ELSE '%s OPERATOR(%s.<->) $3[%s]'
+    END, pg_get_indexdef(member, 1, false), vector_schema, aim);
+
+-- What one more row of width adds to a walk, in the units of cdr._scan_cost.
+CREATE OR REPLACE FUNCTION cdr._step_cost(form text, dims integer)
+RETURNS double precision
+LANGUAGE sql IMMUTABLE PARALLEL SAFE
+RETURN 5 + CASE form WHEN 'signs' THEN 0.002 ELSE 0.008 END::double precision * least(dims, 4000);

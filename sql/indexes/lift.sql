@@ -133,36 +133,31 @@ END $$;
 --
 -- Weights α that vary within a pool order the rows with an error of Σ (α − ᾱ)·(y − pull·q)². That is
 -- least for rows near pull·q, and the best pull, from 0 to 1, depends on the data.
---
--- `reach` is how far out the query lies, in standard deviations, in the pool where that is farthest.
--- `resolution` is the weighted distance below which rounding decides the order.
--- `remoteness` is the query's weighted square, as a multiple of a typical row's.
 CREATE OR REPLACE FUNCTION cdr._aim_at(
-    graph cdr.graph_layout, point vector, gain vector, weight_scale double precision,
-    pull double precision,
-    OUT aim vector, OUT reach double precision, OUT resolution double precision, OUT remoteness double precision)
+    graph cdr.graph_layout, point vector, gain vector, weight_scale double precision, pull double precision)
+RETURNS cdr._aimed
 LANGUAGE plpgsql IMMUTABLE STRICT PARALLEL SAFE SET search_path FROM CURRENT AS $$
 DECLARE
-    dims integer := vector_dims(graph.center);
     sizes integer[] := graph.pool_sizes;
-    start integer := 1;
-    q vector := subvector(point, graph.first, dims);
-    alpha vector := subvector(gain, graph.first, dims);
-    ignored vector;
-    means double precision[];
-    peak double precision := 0;
-    guesses real[];
     g double precision[] := graph.pool_gains;
+    dims integer := vector_dims(graph.center);
+    q vector := subvector(point, graph.first, dims);
+    own_gain vector := subvector(gain, graph.first, dims);
+    ignored vector;
+    starts integer[];
+    means double precision[];
+    peak double precision;
+    spread double precision;
+    guesses real[];
     squares double precision[];
     upper double precision[];
     levels real[];
-    rounding double precision := 0;
-    spread double precision := 0;
+    rounding double precision;
+    reach double precision;
+    remoteness double precision;
 BEGIN
     -- Half precision sets the smallest values to zero, so that no product below underflows.
-    weight_scale := weight_scale * vector_norm(alpha);
-    gain := l2_normalize(alpha)::halfvec;
-    alpha := gain * gain;
+    gain := l2_normalize(own_gain)::halfvec;
     IF 0::real = ANY (gain::real[]) THEN
         ignored := ARRAY(SELECT (unnest(gain::real[]) = 0)::integer);
         q := (q - q * ignored) + graph.center * ignored;
@@ -170,44 +165,40 @@ BEGIN
     q := cdr._centered(q, graph.center, graph.gain, graph.scale)::halfvec;
 
     FOR pool IN 1 .. cardinality(sizes) LOOP
-        means[pool] := cdr._run_square(gain, start, sizes[pool]) / sizes[pool];
+        starts[pool] := coalesce(starts[pool - 1] + sizes[pool - 1], 1);
+        means[pool] := cdr._run_square(gain, starts[pool], sizes[pool]) / sizes[pool];
         peak := greatest(peak, means[pool]);
-        spread := spread + means[pool] * graph.pool_spreads[pool];
-        -- Where its weight is 0, the query is taken to be like the rest of its pool.
-        IF ignored IS NOT NULL AND pull > 0 THEN
-            guesses := guesses || array_fill(
-                coalesce(inner_product(subvector(alpha, start, sizes[pool]), subvector(q, start, sizes[pool]))
-                    / nullif(means[pool] * sizes[pool], 0), 0)::real,
-                ARRAY[sizes[pool]]);
-        END IF;
-        start := start + sizes[pool];
+        spread := coalesce(spread, 0) + means[pool] * graph.pool_spreads[pool];
     END LOOP;
     remoteness := vector_norm(gain * q) ^ 2 / spread;
-    IF guesses IS NOT NULL THEN
+    IF ignored IS NOT NULL AND pull > 0 THEN
+        -- Where its weight is 0, the query is taken to be like the rest of its pool.
+        FOR pool IN 1 .. cardinality(sizes) LOOP
+            guesses := guesses || array_fill(
+                coalesce(inner_product(subvector(gain * gain, starts[pool], sizes[pool]), subvector(q, starts[pool], sizes[pool]))
+                    / nullif(means[pool] * sizes[pool], 0), 0)::real,
+                ARRAY[sizes[pool]]);
+        END LOOP;
         q := (q + guesses::vector * ignored)::halfvec;
     END IF;
 
-    start := 1;
     FOR pool IN 1 .. cardinality(sizes) LOOP
-        squares[pool] := cdr._run_square(q, start, sizes[pool]);
-        upper[pool] := (1 - means[pool] / peak) / (2 * g[pool]) + g[pool] * squares[pool];
-        start := start + sizes[pool];
-    END LOOP;
-    upper := upper::halfvec::real[];
-    FOR pool IN 1 .. cardinality(sizes) LOOP
+        squares[pool] := cdr._run_square(q, starts[pool], sizes[pool]);
+        upper[pool] := ((ARRAY[(1 - means[pool] / peak) / (2 * g[pool]) + g[pool] * squares[pool]]::halfvec)::real[])[1];
         -- Rounding has changed ᾱ slightly, and the lower part must use the same ᾱ.
         levels := levels || array_fill(
             (1 - 2 * g[pool] * (upper[pool] - g[pool] * squares[pool]) - (1 - pull) * means[pool] / peak)::real,
             ARRAY[sizes[pool]]);
         reach := greatest(reach, 64 * g[pool] * sqrt(squares[pool]));
         -- A pool's square is rounded once. Its coordinates are too, which averages out in a large pool.
-        rounding := rounding + (1 + 24 / sizes[pool]::double precision)
+        rounding := coalesce(rounding, 0) + (1 + 24 / sizes[pool]::double precision)
             * ((1 - means[pool] / peak) * greatest(squares[pool], graph.pool_spreads[pool])) ^ 2;
     END LOOP;
-    alpha := levels::vector + alpha * array_fill(((1 - pull) / peak)::real, ARRAY[dims])::vector;
-    aim := (alpha * q) || upper::vector;
-    -- Float32 sums of the constant; half precision in the pools, in y, and its smallest step.
-    resolution := weight_scale / graph.scale * sqrt(peak * (
-        1e-7 * vector_norm(upper::vector) ^ 2 + 3e-4 * sqrt(rounding)
-        + 1e-6 * vector_norm(q) ^ 2 + 4e-15 * dims));
+    RETURN ROW(
+        ((levels::vector + gain * gain * array_fill(((1 - pull) / peak)::real, ARRAY[dims])::vector) * q) || upper::vector,
+        reach,
+        -- Float32 sums of the constant; half precision in the pools, in y, and its smallest step.
+        weight_scale * vector_norm(own_gain) / graph.scale * sqrt(peak * (
+            1e-7 * vector_norm(upper::vector) ^ 2 + 3e-4 * sqrt(rounding) + 1e-6 * vector_norm(q) ^ 2 + 4e-15 * dims)),
+        remoteness);
 END $$;

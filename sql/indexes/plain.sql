@@ -44,20 +44,20 @@ BEGIN
     INTO mean, same_length;
 END $$;
 
--- The results are those of cdr._aim_at.
-CREATE OR REPLACE FUNCTION cdr._aim_at_plain(
-    target cdr._target, probe cdr.query_probe,
-    OUT aim vector, OUT reach double precision, OUT resolution double precision, OUT remoteness double precision)
+CREATE OR REPLACE FUNCTION cdr._aim_at_plain(target cdr._target, probe cdr.query_probe)
+RETURNS cdr._aimed
 LANGUAGE plpgsql STABLE PARALLEL UNSAFE SET search_path FROM CURRENT AS $$
 DECLARE
     means real[] := (cdr._glance(target)).mean;
     mean_square double precision := vector_norm(probe.cdr_exact_gain) ^ 2 / probe.cdr_dims;
+    aimed cdr._aimed;
 BEGIN
-    aim := ARRAY(
+    aimed.aim := ARRAY(
         SELECT CASE WHEN abs(value) BETWEEN 1e-30 AND 1e30 THEN value ELSE 0 END
         FROM (SELECT unnest(means), unnest(probe.cdr_query), unnest(probe.cdr_squares)) AS s (mean, q, square),
             LATERAL (SELECT mean + (q - mean) * square / mean_square) AS v (value));
     -- The index may be in half precision.
-    reach := CASE WHEN vector_norm(aim) BETWEEN 1e-3 AND 6e4 THEN 0 ELSE float8 'Infinity' END;
-    resolution := 1e-3 * probe.cdr_scale * vector_norm(probe.cdr_exact_aim);
+    aimed.reach := CASE WHEN vector_norm(aimed.aim) BETWEEN 1e-3 AND 6e4 THEN 0 ELSE float8 'Infinity' END;
+    aimed.resolution := 1e-3 * probe.cdr_scale * vector_norm(probe.cdr_exact_aim);
+    RETURN aimed;
 END $$;

@@ -41,10 +41,9 @@ BEGIN
     RETURN binary_quantize(z - cut) || ~binary_quantize(z + cut);
 END $$;
 
--- The z of a query in one graph. The arguments and results are those of cdr._aim_at.
-CREATE OR REPLACE FUNCTION cdr._aim_at_signs(
-    graph cdr.graph_layout, point vector, gain vector,
-    OUT aim vector, OUT reach double precision, OUT resolution double precision, OUT remoteness double precision)
+-- The z of a query in one graph.
+CREATE OR REPLACE FUNCTION cdr._aim_at_signs(graph cdr.graph_layout, point vector, gain vector)
+RETURNS cdr._aimed
 LANGUAGE plpgsql IMMUTABLE STRICT PARALLEL SAFE SET search_path FROM CURRENT AS $$
 DECLARE
     -- Rows three standard deviations from the centre share most of their signs, so an index of
@@ -52,6 +51,7 @@ DECLARE
     shortness constant double precision := 4;
     start integer := 1;
     spread double precision := 0;
+    remoteness double precision;
 BEGIN
     -- Half precision sets the smallest values to zero, so that no product below underflows.
     gain := l2_normalize(cdr._slice(gain, graph.first, graph.center))::halfvec;
@@ -62,9 +62,9 @@ BEGIN
             + cdr._run_square(gain, start, graph.pool_sizes[pool]) / graph.pool_sizes[pool] * graph.pool_spreads[pool];
         start := start + graph.pool_sizes[pool];
     END LOOP;
-    aim := l2_normalize(point * gain);
     remoteness := vector_norm(point) ^ 2 / spread;
-    -- The centre itself has no signs.
-    reach := CASE WHEN remoteness > 0 THEN shortness * sqrt(remoteness) ELSE 'Infinity' END;
-    resolution := 0;
+    -- The centre itself has no signs, so it is out of reach.
+    RETURN ROW(
+        l2_normalize(point * gain), coalesce(shortness * sqrt(nullif(remoteness, 0)), 'Infinity'), 0::double precision,
+        remoteness);
 END $$;

@@ -12,6 +12,8 @@ CREATE OR REPLACE FUNCTION cdr._as_vector(x halfvec)
 RETURNS vector LANGUAGE sql IMMUTABLE PARALLEL SAFE RETURN x::vector;
 CREATE OR REPLACE FUNCTION cdr._as_vector(x real[])
 RETURNS vector LANGUAGE sql IMMUTABLE PARALLEL SAFE RETURN x::vector;
+CREATE OR REPLACE FUNCTION cdr._as_vector(x double precision[])
+RETURNS vector LANGUAGE sql IMMUTABLE PARALLEL SAFE RETURN x::vector;
 CREATE OR REPLACE FUNCTION cdr._as_vector(x sparsevec)
 RETURNS vector LANGUAGE sql IMMUTABLE PARALLEL SAFE RETURN x::vector;
 CREATE OR REPLACE FUNCTION cdr._as_vector(re vector, im vector)
@@ -28,44 +30,40 @@ RETURNS integer LANGUAGE sql IMMUTABLE PARALLEL SAFE RETURN cardinality(x);
 CREATE OR REPLACE FUNCTION cdr._width(x sparsevec)
 RETURNS integer LANGUAGE sql IMMUTABLE PARALLEL SAFE RETURN cdr._sparse_dims(x);
 
--- The target, once its width is known. Of a column that may hold any width, only this one counts.
-CREATE OR REPLACE FUNCTION cdr._at_width(target cdr._target, dims integer)
-RETURNS cdr._target
-LANGUAGE plpgsql IMMUTABLE PARALLEL SAFE AS $$
-BEGIN
-    target.shape.dims := dims;
-    target.point := CASE
-        WHEN target.column_type = 'vector' THEN target.original
-        WHEN dims <= 16000 THEN 'cdr._as_vector(' || target.original || ')'
-    END;
-    IF target.any_width THEN
-        target.present := format('cdr._width(%s) = %s', target.original, dims);
-    END IF;
-    RETURN target;
-END $$;
-
--- Writes the target's SQL from its facts. Only a space's point and keys are left to its catalog.
+-- The target with the SQL that follows from its facts. Of a column that may hold any width, only the
+-- rows of the shape's width count.
 CREATE OR REPLACE FUNCTION cdr._with_sql(target cdr._target)
 RETURNS cdr._target
 LANGUAGE plpgsql STABLE PARALLEL SAFE AS $$
-DECLARE
-    key text;
 BEGIN
     target.table_sql := cdr._qualified(target.relation);
-    target.keys := '{}';
-    FOREACH key IN ARRAY target.key_names LOOP
-        target.keys := target.keys || quote_ident(key);
+    target.vector_schema := cdr._vector_schema();
+    target.keys := target.key_names;
+    FOR number IN 1 .. cardinality(target.keys) LOOP
+        target.keys[number] := quote_ident(target.keys[number]);
     END LOOP;
-    target.original := CASE WHEN target.column_type IS NOT NULL THEN quote_ident(target.name) END;
-    target.present := coalesce(
-        coalesce(target.original, CASE WHEN NOT target.is_space THEN quote_ident(target.re) END) || ' IS NOT NULL',
-        'true');
-    target.row_as_query := coalesce(
-        target.original, 'ROW(' || quote_ident(target.re) || ', ' || quote_ident(target.im) || ')');
-    target.point := NULL;
-    target.category_keys := NULL;
-    RETURN CASE WHEN target.original IS NULL OR target.any_width THEN target
-        ELSE cdr._at_width(target, (target.shape).dims) END;
+    IF target.column_type IS NULL THEN
+        target.present := CASE WHEN target.is_space THEN 'true' ELSE quote_ident(target.re) || ' IS NOT NULL' END;
+        RETURN target;
+    END IF;
+    target.original := quote_ident(target.name);
+    target.point := CASE
+        WHEN target.column_type = 'vector' THEN target.original
+        WHEN (target.shape).dims <= 16000 THEN 'cdr._as_vector(' || target.original || ')'
+    END;
+    target.present := CASE
+        WHEN target.any_width AND (target.shape).dims > 0 THEN format('cdr._width(%s) = %s', target.original, (target.shape).dims)
+        ELSE target.original || ' IS NOT NULL'
+    END;
+    RETURN target;
+END $$;
+
+CREATE OR REPLACE FUNCTION cdr._at_width(target cdr._target, dims integer)
+RETURNS cdr._target
+LANGUAGE plpgsql STABLE PARALLEL SAFE AS $$
+BEGIN
+    target.shape.dims := dims;
+    RETURN cdr._with_sql(target);
 END $$;
 
 CREATE OR REPLACE FUNCTION cdr._as_space(target cdr._target)
@@ -79,7 +77,6 @@ BEGIN
         target.shape := ROW(
             format('space "%s"', target.name), (SELECT sum(size) FROM unnest(space.field_sizes) AS size),
             space.field_names, space.field_sizes);
-        target := cdr._with_sql(target);
         target.outline := space.outline;
         target.point := space.point;
         target.wide_fields := space.graph_fields;
@@ -160,7 +157,9 @@ BEGIN
     END IF;
 
     IF (target.shape).label IS NOT NULL THEN
-        RETURN CASE WHEN target.is_space THEN target ELSE cdr._with_sql(target) END;
+        target.row_as_query := coalesce(target.row_as_query, CASE WHEN target.column_type IS NULL
+            THEN format('ROW(%I, %I)', target.re, target.im) ELSE quote_ident(name) END);
+        RETURN cdr._with_sql(target);
     ELSIF seen.atttypid IS NOT NULL THEN
         RAISE invalid_parameter_value USING MESSAGE = format(
             'column "%s" of table %s has type %s, but must be vector, halfvec, sparsevec or real[]; '

@@ -57,7 +57,8 @@ BEGIN
             RETURN cdr._refusal('so few rows qualify that they are quicker to scan than to search for');
         END IF;
     END IF;
-    WHILE cut IS NULL AND routes.orderings IS NOT NULL AND depth <= most / 20 LOOP
+    -- Any rows draw a box that holds the answer, so even a query out of the graph's reach can start from it.
+    WHILE cut IS NULL AND depth <= most / 20 LOOP
         outcome := cdr._walk(
             target, request, routes, cdr._scaled_effort(routes.effort, depth, filter.share), filter.share, depth);
         cut := (cdr._judge(outcome, options, 0, 1)).cut;

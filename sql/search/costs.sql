@@ -75,20 +75,18 @@ CREATE OR REPLACE FUNCTION cdr._assumed_share(
     OUT share double precision, OUT is_listed boolean, OUT are_few boolean)
 LANGUAGE plpgsql VOLATILE PARALLEL UNSAFE AS $$
 DECLARE
-    -- A walk for this share takes about twice as long as one for all rows.
-    least_share constant double precision := 1 / 3.0;
     filter text;
     planned record;
     few integer;
 BEGIN
-    share := CASE WHEN request.walk_filter IS NULL THEN 1 ELSE least_share END;
+    share := 1;
     IF (request.options).filter IS NULL AND NOT row_security_active(target.relation) THEN
         RETURN;
     END IF;
     filter := coalesce(E'(\n' || (request.options).filter || E'\n)', 'true');
     planned := cdr._planned_rows(target, filter, (request.options).filter_args);
-    share := least(share, greatest(planned.rows / target.rows, least_share), 0.99);
-    is_listed := planned.is_listed AND planned.rows < least_share * target.rows;
+    share := least(greatest(planned.rows / target.rows, cdr._least_share()), 0.99);
+    is_listed := planned.is_listed AND planned.rows < cdr._least_share() * target.rows;
     IF is_listed THEN
         few := cdr._walk_cost(cdr._scaled_effort(routes.effort, 10, share), routes, share, (target.shape).dims)
             / cdr._scan_cost(1, 1, (target.shape).dims);

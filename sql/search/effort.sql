@@ -27,8 +27,6 @@ LANGUAGE plpgsql IMMUTABLE PARALLEL SAFE AS $$
 DECLARE
     -- More rows crowd in between the true neighbours. The root errs on the safe side.
     growth double precision := sqrt(greatest(1, rows / (index.calibrations[1]).planned_rows));
-    -- A calibration on a tenth of the rows says little about today's table.
-    is_believed boolean := index.kinds IS NOT NULL AND growth ^ 2 <= 10;
     kind text;
     calibration cdr._calibration;
     needed cdr._effort;
@@ -38,14 +36,13 @@ BEGIN
         -- Where every field has a graph, regions are the only trials with dominant weights.
         calibration := index.calibrations[coalesce(
             array_position(index.kinds, kind), CASE WHEN kind = 'dominant' THEN array_position(index.kinds, 'region') END)];
-        needed := ROW(calibration.walk, calibration.rerank, calibration.pull, calibration.horizons[1], NULL);
-        IF recall IS NOT NULL THEN
-            needed := cdr._calibrated_effort(calibration, recall);
-        END IF;
+        needed := CASE WHEN recall IS NOT NULL THEN cdr._calibrated_effort(calibration, recall)
+            ELSE ROW(calibration.walk, calibration.rerank, calibration.pull, calibration.horizons[1], NULL)::cdr._effort END;
         effort := ROW(
             greatest(effort.walk, needed.walk * growth), greatest(effort.rerank, needed.rerank * growth),
             coalesce(needed.pull, 0.5), least(effort.horizon, needed.horizon), NULL);
-        IF NOT is_believed THEN
+        -- A calibration on a tenth of the rows says little about today's table.
+        IF index.kinds IS NULL OR growth ^ 2 > 10 THEN
             needed := cdr._cautious_effort(index, kind, recall);
             effort.walk := greatest(effort.walk, needed.walk);
             effort.rerank := greatest(effort.rerank, needed.rerank);
@@ -67,13 +64,11 @@ CREATE OR REPLACE FUNCTION cdr._scaled_effort(effort cdr._effort, depth integer,
 RETURNS cdr._effort
 LANGUAGE plpgsql IMMUTABLE PARALLEL SAFE AS $$
 DECLARE
-    -- A deeper row needs a wider walk, but less than in proportion.
-    power constant double precision := 0.8;
-    factor double precision := (greatest(depth, 10) / 10.0::double precision) ^ power;
+    factor double precision := (greatest(depth, 10) / 10::double precision) ^ cdr._depth_power();
 BEGIN
     effort.rerank := least(2000000, greatest(2 * depth, effort.rerank * factor));
     effort.walk := least(2000000, greatest(
-        effort.walk * factor / share ^ power, effort.rerank / share, CASE WHEN share < 1 THEN 3 * depth / share END));
+        effort.walk * factor / share ^ cdr._depth_power(), effort.rerank / share, CASE WHEN share < 1 THEN 3 * depth / share END));
     RETURN effort;
 END $$;
 
@@ -85,8 +80,8 @@ CREATE OR REPLACE FUNCTION cdr._second_look(effort cdr._effort, contrast double 
 RETURNS cdr._effort
 LANGUAGE plpgsql IMMUTABLE PARALLEL SAFE AS $$
 DECLARE
-    narrowest double precision := greatest(effort.walk, least(3 * effort.walk, 1000));
-    widest double precision := greatest(effort.walk, least(8 * effort.walk, 1000), effort.far_walk);
+    narrowest double precision := greatest(effort.walk, least(3 * effort.walk, cdr._widest_walk()));
+    widest double precision := greatest(effort.walk, least(8 * effort.walk, cdr._widest_walk()), effort.far_walk);
     -- Hardly any ordinary query lies this part past the horizon, and most means of rows do.
     margin constant double precision := 0.2;
     walk integer := narrowest * (widest / narrowest) ^ (least(1, (contrast / effort.horizon - 1) / margin) ^ 2);

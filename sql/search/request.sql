@@ -10,7 +10,7 @@ LANGUAGE plpgsql IMMUTABLE PARALLEL SAFE AS $$
 DECLARE
     problem text;
 BEGIN
-    IF options.wanted IS NOT NULL OR options.radius IS NULL THEN
+    IF coalesce(options.wanted NOT BETWEEN 1 AND 1000000, options.radius IS NULL) THEN
         PERFORM cdr._check_range('the limit', options.wanted, 1, 1000000);
     END IF;
     IF num_nonnulls(
@@ -57,13 +57,14 @@ BEGIN
     FOR number IN 1 .. coalesce(cardinality(aimed.points), 0) LOOP
         probes[number] := cdr._with_query(cdr._weighted_probe(aimed.gains[number]::real[]), aimed.points[number]::real[]);
     END LOOP;
+    request.sketched := false;
     request.probe := probes[1];
     request.other_probes := probes[2:];
     request.score := aimed.score;
     request.is_bound := aimed.is_bound;
     request.point_function := aimed.point_function;
     request.rare_rows := aimed.rare_rows;
-    request.walk_filter := aimed.walk_filter;
+    request.obstacle := aimed.obstacle;
     parts := aimed.parts;
 END $$;
 
@@ -77,12 +78,7 @@ DECLARE
     m cdr._matrices;
 BEGIN
     request.sketched := target.original IS NULL OR pg_typeof(query) = 'cdr.sketch_pair'::regtype;
-    IF request.sketched THEN
-        m := cdr._matrix((cdr._attachment(target.relation, target.name)).matrix);
-    END IF;
-    IF pg_typeof(query) = 'cdr.sketch_pair'::regtype THEN
-        probe := cdr._with_sketch(m, probe, cdr._checked_sketch(m, query));
-    ELSE
+    IF pg_typeof(query) <> 'cdr.sketch_pair'::regtype THEN
         x := cdr._numbers(target.shape, query, 'query');
         IF 0 = ANY (weights) AND (target.matrix IS NOT NULL OR cdr._fits_real(x) IS NOT TRUE) THEN
             x := cdr._without_ignored(x, weights);
@@ -90,7 +86,12 @@ BEGIN
         probe := cdr._with_query(probe, x);
     END IF;
     IF request.sketched THEN
-        request.probe := CASE WHEN probe.cdr_re IS NULL THEN cdr._with_own_sketch(m, probe) ELSE probe END;
+        m := cdr._matrix((cdr._attachment(target.relation, target.name)).matrix);
+        IF probe.cdr_query IS NULL THEN
+            request.probe := cdr._with_sketch(m, probe, cdr._checked_sketch(m, query));
+        ELSE
+            request.probe := cdr._with_own_sketch(m, probe);
+        END IF;
         request.estimated := NOT m.lossless;
         request.score := format('cdr.distance(%I, %I, $2)', target.re, target.im);
         RETURN;
@@ -103,7 +104,7 @@ BEGIN
         request.safe_score := request.score;
         request.score := format(
             '(%s OPERATOR(%s.*) ($2).cdr_exact_gain OPERATOR(%2$s.<->) ($2).cdr_exact_aim) * ($2).cdr_scale',
-            target.point, cdr._vector_schema());
+            target.point, target.vector_schema);
     END IF;
     IF (request.options).parts AND (target.shape).field_names <> '{}' THEN
         parts := format(
@@ -173,12 +174,10 @@ DECLARE
     scoring record;
     by_field jsonb;
     weights_by_field jsonb;
-    names text[] := '{}';
+    names text[];
     name text;
 BEGIN
     request.options := options;
-    request.sketched := false;
-    request.estimated := false;
     IF options.shares IS NOT NULL AND weights::text <> 'null' THEN
         RAISE invalid_parameter_value USING MESSAGE = 'give weights or shares, not both';
     ELSIF target.is_space THEN

@@ -102,7 +102,7 @@ BEGIN
     ELSIF are_stale THEN
         RETURN cdr._refusal('some sketches may be missing or stale; see cdr.backfill');
     ELSIF (request.probe).cdr_dims IS NULL OR NOT request.is_bound AND options.confidence IS NOT NULL THEN
-        RETURN cdr._refusal('the sketches of the space cannot stand for its rows in this query');
+        RETURN cdr._refusal(coalesce(request.obstacle, 'error bars cannot follow caps or bounds'));
     ELSIF options.confidence IS NOT NULL THEN
         RETURN cdr._by_error_bars(target, request);
     ELSIF is_scan AND request.is_bound AND NOT (cdr._matrix(target.matrix)).lossless THEN

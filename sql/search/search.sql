@@ -28,10 +28,10 @@ BEGIN
     ELSIF target.any_width THEN
         target := cdr._at_width(target, cardinality(cdr._numbers(target.shape, query, 'query')));
         index := (SELECT i FROM unnest(described.indexes) AS i WHERE (i.layout).dims = (target.shape).dims LIMIT 1);
+        target.shape := cdr._with_index_fields(target.shape, index);
     ELSE
         index := described.indexes[1];
     END IF;
-    target.shape := cdr._with_index_fields(target.shape, index);
     IF options.fields IS NOT NULL THEN
         target.shape := cdr._with_given_fields(target.shape, options.fields);
     END IF;
@@ -50,7 +50,7 @@ BEGIN
     IF target.any_width AND outcome.hits = '{}' THEN
         PERFORM cdr._check_some_row_fits(target);
     END IF;
-    outcome.estimated := request.estimated;
+    outcome.estimated := request.estimated IS TRUE;
     RETURN outcome;
 END $$;
 
@@ -73,15 +73,14 @@ CREATE OR REPLACE FUNCTION cdr._by_index(target cdr._target, index cdr._index, r
 RETURNS cdr._outcome
 LANGUAGE plpgsql VOLATILE PARALLEL UNSAFE AS $$
 DECLARE
-    options cdr._options := request.options;
     obstacle text := CASE
-        WHEN options.exact THEN 'an exact scan was asked for'
+        WHEN (request.options).exact THEN 'an exact scan was asked for'
         WHEN index.problem IS NOT NULL THEN index.problem
         WHEN index.form IS NULL AND target.is_space THEN 'the space has no index'
-        WHEN (request.probe).cdr_dims IS NULL THEN 'the index of the space cannot serve this query or role; if fields are not fitted, run cdr.refit_space'
+        WHEN (request.probe).cdr_dims IS NULL THEN request.obstacle
         WHEN (index.layout).source = 'space' AND (index.layout).point_function IS DISTINCT FROM request.point_function
             THEN 'the space was fitted again after its index was built'
-        WHEN cdr._is_small(target.rows, (target.shape).dims) AND options.candidates IS NULL
+        WHEN cdr._is_small(target.rows, (target.shape).dims) AND (request.options).candidates IS NULL
             THEN 'the table is so small that it is quicker to scan than to search'
         WHEN index.form IS NULL AND (request.sketched OR target.point IS NULL) THEN 'the column has no index'
         WHEN request.sketched AND (index.layout).source <> 'sketches'
@@ -98,12 +97,12 @@ BEGIN
     END IF;
     IF index.form IS NULL THEN
         index := cdr._plain_index(target);
-    ELSIF index.box_member IS NOT NULL AND request.is_bound AND options.candidates IS NULL
+    ELSIF index.box_member IS NOT NULL AND request.is_bound AND (request.options).candidates IS NULL
         AND cdr._box_serves(target, index.layout, request.probe)
     THEN
         RETURN cdr._by_box(target, index, request);
     END IF;
-    IF index.problem IS NOT NULL OR options.recall = 1 THEN
+    IF index.problem IS NOT NULL OR (request.options).recall = 1 THEN
         RETURN cdr._refusal(coalesce(index.problem, 'a recall of 1 was asked for'));
     END IF;
     routes := cdr._aim(target, index, request);

@@ -23,18 +23,16 @@ CREATE OR REPLACE FUNCTION cdr._walk(
 RETURNS cdr._outcome
 LANGUAGE plpgsql VOLATILE PARALLEL UNSAFE AS $$
 DECLARE
-    -- pgvector walks at most this wide. An iterative scan goes on from there, for as long as rows are read.
-    widest constant integer := 1000;
-    is_iterative boolean := effort.walk > widest;
+    is_iterative boolean := effort.walk > cdr._widest_walk();
     -- Under a filter, the number of rows that come out measures its share.
     taken integer := CASE WHEN share = 1 AND NOT is_iterative THEN effort.rerank
         WHEN is_iterative THEN greatest(effort.rerank, effort.walk * share) ELSE effort.walk END;
-    -- With sorting off, the graph is the planner's only way to this order, whatever it takes the filter to keep.
-    names constant text[] := '{hnsw.ef_search, hnsw.iterative_scan, enable_sort, enable_indexscan,
+    -- With sorts and table scans off, the graph is the planner's only way to this order, whatever it takes the filter to keep.
+    names constant text[] := '{hnsw.ef_search, hnsw.iterative_scan, enable_sort, enable_seqscan, enable_indexscan,
         hnsw.max_scan_tuples, hnsw.scan_mem_multiplier}';
     saved text[] := cdr._swap_settings(names, CASE
-        WHEN is_iterative THEN ARRAY[widest::text, 'relaxed_order', 'off', 'on', (50 * effort.walk)::text, '16']
-        ELSE ARRAY[effort.walk::text, 'off', 'off', 'on']
+        WHEN is_iterative THEN ARRAY[cdr._widest_walk()::text, 'relaxed_order', 'off', 'off', 'on', (50 * effort.walk)::text, '16']
+        ELSE ARRAY[effort.walk::text, 'off', 'off', 'off', 'on']
     END, target.distributed);
     -- ORDER BY … LIMIT computes the index's expression again for each row. From PostgreSQL 16 on, an
     -- ordered aggregate does not. It reads the scan to its end, and finds the rows again by their address.
@@ -45,15 +43,16 @@ DECLARE
     outcome cdr._outcome;
 BEGIN
     FOR route IN 1 .. cardinality(routes.orderings) LOOP
-        condition := concat_ws(' AND ', 'true', routes.conditions[route], request.walk_filter);
         branches[route] := CASE WHEN by_address THEN format($query$
             SELECT %1$s, %2$s AS cdr_score, %3$s AS cdr_route, cdr_place
-            FROM unnest((SELECT array_agg(ctid ORDER BY %4$s) FROM %5$s WHERE %6$s AND %7$s)[:%8$s])
+            FROM unnest((SELECT array_agg(ctid ORDER BY %4$s) FROM %5$s WHERE %6$s)[:%7$s])
                 WITH ORDINALITY AS cdr_walk (cdr_address, cdr_place)
             JOIN %5$s ON ctid = cdr_address$query$,
-            request.outputs, request.score, route, routes.orderings[route], target.table_sql, request.condition,
-            condition, taken)
-        ELSE cdr._route_sql(cdr._scored_rows(target, request, condition), routes.orderings[route], taken, route) END;
+            request.outputs, request.score, route, routes.orderings[route], target.table_sql,
+            concat_ws(' AND ', request.condition, routes.conditions[route]), taken)
+        ELSE cdr._route_sql(
+            cdr._scored_rows(target, request, routes.conditions[route]), routes.orderings[route], taken, route)
+        END;
     END LOOP;
     FOREACH condition IN ARRAY coalesce(routes.repeats, '{}') LOOP
         branches := branches || cdr._route_sql(
@@ -81,22 +80,16 @@ CREATE OR REPLACE FUNCTION cdr._judge(
 RETURNS cdr._outcome
 LANGUAGE plpgsql IMMUTABLE PARALLEL SAFE AS $$
 DECLARE
-    -- With fewer of the rows that were expected, the walk should have been a third wider.
-    least_yield constant double precision := 0.7;
-    -- By chance alone, a third of the results would come from the last third of the candidates.
-    last_third double precision := walked.fetched * 2 / 3.0;
-    -- Within this many times the resolution, rounding may still be what set the order.
-    near_rounding constant double precision := 7;
     expected double precision := CASE WHEN share = 1 THEN (walked.effort).rerank ELSE (walked.effort).walk * share END;
-    before_tenth double precision := 10 * least(1, greatest(share, walked.fetched / (walked.effort).walk::double precision));
+    before_tenth integer := greatest(1, 10 * least(1, greatest(share, walked.fetched / (walked.effort).walk::double precision)));
     candidate cdr._hit;
     previous_id text;
     hits cdr._hit[] := '{}';
-    groups jsonb[] := '{}';
+    groups jsonb[];
     cut double precision;
     depth integer := 0;
-    met_repeats boolean := false;
-    late integer := 0;
+    met_repeats boolean;
+    late integer;
     margin double precision;
 BEGIN
     FOREACH candidate IN ARRAY walked.hits LOOP
@@ -111,15 +104,20 @@ BEGIN
             EXIT WHEN before_tenth <= 0;
             CONTINUE;
         END IF;
-        depth := depth + (candidate.route > 0)::integer;
-        met_repeats := met_repeats OR candidate.route = 0;
+        IF candidate.route > 0 THEN
+            depth := depth + 1;
+        ELSIF candidate.route = 0 THEN
+            met_repeats := true;
+        END IF;
         CONTINUE WHEN cut IS NOT NULL OR candidate.group_key = ANY (groups);
         IF candidate.group_key IS NOT NULL THEN
             groups := groups || candidate.group_key;
         END IF;
         IF candidate.is_after THEN
             hits := hits || candidate;
-            late := late + (candidate.route > 0 AND candidate.place > greatest(last_third, 1.3 * depth))::integer;
+            IF candidate.route > 0 AND candidate.place > greatest(cdr._late_part() * walked.fetched, 1.3::real * depth) THEN
+                late := coalesce(late, 0) + 1;
+            END IF;
             cut := CASE WHEN cardinality(hits) = options.wanted THEN candidate.distance END;
         END IF;
     END LOOP;
@@ -127,7 +125,7 @@ BEGIN
     -- Someone who asks for hardly more candidates than results has left no room to look past the cut.
     margin := walked.farthest ^ 2 - CASE WHEN expected < 2 * options.wanted THEN 0 ELSE cut ^ 2 END;
     walked.doubt := CASE
-        WHEN walked.fetched < least_yield * expected THEN 'few'
+        WHEN walked.fetched < cdr._least_yield() * expected THEN 'few'
         WHEN met_repeats AND (options.after IS NOT NULL OR options.group_by IS NOT NULL OR options.wanted IS NULL)
             THEN 'repeats'
         WHEN cut IS NULL THEN 'depth'
@@ -135,7 +133,7 @@ BEGIN
         WHEN margin <= resolution ^ 2 THEN 'ties'
         -- Someone who names candidates accepts a poor order, but not where rounding may be its cause.
         WHEN late >= greatest(2, 0.2 * cardinality(hits))
-            AND (options.candidates IS NULL OR margin <= (near_rounding * resolution) ^ 2)
+            AND (options.candidates IS NULL OR margin <= (cdr._near_rounding() * resolution) ^ 2)
             THEN 'order'
     END;
     walked.hits := hits;
@@ -173,10 +171,7 @@ CREATE OR REPLACE FUNCTION cdr._by_walks(target cdr._target, request cdr._reques
 RETURNS cdr._outcome
 LANGUAGE plpgsql VOLATILE PARALLEL UNSAFE AS $$
 DECLARE
-    -- With this many exact matches in one walk, the key's index is taken to meet them soon.
-    many_matches constant integer := 80;
     options cdr._options := request.options;
-    dims integer := (target.shape).dims;
     filter record := cdr._assumed_share(target, request, routes);
     share double precision := filter.share;
     -- The depth that the effort is meant for.
@@ -196,9 +191,9 @@ BEGIN
         ELSE
             effort := ROW(least(2000000, ceil(options.candidates / share)), options.candidates, 0, NULL, NULL);
         END IF;
-        scan := CASE WHEN filter.is_listed THEN cdr._scan_cost(target.rows * share, 1, dims)
-            ELSE cdr._scan_cost(target.rows, share, dims) END;
-        spent := spent + cdr._walk_cost(effort, routes, share, dims);
+        scan := CASE WHEN filter.is_listed THEN cdr._scan_cost(target.rows * share, 1, (target.shape).dims)
+            ELSE cdr._scan_cost(target.rows, share, (target.shape).dims) END;
+        spent := spent + cdr._walk_cost(effort, routes, share, (target.shape).dims);
         -- Candidates that a user names are taken at their word, unless a filter keeps too few rows.
         IF spent > scan * cdr._worthwhile(effort, is_deeper) AND (options.candidates IS NULL OR is_deeper OR share < 0.1) THEN
             EXIT;
@@ -210,9 +205,9 @@ BEGIN
             outcome.reason := routes.reason;
             outcome.candidates := floor((outcome.effort).walk * CASE WHEN options.candidates IS NULL THEN 1 ELSE share END);
             RETURN outcome;
-        ELSIF outcome.cut = 0 AND outcome.depth >= many_matches AND cdr._is_first_page(options) THEN
+        ELSIF outcome.cut = 0 AND outcome.depth >= cdr._many_matches() AND cdr._is_first_page(options) THEN
             RETURN cdr._by_first_matches(target, request);
-        ELSIF outcome.doubt IN ('repeats', 'far') OR outcome.doubt = 'few' AND (outcome.effort).walk > 1000 THEN
+        ELSIF outcome.doubt IN ('repeats', 'far') OR outcome.doubt = 'few' AND (outcome.effort).walk > cdr._widest_walk() THEN
             EXIT;
         ELSIF outcome.doubt = 'few' THEN
             share := (outcome.fetched + 0.5) / (outcome.effort).walk;

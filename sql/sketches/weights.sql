@@ -92,26 +92,8 @@ BEGIN
         FROM (SELECT unnest(x), unnest(w)) AS s (value, weight));
 END $$;
 
--- The mean of the squared weights in each pool, and the mean of their squares.
-CREATE OR REPLACE FUNCTION cdr._pool_means(
-    probe cdr.query_probe, sizes integer[], OUT means double precision[], OUT mean_squares double precision[])
-LANGUAGE plpgsql IMMUTABLE PARALLEL SAFE SET search_path FROM CURRENT AS $$
-DECLARE
-    gain vector := probe.cdr_exact_gain;
-    squares vector := gain * gain;
-    start integer := 1;
-    sums record;
-BEGIN
-    FOR pool IN 1 .. cardinality(sizes) LOOP
-        IF gain IS NOT NULL THEN
-            means[pool] := vector_norm(subvector(gain, start, sizes[pool])) ^ 2 / sizes[pool];
-            mean_squares[pool] := vector_norm(subvector(squares, start, sizes[pool])) ^ 2 / sizes[pool];
-        ELSE
-            SELECT avg(square) AS mean, avg(square * square) AS mean_square INTO sums
-            FROM (SELECT unnest(probe.cdr_squares[start:start + sizes[pool] - 1])) AS s (square);
-            means[pool] := sums.mean;
-            mean_squares[pool] := sums.mean_square;
-        END IF;
-        start := start + sizes[pool];
-    END LOOP;
-END $$;
+-- The mean of the squared weights in a run, raised to a power of 1 or 2, for weights too wide for a `vector`.
+CREATE OR REPLACE FUNCTION cdr._mean_in_run(squares double precision[], start integer, size integer, power integer)
+RETURNS double precision
+LANGUAGE sql IMMUTABLE STRICT PARALLEL SAFE
+RETURN (SELECT avg(square ^ power) FROM unnest(squares[start:start + size - 1]) AS square);

@@ -57,7 +57,12 @@ def test_queries_between_clusters_and_walks_that_end_in_the_wrong_one(conn, rng)
     conn.execute(INDEX)
     between = (rows[:30] + rows[30:60]) / 2
     spliced = np.hstack([rows[:30, :32], rows[30:60, 32:]])
-    for queries, options in ((usual, {}), (spliced, {}), (between, {"recall": 0.99})):
+    for queries, options in (
+        (usual, {}),
+        (spliced, {}),
+        (between, {}),
+        (between, {"recall": 0.99}),
+    ):
         found = recalls(conn, rows, queries, **options)
         assert (found.mean() >= 0.93, (found < 0.5).sum() <= 1) == (True, True)
     assert [explain(conn, query)["path"] for query in usual[:20]].count("index") >= 10
@@ -115,6 +120,13 @@ def test_every_family_keeps_its_recall_on_unrelated_fields(unrelated, rng, famil
     assert (found.mean() >= 0.92, (found < 0.5).sum() <= 1) == (True, True)
     if family == "fields":
         assert recalls(conn, rows, queries, weights, recall=0.99).mean() >= 0.96
+
+
+@pytest.mark.parametrize("count", [2, 5])
+def test_the_mean_of_some_rows_is_an_ordinary_query(unrelated, rng, count):
+    conn, rows, _ = unrelated
+    found = recalls(conn, rows, rows[rng.integers(len(rows), size=(25, count))].mean(axis=1))
+    assert (found.mean() >= 0.93, (found < 0.5).sum() <= 1) == (True, True)
 
 
 def test_a_dominant_field_walks_its_own_graph(unrelated):

@@ -65,3 +65,28 @@ def test_without_cube_search_still_works(new_database, template, new_role):
         assert explain(conn, QUERIES[0] * UNITS, candidates=60)["path"] == "index"
         found = recalls(conn, np.float32(ROWS[:1500] * UNITS), QUERIES * UNITS, candidates=60)
         assert found.mean() >= 0.95
+
+
+def test_rows_that_arrive_in_order_make_no_larger_box(conn):
+    steps = np.arange(900)[:, None] / 100
+    rows, sizes = np.float32(np.hstack([steps, steps**2])), []
+    for name, order in (("sorted", rows), ("shuffled", RNG.permutation(rows))):
+        table(conn, order, name=name)
+        conn.execute("SELECT cdr.create_index(%s, 'embedding')", [name])
+        sizes.append(
+            one(conn, "SELECT pg_relation_size(%s::regclass)", f"{name}_embedding_cdr_box")
+        )
+    assert sizes[0] <= 3 * sizes[1]
+
+
+def test_the_box_blocks_no_writer_where_new_functions_are_not_public(
+    conn, new_database, template, new_role
+):
+    role = new_role()
+    with psycopg.connect(new_database(template), autocommit=True) as other:
+        other.execute("ALTER DEFAULT PRIVILEGES REVOKE EXECUTE ON FUNCTIONS FROM PUBLIC")
+        table(other, ROWS[:200])
+        other.execute(f"SELECT cdr.create_index('t', 'embedding'); GRANT ALL ON t TO {role}")
+        other.execute(f"SET ROLE {role}; INSERT INTO t VALUES (-1, '[1,2,3,4,5]')")
+        assert one(other, "SELECT has_box FROM cdr.indexes")
+        assert search(other, [1, 2, 3, 4, 5])[0] == -1
