@@ -1,4 +1,4 @@
-"""docs/formats.md and the estimators' definitions, written naively, apart from the source."""
+"""docs/development.md and the estimators' definitions, written naively, apart from the source."""
 
 import hashlib
 

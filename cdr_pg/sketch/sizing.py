@@ -2,7 +2,7 @@
 
 The paper's theorems give the growth rates but leave their constants open, so sizes come from
 the exact variances. Chebyshev's inequality turns a variance into a proven size, and the normal
-distribution into a much smaller, approximate one. See docs/accuracy.md.
+distribution into a much smaller, approximate one. See docs/sketches.md.
 """
 
 import math
