@@ -32,6 +32,8 @@ _HUGE = 5
 _LARGE_COUNT = 20
 # With a smaller share of words among numbers, the words are more likely typing errors.
 _MIXED = 0.05
+# So many whole numbers in a row count the rows, unless they are years.
+_COUNTER_ROWS, _YEARS = 5, range(1500, 2100)
 _LONGEST_TAG = 40
 _TRUTHS = [{"true", "false"}, {"yes", "no"}, {"y", "n"}, {"t", "f"}, {"ja", "nein"}, {"oui", "non"}]
 _LATITUDE = re.compile(
@@ -210,12 +212,18 @@ class _Survey:
             return _kind(name, what, "number", certain=self._has_signs())
         if guessing.doubt_number(sample, name, exported=False):
             return None
+        has_lists = any(re.search(r"\d([;|]|, )\s*\d", str(value)) for value in values)
+        if has_lists and (tags := self._of_text(name, values)):
+            return tags
+        first = sample.integers(name)
+        if len(first) >= _COUNTER_ROWS and guessing.rises_by_one(first) and first[0] not in _YEARS:
+            return self._leave_out(name, "rises by 1 in each row")
         words = sum(not cells.amount(v) for v in values if isinstance(v, str))
         if words and (category := _as_category(name, values)):
             return category
         is_padded = any(re.fullmatch(r"\s*0\d\d+\s*", str(value)) for value in values)
-        if (words > max(1, _MIXED * len(values)) or is_padded) and not self._options.columns:
-            return Suggestion(f'Column "{name}" looks like a code', "metadata", name)
+        if words > max(1, _MIXED * len(values)) or is_padded:
+            return self._leave_out(name, "looks like a code")
         logs = [k for k in self._options.kinds if sample.find(k.field) == name]
         if found and min(found) == 0 and logs:
             return _kind(name, "has 0, which has no logarithm", "count")
@@ -225,6 +233,11 @@ class _Survey:
             if max(found) >= _LARGE_COUNT:
                 return _kind(name, "has zeros and a few very large values", "count")
         return None
+
+    def _leave_out(self, name: str, why: str) -> Suggestion | None:
+        asked = [*self._options.columns, *(kind.field for kind in self._options.kinds)]
+        is_asked = name in map(self._sample.find, asked)
+        return None if is_asked else Suggestion(f'Column "{name}" {why}', "metadata", name)
 
     def _of_text(self, name: str, values: list[Any]) -> Suggestion | None:
         if any(isinstance(value, dict | bytes) for value in values) or guessing.is_id_name(name):

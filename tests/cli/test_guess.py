@@ -44,6 +44,8 @@ def suggested(tmp_path, capsys):
         ({"lat": [600, 610], "long": [9, 8]}, None),
         ({"a": ["Crime, Drama", "Drama, Crime", "Western"]}, "--kind a=tags"),
         ({"a": ["Lyon, France", "Nice, France", "Metz, France", "Nice, France"]}, None),
+        ({"a": ["1", "1, 5", "5", "5, 8", "8"]}, "--kind a=tags"),
+        ({"a": range(561, 567), "year": range(1990, 1996)}, "--metadata a"),
         ({"a": ["Yes", "no"]}, "--kind a=category"),
         ({"a": ["north"] * 3000 + ["south"] * 9}, "--kind a=category"),
         ({"a": [4, 6, 4, 6, 4, 6, 4, 6, "rotary"]}, "--kind a=category"),

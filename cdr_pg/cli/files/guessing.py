@@ -87,7 +87,7 @@ def guess(sample: Sample, free: list[str], options: Namespace, *, exported: bool
     return chosen
 
 
-def _counts(values: list[int]) -> bool:
+def rises_by_one(values: list[int]) -> bool:
     return values == list(range(values[0], values[0] + len(values)))
 
 
@@ -100,7 +100,7 @@ def doubt_number(sample: Sample, name: str, exported: bool) -> str | None:
     if _ID_NAME.fullmatch(name):
         return "an id, which --id makes the key"
     named = _COUNTER_NAME.fullmatch(name) and len(set(values)) == len(values)
-    counts = len(values) >= _COUNTER_ROWS and values[0] in (0, 1) and _counts(values)
+    counts = len(values) >= _COUNTER_ROWS and values[0] in (0, 1) and rises_by_one(values)
     if _OLD_INDEX_NAME.fullmatch(name) or named or (counts and not exported):
         return "a row number"
     return "a time" if _is_unix_time(sample, name) else None
@@ -171,10 +171,5 @@ def _check_number(sample: Sample, name: str) -> None:
         advice = "name it in --metadata or in --columns"
         sample.problems.append(sample.source.error(place, f"{cause}; {advice}"))
     values, note = sample.integers(name), sample.source.file.note
-    if len(values) >= _COUNTER_ROWS // 2 and _counts(values):
-        note(
-            f'Column "{name}" rises by 1 in each row. If it only counts rows, name it in '
-            "--metadata or --id."
-        )
-    elif len(values) > 1 and all(value in _SERIAL_DATES for value in values):
+    if len(values) > 1 and all(value in _SERIAL_DATES for value in values):
         note(f'Column "{name}" may hold dates as a spreadsheet counts them; it is read as numbers.')
