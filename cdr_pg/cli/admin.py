@@ -5,18 +5,20 @@ import signal
 import subprocess
 from argparse import Namespace
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import asdict
 
 from psycopg.conninfo import conninfo_to_dict, make_conninfo
 from psycopg.errors import Diagnostic
 
 from cdr_pg.cli import opening, output
-from cdr_pg.errors import InvalidInputError
+from cdr_pg.errors import Error, InvalidInputError
 from cdr_pg.store.connection.target import as_folder
 from cdr_pg.store.database import Database, connect
 from cdr_pg.store.schema import scripts
 from cdr_pg.store.search.space import Space
+
+_COMPACT = "SELECT index_name::text FROM cdr.indexes WHERE compact ORDER BY 1"
 
 
 def install(options: Namespace) -> None:
@@ -87,6 +89,10 @@ def doctor(options: Namespace) -> int:
     """Look for stale sketches, unfit indexes and other problems, and give the remedies."""
     with opening.existing_database(options) as db:
         findings = db.doctor(thorough=options.thorough)
+        # Doctor also examines a database whose schema is missing, or of an older release.
+        with suppress(Error):
+            for (name,) in db._session.rows(_COMPACT):
+                output.note(f"Index {name} is compact.")
     if options.format != "table":
         output.show([asdict(f) for f in findings], ["subject", "problem", "remedy"], options.format)
     else:

@@ -14,11 +14,13 @@ from cdr_pg.store.search.space import Space
 
 _COLUMNS = [
     *("table", "column", "rows", "originals", "dims", "fields"),
-    *("compression", "index", "size_mb", "spreads"),
+    *("compression", "index", "size_mb", "spreads", "compact"),
 ]
 _LISTED = f"""
 SELECT relation::text, schema, relname, name, visible, prepared,
     (SELECT min(index_name::text) FROM cdr.indexes i
+     WHERE (i.table_name, i.column_name) = (relation, name) AND valid),
+    (SELECT bool_or(compact) FROM cdr.indexes i
      WHERE (i.table_name, i.column_name) = (relation, name) AND valid),
     (SELECT round(sum(pg_total_relation_size(part)) / 1e6, 1)::float8 FROM (
         SELECT relation UNION SELECT relid FROM pg_partition_tree(relation)) AS parts (part))
@@ -39,16 +41,30 @@ def info(options: Namespace) -> None:
     found = []
     with opening.existing_database(options) as db:
         collections = db.list_collections()
-        for table, schema, relname, name, visible, prepared, index, size in db._session.rows(
-            _LISTED, options.name
-        ):
+        for (
+            table,
+            schema,
+            relname,
+            name,
+            visible,
+            prepared,
+            index,
+            compact,
+            size,
+        ) in db._session.rows(_LISTED, options.name):
             if visible and relname in collections and name == "embedding":
                 target: Searchable = db.collection(relname)
             elif prepared or options.name:
                 target = db.column(relname, name, schema=schema)
             else:
                 continue
-            row = {"table": table, "column": name, "index": index, "size_mb": size}
+            row = {
+                "table": table,
+                "column": name,
+                "index": index,
+                "size_mb": size,
+                "compact": compact,
+            }
             found.append((target, row | _described(target)))
     if options.name is not None and not found:
         raise NotFoundError(f'there is no collection or searchable table "{options.name}"')

@@ -151,3 +151,17 @@ def test_a_folder_and_psql(tmp_path):
         "psql", "--db", tmp_path, "--", "-XAt", input="SELECT count(*) FROM cdr._version"
     )
     assert (result.returncode, result.stdout) == (0, "1\n")
+
+
+def test_a_compact_index_is_shown_and_says_when_it_is_chosen(cli, rng):
+    for name, dims, options in (("t", 64, ["--compact"]), ("wide", 4100, [])):
+        items = cli.db.create_collection(name, dims, sketches=False)
+        items.upsert(range(20), rng.normal(size=(20, dims)))
+        cli("index", name, *options)
+    assert "its index will be compact" in cli.notes
+    cli("index", "t", "--rebuild")
+    assert [row["compact"] for row in cli.json("info")] == [True, True]
+    cli("index", "t", "--rebuild", "--no-compact")
+    assert [row["compact"] for row in cli.json("info")] == [False, True]
+    cli("doctor")
+    assert cli.notes == "Index wide_embedding_cdr_idx is compact.\n"
