@@ -156,7 +156,8 @@ BEGIN
 END $$;
 
 -- The attachment for a search to use. Here `filled` is false whenever a sketch may be missing or
--- stale, and not only until the first backfill has finished.
+-- stale, and not only until the first backfill has finished. So it is for a role that was granted the
+-- originals and not the sketch columns, which its search does not name.
 CREATE OR REPLACE FUNCTION cdr._current_attachment(table_name regclass, column_name text)
 RETURNS cdr._attachments
 LANGUAGE plpgsql STABLE PARALLEL SAFE AS $$
@@ -164,6 +165,7 @@ DECLARE
     a cdr._attachments := cdr._attachment(table_name, column_name);
 BEGIN
     PERFORM cdr._check_not_replaced(a, column_name);
-    a.filled := cdr._is_trusted(a);
+    a.filled := (a.source IS NULL OR has_column_privilege(table_name, a.re_number, 'SELECT')
+        AND has_column_privilege(table_name, a.im::text, 'SELECT')) AND cdr._is_trusted(a);
     RETURN a;
 END $$;

@@ -72,11 +72,23 @@ DECLARE
     attach text := format('SELECT cdr.attach(%s, %L);', arguments, a.matrix);
     backfill text := format('CALL cdr.backfill(%s);', arguments);
     state text;
+    other_width boolean;
     missing bigint;
     stale bigint;
 BEGIN
     IF cdr._is_orphan(a) THEN
-        RETURN QUERY VALUES ('no trigger keeps its sketches current', attach);
+        IF cdr._has_column(table_name, name) THEN
+            EXECUTE format(
+                'SELECT EXISTS (SELECT 1 FROM %s WHERE cdr._width(%I) <> $1)', relation, name)
+            INTO other_width USING (cdr._matrix(a.matrix)).dims;
+        END IF;
+        IF other_width THEN
+            RETURN QUERY VALUES (
+                format('its sketches are from matrix "%s", which is for vectors of another width', a.matrix),
+                format('SELECT cdr.detach(%s);', arguments));
+        ELSE
+            RETURN QUERY VALUES ('no trigger keeps its sketches current', attach);
+        END IF;
     END IF;
     IF newest.tag <> a.tag THEN
         RETURN QUERY VALUES (
