@@ -5,6 +5,7 @@ The fixtures are frozen. tests/fixtures/README.md says what is in them.
 
 import gzip
 import json
+from contextlib import contextmanager
 
 import numpy as np
 import pytest
@@ -60,11 +61,12 @@ def indexed_values(conn):
     }
 
 
-def test_a_dump_of_format_2(admin, new_database):
+@contextmanager
+def reopened(admin, dsn, name):
+    """A fixture's database, which gives the answers and holds the values that it did."""
     modules = column(admin.connection, "SELECT name FROM pg_available_extensions")
     needs("cube" in modules, "the dump has a box index, which needs the cube module")
-    dsn = new_database()
-    expected = restore(dsn, "format-2")
+    expected = restore(dsn, name)
 
     with cdr_pg.connect(dsn) as db:
         db.install()
@@ -82,9 +84,25 @@ def test_a_dump_of_format_2(admin, new_database):
         assert set(column(conn, "SELECT weights FROM cdr.calibrations")) == set(
             expected["calibrated"]
         )
+        yield db
+
+
+def test_a_dump_of_format_2(admin, new_database):
+    with reopened(admin, new_database(), "format-2") as db:
+        conn = db.connection
         assert db.collection("plain").fields == {"title": 8, "body": 8}
         for table in ("pooled", "events"):
             conn.execute(f"UPDATE {table} SET embedding = embedding + embedding WHERE id % 50 = 1")
             assert_in_step(conn, table, db.matrix("blocks"))
         conn.execute("UPDATE homes SET rooms = rooms + 1 WHERE id < 5")
+        assert db.doctor(thorough=True) == []
+
+
+def test_a_dump_of_format_3(admin, new_database):
+    with reopened(admin, new_database(), "format-3") as db:
+        conn = db.connection
+        for table in ("compact", "plain", "sketched"):
+            conn.execute(f"UPDATE {table} SET embedding = embedding + embedding WHERE id % 100 = 1")
+        assert_in_step(conn, "sketched", db.matrix("blocks"))
+        conn.execute("UPDATE homes SET visits = visits + 1 WHERE id < 5")
         assert db.doctor(thorough=True) == []
