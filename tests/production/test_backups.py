@@ -47,6 +47,7 @@ def test_no_table_costs_another_its_fit(db, conn, restore):
         CREATE MATERIALIZED VIEW grouped AS SELECT id, price, count(*) FROM homes GROUP BY id;
         SELECT cdr.create_space('grouped', 'alike', '{"price": "number"}');
         DROP TABLE dropped; ALTER TABLE flats RENAME TO dropped""")
+    conn.execute("REINDEX TABLE CONCURRENTLY homes")
     with restore(db.dsn, "-T", "left_out", "-N", "other", restoring=["-j2"]) as copy:
         assert_fitted(copy.connection)
         assert_fitted(copy.connection, "dropped", 5)
