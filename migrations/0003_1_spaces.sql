@@ -16,7 +16,7 @@ CREATE TYPE cdr._field_query AS (
     common_run vector,                      -- the run without the rare values; NULL if nothing is left
     at_least double precision,              -- bounds, as coordinates
     at_most double precision,
-    is_folded boolean                       -- whether the run is of the value folded into the fitted range
+    folds double precision                  -- for a value that was folded: cdr._folds_up_to
 );
 
 -- A field whose term is not Euclidean, in the coordinates of a point.

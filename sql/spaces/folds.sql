@@ -22,6 +22,12 @@ BEGIN
     RETURN mean + reach * (1 - 4 * abs(turns - floor(turns) - 0.5));
 END $$;
 
+-- How many folds lie over each other once the rows have come this far from the mean. NULL within the first.
+CREATE OR REPLACE FUNCTION cdr._folds_up_to(distance double precision, reach double precision)
+RETURNS double precision
+LANGUAGE sql IMMUTABLE PARALLEL SAFE
+RETURN CASE WHEN distance > reach THEN least((distance / nullif(reach, 0) + 1) / 2, 1e4) END;
+
 -- How far from its mean a number is folded. A number has no code, so its fit keeps this in `code_marks`,
 -- in standard deviations. It is NULL in the fits of format 2.
 CREATE OR REPLACE FUNCTION cdr._fold_reach(fit cdr._field_fit)

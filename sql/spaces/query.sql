@@ -100,7 +100,7 @@ CREATE OR REPLACE FUNCTION cdr._prepare_query(
     table_name regclass, name text, outline jsonb, query jsonb, weights jsonb, shares jsonb, for_walk boolean,
     OUT score text, OUT parts text, OUT rare_rows text, OUT point_function text, OUT point vector,
     OUT gains double precision[], OUT is_partial boolean, OUT bends cdr._bend[], OUT typical double precision,
-    OUT obstacle text)
+    OUT folds double precision, OUT obstacle text)
 LANGUAGE plpgsql STABLE PARALLEL UNSAFE SET search_path FROM CURRENT SET extra_float_digits = 3
 SET plan_cache_mode = force_generic_plan AS $$
 DECLARE
@@ -186,7 +186,7 @@ BEGIN
                 obstacle := format('field "%s" is not fitted; run cdr.refit_space', field.name);
             ELSIF NOT cdr._suits_points((field.fit).variance, unit) THEN
                 obstacle := format('the scale of field "%s" is too far from its spread for an index', field.name);
-            ELSIF asked.is_folded IS TRUE AND cdr._is_sketched(table_name, name) THEN
+            ELSIF asked.folds IS NOT NULL AND cdr._is_sketched(table_name, name) THEN
                 obstacle := format('field "%s" of the query lies outside the range that was fitted', field.name);
             END IF;
             needs_graph := needs_graph OR cdr._is_wide(field.kind, field.fit);
@@ -206,6 +206,8 @@ BEGIN
                 asked.at_least, asked.at_most, sqrt((field.fit).variance) / unit, cdr._fold_reach(field.fit) / unit
             )::cdr._bend;
         END IF;
+        -- Fields that drift together tell each other's folds apart.
+        folds := least(folds, CASE WHEN weight > 0 THEN asked.folds END);
         IF weight > 0 AND asked.at_least IS NULL AND asked.at_most IS NULL THEN
             typical := coalesce(typical, 0) + missing;
         END IF;

@@ -48,13 +48,16 @@ END $$;
 -- `points` are Euclidean stand-ins for the query, and `gains` the weights of their coordinates. They are
 -- NULL where only scoring every row gives the right answer, and `obstacle` then says why. `is_bound` says
 -- that there is one stand-in, whose distance never exceeds the true one. The `rare_rows` must be scored
--- beside those of a walk. The SQL holds the query as literals.
+-- beside those of a walk, and a walk should score `least_candidates`. The SQL holds the query as literals.
 CREATE OR REPLACE FUNCTION cdr._aim_in_space(
     table_name regclass, name text, outline jsonb, query jsonb, weights jsonb, shares jsonb,
     OUT score text, OUT parts text, OUT rare_rows text, OUT point_function text,
-    OUT points vector[], OUT gains vector[], OUT is_bound boolean, OUT walk_filter text, OUT obstacle text)
+    OUT points vector[], OUT gains vector[], OUT is_bound boolean, OUT walk_filter text, OUT obstacle text,
+    OUT least_candidates integer)
 LANGUAGE plpgsql STABLE PARALLEL UNSAFE SET search_path FROM CURRENT AS $$
 DECLARE
+    -- Four times the usual ten results, so that they come early enough for a walk to be trusted.
+    candidates_per_fold CONSTANT integer := 40;
     prepared record := cdr._prepare_query(table_name, name, outline, query, weights, shares, for_walk => true);
 BEGIN
     -- A walk needs some weight, even if the query has only rare labels.
@@ -66,6 +69,7 @@ BEGIN
     parts := prepared.parts;
     rare_rows := coalesce(prepared.rare_rows, rare_rows);
     point_function := prepared.point_function;
+    least_candidates := candidates_per_fold * prepared.folds;
     is_bound := false;
     IF prepared.point IS NOT NULL AND prepared.bends IS NOT NULL THEN
         SELECT * INTO points, gains

@@ -37,12 +37,12 @@ def conn(shared_db):
         yield shared_db.connection
 
 
-def recall(conn, queries, weights=None):
+def recall(conn, queries, by_index=BY_INDEX):
     shares = []
     for query in queries:
         found, exact = (
-            {hit["id"] for hit in search(conn, query, weights, more, "posts")}
-            for more in (BY_INDEX, "exact => true")
+            {hit["id"] for hit in search(conn, query, None, more, "posts")}
+            for more in (by_index, "exact => true")
         )
         shares.append(len(found & exact) / len(exact))
     return np.mean(shares)
@@ -59,6 +59,17 @@ def test_new_rows_are_found_by_the_index_where_the_query_ignores_the_time(conn):
     queries = [{"body": body.tolist()} for body in QUERIES]
     assert path(conn, queries[0]) == "index"
     assert recall(conn, queries) > 0.9
+
+
+def test_a_query_that_names_the_time_is_not_misled_by_other_folds(conn):
+    create_feed(conn, {"body": "cosine", "day": "number"})
+    append(conn, range(OLD, ROWS))
+    aimed = "SELECT least_candidates FROM cdr._aim_in_space('posts', 'alike', NULL, %s, NULL, NULL)"
+    assert one(conn, aimed, '{"day": 10}') is None
+    candidates = one(conn, aimed, '{"day": 360}')
+    assert 200 < candidates < 600
+    queries = [{"body": body.tolist(), "day": 360} for body in QUERIES]
+    assert recall(conn, queries, f"candidates => {candidates}") > 0.9
 
 
 def test_an_index_without_folds_is_set_aside_once_its_rows_have_drifted(conn):

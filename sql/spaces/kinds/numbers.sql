@@ -172,7 +172,7 @@ BEGIN
         asked.run := '[0, 0]';
         asked.at_least := cdr._coordinate(low - fit.mean, unit);
         asked.at_most := cdr._coordinate(high - fit.mean, unit);
-        asked.is_folded := greatest(low - fit.mean, fit.mean - high) > cdr._fold_reach(fit);
+        asked.folds := cdr._folds_up_to(greatest(low - fit.mean, fit.mean - high), cdr._fold_reach(fit));
     END IF;
     RETURN asked;
 END $$;
@@ -192,8 +192,8 @@ BEGIN
         asked.gap := format('pg_catalog.float8mi(%s, %L)', field.value_sql, number);
         asked.mean_square := cdr._term(number - (field.fit).mean, 1, 1e150) + (field.fit).variance;
         IF abs(number - (field.fit).mean) > cdr._fold_reach(field.fit) THEN
+            asked.folds := cdr._folds_up_to(abs(number - (field.fit).mean), cdr._fold_reach(field.fit));
             number := cdr._folded(number, (field.fit).mean, cdr._fold_reach(field.fit));
-            asked.is_folded := true;
         END IF;
         asked.run := CASE WHEN field.fitted THEN cdr._number_run(number, (field.fit).mean, unit, NULL) END;
     END IF;
