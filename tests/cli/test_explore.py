@@ -203,6 +203,22 @@ def test_places_show_their_distance_and_tags_what_they_share(shared_db, flats):
     assert [tag["text"] for tag in features["tags"] if tag["shared"]] == ["garden"]
 
 
+def test_a_value_that_does_not_count_is_not_read(flats):
+    view = View([2], [0, 1, 1, 1, 1, 1], {"place": ["north"]})
+    assert Explorer(flats, None).neighbours(view)["query"]["values"][0] is None
+
+
+@pytest.mark.parametrize(("kind", "spelled"), [("jsonb", "[{}, 9]"), ("integer[]", "{{{}, 9}}")])
+def test_tags_that_are_numbers_can_be_typed(shared_db, kind, spelled):
+    table = f"t{uuid.uuid4().hex}"
+    shared_db.connection.execute(f"CREATE TABLE {table} (id integer PRIMARY KEY, tags {kind})")
+    for n in range(1, 5):
+        shared_db.connection.execute(f"INSERT INTO {table} VALUES ({n}, '{spelled.format(n)}')")
+    explorer = Explorer(shared_db.create_space(table, "alike", {"tags": "tags"}), None)
+    assert keys_of(explorer.neighbours(View([1], wanted={"tags": ["3"]})))[0] == [3]
+    assert keys_of(explorer.neighbours(View([1], filters=[["tags", "has", "4"]]))) == [[4]]
+
+
 def loaded(cli, content, title=None):
     cli.load(content, "--scale")
     return Explorer(cli.db.space("t", "alike"), None, title)

@@ -189,6 +189,7 @@ def test_each_kind_has_a_control_for_the_query(page, flats, shared_db):
     listed(page)
     control(f"Remove {own['features'][0]}").click()
     Select(control("How price is compared")).select_by_visible_text("at most")
+    listed(page)
     control("Wanted price").send_keys("300000", Keys.ENTER)
     control("Wanted visits").send_keys("0", Keys.ENTER)
     Select(control("How listed is compared")).select_by_visible_text("from")
@@ -205,6 +206,9 @@ def test_each_kind_has_a_control_for_the_query(page, flats, shared_db):
     assert texts(page, ".query .value")[2:4] == ["at most 300000", "0"]
     assert "past 90 days" in texts(page, ".wanted small")[0]
     assert_the_code_gives_the_list(page, shared_db)
+    click(page, "#reset")
+    assert listed(page) == ids(flats.search(own, where="id <> 1"))
+    assert control("Wanted price").get_property("value") == ""
 
 
 def test_back_undoes_each_step_and_the_address_restores_the_view(page):

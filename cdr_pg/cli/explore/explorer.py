@@ -149,9 +149,12 @@ class Explorer:
             start = time.perf_counter()
             hits, taste = search.run(self._target, rows.stored)
             seconds = time.perf_counter() - start
-            query = own | search.wanted
             if taste:
                 query = {n: display.rounded(v) for n, v in self._by_field(taste.query).items()}
+            else:
+                # The search does not read, and so has not checked, a value whose weight is 0.
+                weights = search.weights or {}
+                query = own | {n: v if weights[n] else None for n, v in search.wanted.items()}
 
             def shown(row: Row, values: Values) -> dict[str, Any]:
                 return rows.caption(row, title) | self._shown(values, query, own)

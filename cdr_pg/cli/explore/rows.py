@@ -74,7 +74,9 @@ class Rows:
                         found = values_at(values, (key,))
                         columns[key] = UserColumn((name, key), sort_of(found), found)
             elif name not in columns or not keys_first:
-                sort = _SORTS.get(kind.category) or ("other" if kind.name in _JSON else "text")
+                sort = _SORTS.get(kind.category) or (
+                    sort_of(values) if kind.name in _JSON else "text"
+                )
                 columns[name] = UserColumn((name,), sort, values)
         return columns
 

@@ -8,7 +8,9 @@ import { change, view } from "./view.js";
 const BOUNDS = ["", "at_most", "at_least"];
 
 function box(name, properties, onchange) {
-  return element("input", { ariaLabel: `Wanted ${name}`, autocomplete: "off", onchange, ...properties });
+  const input = element("input", { ariaLabel: `Wanted ${name}`, autocomplete: "off", onchange, ...properties });
+  input.addEventListener("change", () => (input.dataset.shown = input.value));
+  return input;
 }
 
 // Sets a control only when the view has changed, so that a late answer spoils no typing.
@@ -40,7 +42,8 @@ const bounded = (words, isTime) => (name, want) => {
     if (isTime) input.type = String(value ?? own ?? "").length > "2000-01-01".length ? "text" : "date";
     input.placeholder = own ?? "any";
     set(side, bound);
-    set(input, value ?? (isTime ? own : ""));
+    if (isTime) set(input, value ?? own);
+    else set(input, value === Number(own) ? "" : value);
   }
   return { parts: [side, input], show };
 };
