@@ -52,8 +52,8 @@ END $$;
 CREATE OR REPLACE FUNCTION cdr._aim_in_space(
     table_name regclass, name text, outline jsonb, query jsonb, weights jsonb, shares jsonb,
     OUT score text, OUT parts text, OUT rare_rows text, OUT point_function text,
-    OUT points vector[], OUT gains vector[], OUT is_bound boolean, OUT walk_filter text, OUT obstacle text,
-    OUT least_candidates integer)
+    OUT points vector[], OUT gains vector[], OUT is_bound boolean,
+    OUT least_candidates integer, OUT obstacle text)
 LANGUAGE plpgsql STABLE PARALLEL UNSAFE SET search_path FROM CURRENT AS $$
 DECLARE
     -- Four times the usual ten results, so that they come early enough for a walk to be trusted.

@@ -67,7 +67,7 @@ def test_a_query_that_names_the_time_is_not_misled_by_other_folds(conn):
     aimed = "SELECT least_candidates FROM cdr._aim_in_space('posts', 'alike', NULL, %s, NULL, NULL)"
     assert one(conn, aimed, '{"day": 10}') is None
     candidates = one(conn, aimed, '{"day": 360}')
-    assert 200 < candidates < 600
+    assert 400 < candidates < 800
     queries = [{"body": body.tolist(), "day": 360} for body in QUERIES]
     assert recall(conn, queries, f"candidates => {candidates}") > 0.9
 

@@ -85,8 +85,6 @@ CREATE OR REPLACE FUNCTION cdr._measure_number(table_name regclass, field cdr._f
 RETURNS cdr._field_fit
 LANGUAGE plpgsql STABLE PARALLEL UNSAFE SET search_path FROM CURRENT AS $$
 DECLARE
-    -- In standard deviations: what a graph bears well. A wider fold has fewer rows of other folds.
-    least_reach CONSTANT integer := 3;
     low double precision;
     high double precision;
     fit cdr._field_fit;
@@ -95,9 +93,8 @@ BEGIN
         || cdr._values_of(table_name, field.value_sql)
     INTO fit.row_count, fit.mean, fit.variance, low, high;
     fit.variance := CASE WHEN high - low > 1e-90 THEN fit.variance ELSE 0 END;
-    -- No fitted row is folded: see cdr._fold_reach.
-    fit.code_marks := greatest(
-        least_reach, ceil(greatest(high - fit.mean, fit.mean - low) / nullif(sqrt(fit.variance), 0)));
+    -- No fitted row is folded (see cdr._fold_reach). With a wider reach, later rows would be alone at its edges.
+    fit.code_marks := coalesce(ceil(greatest(high - fit.mean, fit.mean - low) / nullif(sqrt(fit.variance), 0)), 0);
     RETURN fit;
 END $$;
 
