@@ -38,13 +38,16 @@ END $$;
 CREATE OR REPLACE FUNCTION cdr._was_born_with(table_name regclass, trigger_xmin xid)
 RETURNS boolean
 LANGUAGE plpgsql STABLE PARALLEL SAFE AS $$
+DECLARE
+    -- PostgreSQL 18 takes 2 internal steps for that, and 11 to create a table and then attach it.
+    most_steps constant integer := 5;
 BEGIN
     RETURN EXISTS (
         SELECT FROM pg_catalog.pg_class c
         JOIN pg_catalog.pg_type created ON created.oid = c.reltype
         JOIN pg_catalog.pg_inherits joined ON joined.inhrelid = c.oid
         WHERE c.oid = table_name AND created.xmin = trigger_xmin AND joined.xmin = trigger_xmin
-            AND joined.cmin::text::bigint - created.cmin::text::bigint <= 1);
+            AND joined.cmin::text::bigint - created.cmin::text::bigint <= most_steps);
 END $$;
 
 -- A partition's copy of a trigger has no seal of its own, and is measured against the original's.

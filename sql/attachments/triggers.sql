@@ -102,12 +102,11 @@ BEGIN
     PERFORM cdr._prepare_citus(a.relation);
     -- Going through two states writes each trigger's catalog row anew, whatever state it was in.
     FOREACH statement IN ARRAY ARRAY(
-        SELECT format(
-            'ALTER TABLE %1$s ENABLE ALWAYS TRIGGER %2$I; ALTER TABLE %1$s ENABLE TRIGGER %2$I',
-            cdr._qualified(tgrelid), tgname)
-        FROM pg_trigger
+        SELECT format('ALTER TABLE %s %s TRIGGER %I', cdr._qualified(tgrelid), state, tgname)
+        FROM pg_trigger, unnest('{ENABLE ALWAYS, ENABLE}'::text[]) WITH ORDINALITY AS states (state, turn)
         WHERE tgrelid = ANY (cdr._with_partitions(a.relation)) AND cdr._is_trigger_of(tgname, a.tag, '')
             AND (tgrelid = a.relation OR tgparentid = 0)
+        ORDER BY turn
     ) LOOP
         EXECUTE statement;
     END LOOP;

@@ -58,9 +58,10 @@ def test_writes_that_go_round_the_triggers(db, conn):  # noqa: F811
     conn.execute(f"{PLAIN}; SELECT cdr.distribute('t', 'id'), cdr.attach('t', 'embedding', 'm')")
     fill(conn, "t", -ROWS)
     conn.execute("SET citus.enable_unsafe_triggers = on")
-    bypass(conn, FLIP)
+    bypass(conn, FLIP, only="cdr_")
     assert_distrusted_until_repaired(db, "disabled for a time")
-    conn.execute(LATER_TRIGGER)
+    for statement in LATER_TRIGGER.split(";\n"):
+        conn.execute(statement)
     with pytest.raises(psycopg.Error, match="fires after the sketch triggers"):
         conn.execute("UPDATE t SET flip = true")
 
