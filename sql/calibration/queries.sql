@@ -19,7 +19,7 @@ BEGIN
     IF index.form IS NOT NULL AND index.problem IS NULL AND (request.probe).cdr_dims IS NOT NULL THEN
         routes := cdr._with_routes(routes, target, index, request.probe, '{1}', 1, NULL);
     END IF;
-    IF routes.orderings IS NULL OR routes.reach > cdr._farthest_reach() THEN
+    IF routes.orderings IS NULL THEN
         RETURN (cdr._by_scoring_all(target, request, NULL)).hits;
     END IF;
     RETURN ((cdr._walk(target, request, routes, ROW(wanted, wanted, 1, NULL, NULL), 1, wanted)).hits)[:wanted];
@@ -72,9 +72,8 @@ LANGUAGE plpgsql STABLE PARALLEL SAFE SET search_path FROM CURRENT AS $$
 BEGIN
     IF target.is_space THEN
         RETURN (
-            SELECT jsonb_object_agg(key, coalesce(CASE
-                WHEN jsonb_typeof(value) = 'array' AND cdr._is_embedding(target.outline, key) THEN
-                    cdr._shifted(value::text, one::jsonb ->> key, other::jsonb ->> key, part)::text::jsonb
+            SELECT jsonb_object_agg(key, coalesce(CASE WHEN jsonb_typeof(value) = 'array' THEN
+                cdr._shifted(value::text, one::jsonb ->> key, other::jsonb ->> key, part)::text::jsonb
             END, value)) FROM jsonb_each(query::jsonb));
     ELSIF target.original IS NULL THEN
         RETURN cdr.add(
@@ -87,9 +86,28 @@ BEGIN
     RETURN cdr._shifted(query, one, other, part);
 END $$;
 
+-- Among families of near-copies, a moved row is still nearest to its own family, while a new query
+-- belongs to none. A blend of many rows has the spread of one row, and is near none of them.
+CREATE OR REPLACE FUNCTION cdr._blend(target cdr._target, rows text[], mean text, first integer)
+RETURNS text
+LANGUAGE plpgsql STABLE PARALLEL UNSAFE AS $$
+DECLARE
+    -- Each then gives a quarter of the blend's length, which chance alone gives some row.
+    blended integer := least(16, cardinality(rows));
+    blend text := cdr._moved(target, rows[first], mean, rows[first], 1);
+BEGIN
+    FOR step IN 0 .. blended - 1 LOOP
+        blend := cdr._moved(
+            target, blend, rows[(first - 1 + step * step) % cardinality(rows) + 1], mean,
+            (-1) ^ step / sqrt(blended));
+    END LOOP;
+    RETURN blend;
+END $$;
+
 -- Vectors too wide for pgvector's arithmetic are not moved, and come with their own row's id, which
 -- a fair measure leaves out. `copies` is the mean size of a row's family of near-copies.
-CREATE OR REPLACE FUNCTION cdr._new_queries(target cdr._target, index cdr._index, count integer)
+CREATE OR REPLACE FUNCTION cdr._new_queries(
+    target cdr._target, index cdr._index, count integer, may_blend boolean DEFAULT false)
 RETURNS TABLE (query text, leave_out text[], copies double precision)
 LANGUAGE plpgsql VOLATILE PARALLEL UNSAFE SET extra_float_digits = 1 AS $$
 DECLARE
@@ -103,6 +121,7 @@ DECLARE
     gaps double precision[];
     families bigint[];
     part double precision;
+    mean text;
     pair record;
 BEGIN
     leave_out := '{}';
@@ -137,6 +156,9 @@ BEGIN
     -- row has near-copies, even the whole gap leaves them a little easier.
     SELECT avg(size), CASE WHEN avg((size > 2)::integer) > 0.8 THEN 1 ELSE 0.4 END INTO copies, part
     FROM unnest(families) AS size;
+    IF part = 1 AND may_blend THEN
+        mean := cdr._mean_query(target, rows);
+    END IF;
 
     -- A row in a crowded place is moved by a gap from another crowded place.
     FOR pair IN
@@ -145,7 +167,8 @@ BEGIN
         ORDER BY number
     LOOP
         BEGIN
-            query := cdr._moved(target, rows[pair.number], rows[pair.donor], neighbours[pair.donor], part);
+            query := CASE WHEN mean IS NOT NULL THEN cdr._blend(target, rows, mean, pair.number::integer)
+                ELSE cdr._moved(target, rows[pair.number], rows[pair.donor], neighbours[pair.donor], part) END;
         EXCEPTION WHEN data_exception THEN
             CONTINUE;  -- the sum is out of range
         END;
@@ -168,7 +191,7 @@ BEGIN
     END IF;
     RETURN QUERY
         SELECT stored.query, to_jsonb(stored.leave_out)
-        FROM cdr._new_queries(cdr._as_indexed(target, index), index, count) AS stored;
+        FROM cdr._new_queries(cdr._as_indexed(target, index), index, count, may_blend => true) AS stored;
 END $$;
 
 -- NULL where it is out of range, or there are fewer than two.

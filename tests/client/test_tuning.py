@@ -75,7 +75,12 @@ def test_near_copies_do_not_flatter_evaluate(db, rng):
         cdr_pg.evaluate(items, queries=these, candidates=12).recall
         for these in (queries, 100, rows[::19])
     )
-    assert new - 0.2 < made_up < stored - 0.1
+    assert new - 0.2 < made_up < min(new + 0.2, stored - 0.1)
+    # Like a new query, a made-up one is about as near to a second family as to the first.
+    trials = "SELECT query::vector::real[] FROM cdr._trial_queries('t', 'embedding', 40)"
+    asked = np.array([query for (query,) in db.connection.execute(trials)])
+    gaps = np.sort(np.linalg.norm(asked[:, None] - originals, axis=2))
+    assert np.median(gaps[:, 1] / gaps[:, 0]) < 1.1
 
 
 def test_evaluate_makes_up_sparse_queries(db, rng):
