@@ -103,6 +103,7 @@ CREATE TYPE cdr._request AS (
     probe cdr.query_probe,
     other_probes cdr.query_probe[],         -- in a space: further points to walk towards
     is_bound boolean,                       -- whether the probe's distance never exceeds the score
+    least_candidates integer,               -- in a space: the rows that each walk must score
     obstacle text,                          -- in a space: why there is no probe
     point_function text,                    -- in a space: the one whose points the probes are for
     sketched boolean,                       -- whether the score reads sketches

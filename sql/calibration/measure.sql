@@ -89,12 +89,14 @@ END $$;
 
 -- A trial's results at one effort, with every row of the walk re-ranked.
 CREATE OR REPLACE FUNCTION cdr._try(
-    target cdr._target, index cdr._index, trial cdr._trial, walk integer, pull double precision, horizon double precision)
+    target cdr._target, index cdr._index, trial cdr._trial, walk integer, pull double precision,
+        horizon double precision)
 RETURNS cdr._outcome
 LANGUAGE plpgsql VOLATILE PARALLEL UNSAFE AS $$
 BEGIN
     RETURN cdr._look(
-        target, trial.request, cdr._trial_routes(target, index, trial, pull, NULL), ROW(walk, walk, pull, horizon, NULL),
+        target, trial.request, cdr._trial_routes(target, index, trial, pull, NULL),
+            ROW(walk, walk, pull, horizon, NULL),
         1, NULL);
 END $$;
 
@@ -125,7 +127,8 @@ BEGIN
             -- A neighbour counts for more the earlier it comes.
             merit := merit + (
                 SELECT coalesce(sum(1 - place / 60.0), 0)
-                FROM unnest(cdr._places_found((cdr._try(target, index, trial, 30, pull, NULL)).hits, trial.bound)) AS place);
+                FROM unnest(cdr._places_found(
+                    (cdr._try(target, index, trial, 30, pull, NULL)).hits, trial.bound)) AS place);
         END LOOP;
         IF merit > best THEN
             best := merit;
@@ -185,7 +188,8 @@ BEGIN
             found_places := cdr._places_found(tried.hits, (trials[number]).bound);
             done[number] := cardinality(found_places) = 10;
             -- A search that meets ties goes on by itself.
-            misses[number] := CASE WHEN done[number] OR tried.doubt = 'ties' THEN 0 ELSE 1 - cardinality(found_places) / 10.0 END;
+            misses[number] := CASE WHEN done[number] OR tried.doubt = 'ties' THEN 0
+                ELSE 1 - cardinality(found_places) / 10.0 END;
             FOR neighbour IN 1 .. 10 LOOP
                 places[10 * number - 10 + neighbour] := CASE WHEN tried.doubt IS DISTINCT FROM 'ties'
                     THEN found_places[neighbour] * effort / (tried.effort).walk END;
@@ -197,7 +201,8 @@ BEGIN
         effort := CASE WHEN effort BETWEEN 401 AND 999 THEN 1000 ELSE 2 * effort END;
         EXIT WHEN cdr._miss_bound(misses) <= 0.85 * cdr._default_miss(result.kind) OR 0 = ALL (misses)
             OR effort > most_effort
-            OR cdr._walk_cost(ROW(effort, effort, 0, NULL, NULL), routes, 1, dims) > 1.4 * cdr._scan_cost(target.rows, 1, dims);
+            OR cdr._walk_cost(ROW(effort, effort, 0, NULL, NULL), routes, 1, dims)
+                > 1.4 * cdr._scan_cost(target.rows, 1, dims);
     END LOOP;
     result.rerank_misses := ARRAY(
         SELECT (1 + (SELECT count(*) FROM unnest(places) AS place WHERE place > rerank)) / (10.0 * result.trials)

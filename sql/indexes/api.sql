@@ -22,7 +22,8 @@ SELECT
     i.relation AS table_name, i.column_name, i.members[1] AS index_name,
     i.complete AND NOT EXISTS (
         SELECT FROM pg_attribute
-        WHERE (attrelid, attname) = (i.relation, i.column_name::name) AND i.source = 'originals' AND atttypmod NOT IN (-1, i.dims)
+        WHERE (attrelid, attname) = (i.relation, i.column_name::name)
+            AND i.source = 'originals' AND atttypmod NOT IN (-1, i.dims)
     ) AS valid,
     i.function AS frame,
     pg_get_indexdef(i.members[1], 1, true) AS expression,

@@ -145,7 +145,8 @@ BEGIN
     -- pgvector walks at most 1,000 wide, and goes further only as more rows are read.
     RETURN ROW(
         ceil(walk), ceil(CASE WHEN walk > 1000 THEN walk ELSE least(rerank, walk) END), calibration.pull,
-        calibration.horizons[CASE WHEN allowed < cdr._default_miss(calibration.kind) THEN 2 ELSE 1 END], NULL)::cdr._effort;
+        calibration.horizons[CASE WHEN allowed < cdr._default_miss(calibration.kind) THEN 2 ELSE 1 END],
+            NULL)::cdr._effort;
 END $$;
 
 -- The functions that views call are PL/pgSQL. Otherwise Citus would take the views to depend on
@@ -154,7 +155,8 @@ CREATE OR REPLACE FUNCTION cdr._efforts_of(joint_graph regclass, key text)
 RETURNS TABLE (kind text, trials integer, walk integer, rerank integer, rows bigint)
 LANGUAGE plpgsql STABLE PARALLEL UNSAFE AS $$
 BEGIN
-    RETURN QUERY SELECT c.kind, c.trials, c.walk, c.rerank, c.rows FROM unnest(cdr._read_calibrations(joint_graph, key)) AS c;
+    RETURN QUERY SELECT c.kind, c.trials, c.walk, c.rerank, c.rows
+        FROM unnest(cdr._read_calibrations(joint_graph, key)) AS c;
 END $$;
 
 CREATE OR REPLACE FUNCTION cdr._calibration_summary(joint_graph regclass, key text)

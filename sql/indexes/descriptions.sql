@@ -92,7 +92,8 @@ BEGIN
         WHERE d.relation = table_name AND d.name = _described.name AND d.stamp = state.stamp
             AND state.is_unsettled IS NOT TRUE;
         is_stored := FOUND AND (
-            to_regclass('pg_catalog.pg_dist_partition') IS NULL OR (known.target).distributed = cdr._is_distributed(table_name));
+            to_regclass('pg_catalog.pg_dist_partition') IS NULL
+                OR (known.target).distributed = cdr._is_distributed(table_name));
     END IF;
     IF is_stored THEN
         target := known.target;
@@ -164,7 +165,8 @@ BEGIN
             SELECT attnum FROM pg_attribute WHERE attrelid = table_name AND attname = ANY (
                 target.key_names || cdr._space_columns(table_name, name) || ARRAY[target.re, target.im]::text[]));
         target := jsonb_populate_record(target, '{"relation": null, "table_sql": null, "vector_schema": null,
-            "keys": null, "original": null, "point": null, "present": null, "row_as_query": null, "category_keys": null}');
+            "keys": null, "original": null, "point": null, "present": null,
+                "row_as_query": null, "category_keys": null}');
         FOR number IN 1 .. cardinality(indexes) LOOP
             indexes[number].members := NULL;
         END LOOP;

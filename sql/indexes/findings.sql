@@ -83,7 +83,8 @@ BEGIN
                 remedy := format('SELECT cdr.calibrate(%L, %L);', target.table_sql, name);
             END IF;
         ELSIF rows > 5000 AND (cdr._described(table_name, name)).is_stored IS NOT TRUE THEN
-            problem := 'the stored description is out of date, as after a restore, so each search takes a little longer';
+            problem :=
+                'the stored description is out of date, as after a restore, so each search takes a little longer';
             remedy := format('SELECT cdr.create_index(%s);', arguments);
         END IF;
         IF problem IS NOT NULL THEN

@@ -216,7 +216,8 @@ BEGIN
     END IF;
     FOR withheld IN
         SELECT objid FROM pg_depend JOIN pg_extension e ON (e.tableoid, e.oid) = (refclassid, refobjid)
-        WHERE extname = 'cube' AND classid = 'pg_proc'::regclass AND NOT has_function_privilege('public', objid, 'EXECUTE')
+        WHERE extname = 'cube' AND classid = 'pg_proc'::regclass
+            AND NOT has_function_privilege('public', objid, 'EXECUTE')
     LOOP
         IF NOT (is_new AND has_function_privilege(withheld, 'EXECUTE WITH GRANT OPTION')) THEN
             RAISE insufficient_privilege USING MESSAGE = format('%s is not granted to PUBLIC', withheld);

@@ -175,7 +175,8 @@ BEGIN
         -- Where its weight is 0, the query is taken to be like the rest of its pool.
         FOR pool IN 1 .. cardinality(sizes) LOOP
             guesses := guesses || array_fill(
-                coalesce(inner_product(subvector(gain * gain, starts[pool], sizes[pool]), subvector(q, starts[pool], sizes[pool]))
+                coalesce(inner_product(
+                    subvector(gain * gain, starts[pool], sizes[pool]), subvector(q, starts[pool], sizes[pool]))
                     / nullif(means[pool] * sizes[pool], 0), 0)::real,
                 ARRAY[sizes[pool]]);
         END LOOP;
@@ -184,7 +185,8 @@ BEGIN
 
     FOR pool IN 1 .. cardinality(sizes) LOOP
         squares[pool] := cdr._run_square(q, starts[pool], sizes[pool]);
-        upper[pool] := ((ARRAY[(1 - means[pool] / peak) / (2 * g[pool]) + g[pool] * squares[pool]]::halfvec)::real[])[1];
+        upper[pool] := ((ARRAY[
+            (1 - means[pool] / peak) / (2 * g[pool]) + g[pool] * squares[pool]]::halfvec)::real[])[1];
         -- Rounding has changed ᾱ slightly, and the lower part must use the same ᾱ.
         levels := levels || array_fill(
             (1 - 2 * g[pool] * (upper[pool] - g[pool] * squares[pool]) - (1 - pull) * means[pool] / peak)::real,
@@ -195,7 +197,8 @@ BEGIN
             * ((1 - means[pool] / peak) * greatest(squares[pool], graph.pool_spreads[pool])) ^ 2;
     END LOOP;
     RETURN ROW(
-        ((levels::vector + gain * gain * array_fill(((1 - pull) / peak)::real, ARRAY[dims])::vector) * q) || upper::vector,
+        ((levels::vector + gain * gain * array_fill(((1 - pull) / peak)::real, ARRAY[dims])::vector) * q)
+            || upper::vector,
         reach,
         -- Float32 sums of the constant; half precision in the pools, in y, and its smallest step.
         weight_scale * vector_norm(own_gain) / graph.scale * sqrt(peak * (

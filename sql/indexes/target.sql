@@ -52,7 +52,8 @@ BEGIN
         WHEN (target.shape).dims <= 16000 THEN 'cdr._as_vector(' || target.original || ')'
     END;
     target.present := CASE
-        WHEN target.any_width AND (target.shape).dims > 0 THEN format('cdr._width(%s) = %s', target.original, (target.shape).dims)
+        WHEN target.any_width AND (target.shape).dims > 0
+            THEN format('cdr._width(%s) = %s', target.original, (target.shape).dims)
         ELSE target.original || ' IS NOT NULL'
     END;
     RETURN target;

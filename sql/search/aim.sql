@@ -106,9 +106,11 @@ BEGIN
         aimed := cdr._aim_in_graph(target, index, graph, probe, pull);
         routes := ROW(
             array_append(routes.conditions, CASE
-                WHEN index.partial_members IS NOT NULL THEN cdr._member_condition(index, index.graph_members[graph]) END),
+                WHEN index.partial_members IS NOT NULL
+                    THEN cdr._member_condition(index, index.graph_members[graph]) END),
             routes.orderings || cdr._ordering_sql(
-                index.form, index.graph_members[graph], target.vector_schema, coalesce(cardinality(routes.aims), 0) + 1),
+                index.form, index.graph_members[graph], target.vector_schema,
+                    coalesce(cardinality(routes.aims), 0) + 1),
             routes.aims || aimed.aim, routes.repeats,
             greatest(routes.reach, aimed.reach), least(routes.resolution, aimed.resolution),
             -- A query nearer to the centre than rows are, such as their mean, is judged by that distance.
@@ -149,14 +151,15 @@ BEGIN
                 CASE
                     WHEN index.function_id IS NOT NULL
                         THEN 'no calibration shows that the index reaches the recall for these weights (%s)'
-                    WHEN (request.options).recall IS NOT NULL THEN 'the recall of the plain pgvector index %2$s is not known'
+                    WHEN (request.options).recall IS NOT NULL
+                        THEN 'the recall of the plain pgvector index %2$s is not known'
                     ELSE 'the weights are too uneven for the plain pgvector index %2$s'
                 END, concat_ws(', ', kind.spread, kind.grain), index.graph_members[1]::regclass));
-        ELSIF NOT request.is_bound THEN
-            -- The score is not the distance of any one probe, so no horizon applies.
-            effort := ROW(
-                greatest(effort.walk, (routes.effort).walk, cdr._rough_rerank()),
-                greatest(effort.rerank, (routes.effort).rerank, cdr._rough_rerank()), effort.pull, NULL, NULL);
+        ELSIF request.least_candidates IS NOT NULL THEN
+            effort.walk := greatest(effort.walk, (routes.effort).walk, request.least_candidates);
+            effort.rerank := greatest(effort.rerank, (routes.effort).rerank, request.least_candidates);
+            -- A horizon applies only if the score is the distance of one probe.
+            effort.horizon := CASE WHEN request.is_bound THEN effort.horizon END;
         END IF;
         routes.effort := effort;
         routes := cdr._with_routes(routes, target, index, probe, kind.graphs, effort.pull, kind.typical);

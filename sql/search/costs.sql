@@ -92,7 +92,8 @@ BEGIN
             / cdr._scan_cost(1, 1, (target.shape).dims);
         few := least(few, 0.1 * target.rows);
         are_few := planned.rows < few AND few > cdr._count_matches(
-            format('SELECT count(*) FROM (SELECT 1 FROM %s WHERE %s LIMIT %s) AS cdr_few', target.table_sql, filter, few),
+            format('SELECT count(*) FROM (SELECT 1 FROM %s WHERE %s LIMIT %s) AS cdr_few',
+                target.table_sql, filter, few),
             (request.options).filter_args);
     END IF;
 END $$;

@@ -35,9 +35,11 @@ BEGIN
     FOREACH kind IN ARRAY kinds LOOP
         -- Where every field has a graph, regions are the only trials with dominant weights.
         calibration := index.calibrations[coalesce(
-            array_position(index.kinds, kind), CASE WHEN kind = 'dominant' THEN array_position(index.kinds, 'region') END)];
+            array_position(index.kinds, kind),
+                CASE WHEN kind = 'dominant' THEN array_position(index.kinds, 'region') END)];
         needed := CASE WHEN recall IS NOT NULL THEN cdr._calibrated_effort(calibration, recall)
-            ELSE ROW(calibration.walk, calibration.rerank, calibration.pull, calibration.horizons[1], NULL)::cdr._effort END;
+            ELSE ROW(calibration.walk, calibration.rerank, calibration.pull,
+                calibration.horizons[1], NULL)::cdr._effort END;
         effort := ROW(
             greatest(effort.walk, needed.walk * growth), greatest(effort.rerank, needed.rerank * growth),
             coalesce(needed.pull, 0.5), least(effort.horizon, needed.horizon), NULL);
@@ -54,7 +56,8 @@ BEGIN
     END LOOP;
     -- Where no walk served the means of rows, one as wide as the table stands for the scan.
     calibration := index.calibrations[array_position(index.kinds, 'mean of rows')];
-    effort.far_walk := least(2000000, coalesce(calibration.walk * growth, CASE WHEN calibration.trials > 0 THEN rows END, 0));
+    effort.far_walk := least(2000000, coalesce(
+        calibration.walk * growth, CASE WHEN calibration.trials > 0 THEN rows END, 0));
     RETURN effort;
 END $$;
 
@@ -68,7 +71,8 @@ DECLARE
 BEGIN
     effort.rerank := least(2000000, greatest(2 * depth, effort.rerank * factor));
     effort.walk := least(2000000, greatest(
-        effort.walk * factor / share ^ cdr._depth_power(), effort.rerank / share, CASE WHEN share < 1 THEN 3 * depth / share END));
+        effort.walk * factor / share ^ cdr._depth_power(), effort.rerank / share,
+            CASE WHEN share < 1 THEN 3 * depth / share END));
     RETURN effort;
 END $$;
 

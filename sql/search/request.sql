@@ -55,7 +55,8 @@ DECLARE
     probes cdr.query_probe[];
 BEGIN
     FOR number IN 1 .. coalesce(cardinality(aimed.points), 0) LOOP
-        probes[number] := cdr._with_query(cdr._weighted_probe(aimed.gains[number]::real[]), aimed.points[number]::real[]);
+        probes[number] := cdr._with_query(
+            cdr._weighted_probe(aimed.gains[number]::real[]), aimed.points[number]::real[]);
     END LOOP;
     request.sketched := false;
     request.probe := probes[1];
@@ -64,6 +65,8 @@ BEGIN
     request.is_bound := aimed.is_bound;
     request.point_function := aimed.point_function;
     request.rare_rows := aimed.rare_rows;
+    request.least_candidates := greatest(
+        aimed.least_candidates, CASE WHEN NOT aimed.is_bound THEN cdr._rough_rerank() END);
     request.obstacle := aimed.obstacle;
     parts := aimed.parts;
 END $$;

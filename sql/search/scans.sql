@@ -100,7 +100,9 @@ BEGIN
     ELSIF options.exact THEN
         RETURN NULL;
     ELSIF are_stale THEN
-        RETURN cdr._refusal('some sketches may be missing or stale; see cdr.backfill');
+        RETURN cdr._refusal(CASE WHEN has_column_privilege(target.relation, target.re::text, 'SELECT')
+            THEN 'some sketches may be missing or stale; see cdr.backfill'
+            ELSE 'this role may not read the sketches' END);
     ELSIF (request.probe).cdr_dims IS NULL OR NOT request.is_bound AND options.confidence IS NOT NULL THEN
         RETURN cdr._refusal(coalesce(request.obstacle, 'error bars cannot follow caps or bounds'));
     ELSIF options.confidence IS NOT NULL THEN

@@ -106,7 +106,8 @@ BEGIN
         RETURN cdr._refusal(coalesce(index.problem, 'a recall of 1 was asked for'));
     END IF;
     routes := cdr._aim(target, index, request);
-    RETURN CASE WHEN routes.orderings IS NULL THEN cdr._refusal(routes.reason) ELSE cdr._by_walks(target, request, routes) END;
+    RETURN CASE WHEN routes.orderings IS NULL THEN cdr._refusal(routes.reason)
+        ELSE cdr._by_walks(target, request, routes) END;
 END $$;
 
 -- Where a column holds several widths, a query of a width that no row has is surely a mistake.

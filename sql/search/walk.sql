@@ -27,17 +27,20 @@ DECLARE
     -- Under a filter, the number of rows that come out measures its share.
     taken integer := CASE WHEN share = 1 AND NOT is_iterative THEN effort.rerank
         WHEN is_iterative THEN greatest(effort.rerank, effort.walk * share) ELSE effort.walk END;
-    -- With sorts and table scans off, the graph is the planner's only way to this order, whatever it takes the filter to keep.
+    -- With sorts and table scans off, the graph is the planner's only way to this order,
+    -- whatever it takes the filter to keep.
     names constant text[] := '{hnsw.ef_search, hnsw.iterative_scan, enable_sort, enable_seqscan, enable_indexscan,
         hnsw.max_scan_tuples, hnsw.scan_mem_multiplier}';
     saved text[] := cdr._swap_settings(names, CASE
-        WHEN is_iterative THEN ARRAY[cdr._widest_walk()::text, 'relaxed_order', 'off', 'off', 'on', (50 * effort.walk)::text, '16']
+        WHEN is_iterative THEN ARRAY[cdr._widest_walk()::text, 'relaxed_order', 'off', 'off', 'on',
+            (50 * effort.walk)::text, '16']
         ELSE ARRAY[effort.walk::text, 'off', 'off', 'off', 'on']
     END, target.distributed);
     -- ORDER BY … LIMIT computes the index's expression again for each row. From PostgreSQL 16 on, an
     -- ordered aggregate does not. It reads the scan to its end, and finds the rows again by their address.
     by_address boolean := NOT is_iterative AND target.is_one_heap
-        AND current_setting('enable_presorted_aggregate', true) = 'on' AND has_table_privilege(target.relation, 'SELECT');
+        AND current_setting('enable_presorted_aggregate', true) = 'on'
+            AND has_table_privilege(target.relation, 'SELECT');
     condition text;
     branches text[];
     outcome cdr._outcome;
@@ -81,7 +84,8 @@ RETURNS cdr._outcome
 LANGUAGE plpgsql IMMUTABLE PARALLEL SAFE AS $$
 DECLARE
     expected double precision := CASE WHEN share = 1 THEN (walked.effort).rerank ELSE (walked.effort).walk * share END;
-    before_tenth integer := greatest(1, 10 * least(1, greatest(share, walked.fetched / (walked.effort).walk::double precision)));
+    before_tenth integer := greatest(1,
+        10 * least(1, greatest(share, walked.fetched / (walked.effort).walk::double precision)));
     candidate cdr._hit;
     previous_id text;
     hits cdr._hit[] := '{}';
@@ -115,7 +119,8 @@ BEGIN
         END IF;
         IF candidate.is_after THEN
             hits := hits || candidate;
-            IF candidate.route > 0 AND candidate.place > greatest(cdr._late_part() * walked.fetched, 1.3::real * depth) THEN
+            IF candidate.route > 0
+                AND candidate.place > greatest(cdr._late_part() * walked.fetched, 1.3::real * depth) THEN
                 late := coalesce(late, 0) + 1;
             END IF;
             cut := CASE WHEN cardinality(hits) = options.wanted THEN candidate.distance END;
@@ -195,7 +200,8 @@ BEGIN
             ELSE cdr._scan_cost(target.rows, share, (target.shape).dims) END;
         spent := spent + cdr._walk_cost(effort, routes, share, (target.shape).dims);
         -- Candidates that a user names are taken at their word, unless a filter keeps too few rows.
-        IF spent > scan * cdr._worthwhile(effort, is_deeper) AND (options.candidates IS NULL OR is_deeper OR share < 0.1) THEN
+        IF spent > scan * cdr._worthwhile(effort, is_deeper)
+            AND (options.candidates IS NULL OR is_deeper OR share < 0.1) THEN
             EXIT;
         END IF;
 
@@ -203,11 +209,13 @@ BEGIN
         IF outcome.doubt IS NULL AND outcome.depth <= 1.5 * depth THEN
             outcome.path := 'index';
             outcome.reason := routes.reason;
-            outcome.candidates := floor((outcome.effort).walk * CASE WHEN options.candidates IS NULL THEN 1 ELSE share END);
+            outcome.candidates := floor(
+                (outcome.effort).walk * CASE WHEN options.candidates IS NULL THEN 1 ELSE share END);
             RETURN outcome;
         ELSIF outcome.cut = 0 AND outcome.depth >= cdr._many_matches() AND cdr._is_first_page(options) THEN
             RETURN cdr._by_first_matches(target, request);
-        ELSIF outcome.doubt IN ('repeats', 'far') OR outcome.doubt = 'few' AND (outcome.effort).walk > cdr._widest_walk() THEN
+        ELSIF outcome.doubt IN ('repeats', 'far')
+            OR outcome.doubt = 'few' AND (outcome.effort).walk > cdr._widest_walk() THEN
             EXIT;
         ELSIF outcome.doubt = 'few' THEN
             share := (outcome.fetched + 0.5) / (outcome.effort).walk;
