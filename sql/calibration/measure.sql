@@ -142,12 +142,15 @@ END $$;
 -- error, and a little more so that it is never 0. The worst trial is left out, since one unlucky
 -- query would otherwise set the effort for all. Searches that lose most of their neighbours are far
 -- worse than the mean shows, so their share counts twice.
-CREATE OR REPLACE FUNCTION cdr._miss_bound(misses double precision[])
+--
+-- In a space, a trial keeps its row's numbers and categories, and so starts in that row's cluster.
+-- New queries miss about twice as much.
+CREATE OR REPLACE FUNCTION cdr._miss_bound(misses double precision[], is_space boolean)
 RETURNS double precision
 LANGUAGE sql IMMUTABLE PARALLEL SAFE
 RETURN (
     SELECT greatest(avg(miss) + 0.5 * stddev_pop(miss) / sqrt(count(*)), 2 * avg((miss > 0.5)::integer))
-        + 0.2 / count(*)
+        * CASE WHEN is_space THEN 2 ELSE 1 END + 0.2 / count(*)
     FROM (SELECT miss FROM unnest(misses) AS miss ORDER BY miss DESC OFFSET 1) AS kept);
 
 -- Doubles the effort until the trials, which are all of one kind, reach the default recall, or until
@@ -171,9 +174,15 @@ BEGIN
     result.kind := (trials[1]).kind;
     result.trials := cardinality(trials);
     -- Near-copies take the room of other rows in a walk, which hinders new queries more than trials.
+    -- Categories part a graph into clusters, and a short walk ends in the wrong one too rarely for trials to show.
     effort := greatest(
         first_effort, least(1000, 30 * (coalesce((trials[1]).copies, 1) - 1)),
-        CASE WHEN result.kind = 'mean of rows' THEN 125 WHEN result.kind NOT IN ('level', 'scattered') THEN 48 END);
+        CASE
+            WHEN result.kind IN ('level', 'scattered') THEN NULL
+            WHEN result.kind <> 'one field' AND (index.layout).lists_categories THEN 250
+            WHEN result.kind = 'mean of rows' THEN 125
+            ELSE 48
+        END);
     -- One search in ten gets a second look, or one in four if it asks for more than the default recall.
     result.horizons := (
         SELECT percentile_disc('{0.9, 0.75}'::float8[]) WITHIN GROUP (ORDER BY bound / typical) FROM unnest(trials)
@@ -196,11 +205,11 @@ BEGIN
             END LOOP;
         END LOOP;
         result.efforts := result.efforts || effort;
-        result.walk_misses := result.walk_misses || cdr._miss_bound(misses);
+        result.walk_misses := result.walk_misses || cdr._miss_bound(misses, target.is_space);
         -- pgvector walks 1,000 wide at most, and then 1,000 more, so the steps stop there.
         effort := CASE WHEN effort BETWEEN 401 AND 999 THEN 1000 ELSE 2 * effort END;
-        EXIT WHEN cdr._miss_bound(misses) <= 0.85 * cdr._default_miss(result.kind) OR 0 = ALL (misses)
-            OR effort > most_effort
+        EXIT WHEN cdr._miss_bound(misses, target.is_space) <= 0.85 * cdr._default_miss(result.kind)
+            OR 0 = ALL (misses) OR effort > most_effort
             OR cdr._walk_cost(ROW(effort, effort, 0, NULL, NULL), routes, 1, dims)
                 > 1.4 * cdr._scan_cost(target.rows, 1, dims);
     END LOOP;

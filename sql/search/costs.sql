@@ -19,11 +19,11 @@ RETURNS double precision
 LANGUAGE sql IMMUTABLE PARALLEL SAFE
 RETURN CASE WHEN is_deeper THEN 0.25 WHEN effort.walk > 200 THEN 0.45 ELSE 0.7 END;
 
--- No search of an index takes less than a millisecond.
+-- No search of an index takes less than a millisecond. A few thousand rows are worth some more, to be exact.
 CREATE OR REPLACE FUNCTION cdr._is_small(rows double precision, dims integer)
 RETURNS boolean
 LANGUAGE sql IMMUTABLE PARALLEL SAFE
-RETURN cdr._scan_cost(rows, 1, dims) < 1000;
+RETURN cdr._scan_cost(rows, 1, dims) < CASE WHEN round(rows) <= 5000 THEN 20000 ELSE 1000 END;
 
 -- Field graphs pay only where a scan is slow: 20 ms is several walks of two graphs.
 CREATE OR REPLACE FUNCTION cdr._may_need_field_graphs(rows double precision, dims integer)

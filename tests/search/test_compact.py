@@ -145,13 +145,13 @@ def test_rows_that_drifted_away_are_scanned(indexed):
 
 
 def test_data_that_signs_do_not_suit(conn, rng):
-    lengths = rng.lognormal(0, 1, (5020, 1))
-    data = np.float32(embeddings(rng, 5020, 128, centres=2) * [[30] * 4 + [1] * 124] * lengths)
-    table(conn, data[:5000])
+    lengths = rng.lognormal(0, 1, (6020, 1))
+    data = np.float32(embeddings(rng, 6020, 128, centres=2) * [[30] * 4 + [1] * 124] * lengths)
+    table(conn, data[:6000])
     said = notices(conn)
     conn.execute(COMPACT)
     assert any("the ordinary index would serve better" in message for message in said)
-    assert recalls(conn, data[:5000], data[5000:]).mean() >= 0.93
+    assert recalls(conn, data[:6000], data[6000:]).mean() >= 0.93
 
 
 def test_the_widest_vectors_get_it_unasked(conn, rng):
