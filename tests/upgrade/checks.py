@@ -56,6 +56,15 @@ def users_relations(conn):
     return set(conn.execute(query))
 
 
+def renew_triggers_of_format_2(db):
+    """Where no upgrade could reach them, doctor gives the command."""
+    findings = [found for found in db.doctor() if "newer" in found.subject]
+    assert len(findings) == (2 if one(db.connection, "SELECT to_regclass('newer')") else 0)
+    for finding in findings:
+        assert "an upgrade" in finding.problem
+        db.connection.execute(finding.remedy)
+
+
 def assert_everything_works(db):
     if one(db.connection, "SELECT to_regclass('newer')"):
         _assert_format_2_works(db)

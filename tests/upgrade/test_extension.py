@@ -59,6 +59,8 @@ def test_update_dump_and_restore(release, open_folder, extension_folder):
         for name, dump in (("from_old", old_dump), ("from_new", new_dump)):
             with database(server, name) as restored:
                 restore(dump, restored)
+                if dump is old_dump:
+                    checks.renew_triggers_of_format_2(restored)
                 checks.assert_everything_works(restored)
                 if dump is old_dump and release is first_release:
                     assert any("from cdr_pg 0.1" in found.problem for found in restored.doctor())

@@ -1,5 +1,8 @@
 """A database that an earlier release filled is upgraded by script, by Alembic and by opening it."""
 
+import re
+
+import numpy as np
 import psycopg
 import pytest
 from alembic.migration import MigrationContext
@@ -9,7 +12,7 @@ import cdr_pg
 import cdr_pg.alembic
 from cdr_pg.store.schema import scripts
 from tests.adapters.support import engine_of
-from tests.support import column, needs, one, run_program
+from tests.support import clustered, column, mean_recall, needs, one, run_program
 from tests.upgrade import checks
 
 
@@ -33,6 +36,41 @@ def test_by_alembic(old_db, fresh_schema):
         Operations(MigrationContext.configure(connection)).cdr_install()
     assert before <= checks.users_relations(old_db.connection)
     assert checks.schema(old_db.connection) == fresh_schema
+
+
+CALIBRATED_PROGRAM = """
+import sys, numpy, cdr_pg
+with cdr_pg.connect(sys.argv[1]) as db:
+    db.install()
+    rows = numpy.load(sys.argv[2])
+    items = db.create_collection("items", rows.shape[1], compression=4)
+    items.upsert(range(len(rows)), rows)
+    db.connection.execute("ANALYZE items")
+    items.create_index()
+"""
+
+
+def test_a_calibrated_index_goes_on_serving(release, new_database, tmp_path, rng):
+    dsn, rows, queries = new_database(), clustered(rng, 5100, 96), clustered(rng, 10, 96)
+    np.save(tmp_path / "rows.npy", rows)
+    release.python("-c", CALIBRATED_PROGRAM, dsn, tmp_path / "rows.npy")
+    with cdr_pg.connect(dsn) as db:
+        conn = db.connection
+        noted = one(conn, "SELECT calibration FROM cdr.indexes")
+        db.install()
+        # Format 1's trials were easier than new queries, so its efforts are doubled.
+        walks = dict(conn.execute("SELECT weights, walk FROM cdr.calibrations").fetchall())
+        for kind in ("level", "region"):
+            assert walks[kind] <= max(100, 2 * int(re.search(rf"{kind} (\d+)", noted)[1]))
+        items = db.collection("items")
+        for weights in (np.ones(96), np.repeat([1, 0.3], [24, 72])):
+            found = items.explain(queries[0], weights)
+            # Twice the effort can cost more than a scan of so small a table.
+            is_cheaper = release.format == 1 and "quicker to scan" in found.reason
+            assert found.path == "index" or is_cheaper, found.reason
+            assert mean_recall(items.search, rows, queries, [weights] * 10) >= 0.9
+        causes = ["calibrated by release 0.1" in found.problem for found in db.doctor()]
+        assert causes == ([True] if release.format == 1 else [])
 
 
 def test_every_released_call_is_still_understood(old_db):
@@ -99,6 +137,7 @@ def test_by_an_owner_of_the_schema_who_does_not_own_the_tables(old_db, new_role)
     conn.execute(f"SET ROLE {role}")
     old_db.install()
     conn.execute("RESET ROLE")
+    checks.renew_triggers_of_format_2(old_db)
     checks.assert_everything_works(old_db)
 
 
