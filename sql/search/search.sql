@@ -87,6 +87,8 @@ DECLARE
             THEN 'the index holds the originals, and the query is a sketch'
         WHEN NOT cdr._may_use(index.function_id, index.function_schema)
             THEN format('this role may not call %s, which the index needs', index.function_id::regproc)
+        WHEN target.is_space AND (index.layout).source = 'sketches'
+            THEN cdr._sketched_drift(target.relation, target.name)
     END;
     routes cdr._routes;
 BEGIN

@@ -41,38 +41,50 @@ RETURNS boolean
 LANGUAGE sql IMMUTABLE PARALLEL SAFE
 RETURN coalesce(kind <> 'category' AND vector_dims(fit.center) > 3, false);
 
--- Whether the planner's statistics show a number's rows so far from its fit that a graph would miss them.
+-- Whether a number's rows lie so far from its fit that a graph would miss them. The planner's statistics
+-- tell at no cost. Where there are none, or they are hidden, as under row-level security, a sample does.
 CREATE OR REPLACE FUNCTION cdr._has_outgrown(table_name regclass, field cdr._field)
 RETURNS boolean
-LANGUAGE plpgsql STABLE PARALLEL SAFE SET datestyle = 'ISO' SET plan_cache_mode = force_generic_plan AS $$
+LANGUAGE plpgsql STABLE PARALLEL UNSAFE SET datestyle = 'ISO' SET plan_cache_mode = force_generic_plan AS $$
 DECLARE
     -- In standard deviations. Here a graph adds a tenth of the field's mean term to a row that it should ignore.
     farthest CONSTANT double precision := 5;
     -- Even a long tail seldom has this share of the fitted rows out there.
     tolerated_share CONSTANT double precision := 0.02;
+    -- Of those that were fitted. The sample grows with the table.
+    sampled_rows CONSTANT integer := 2000;
+    reach double precision := farthest * sqrt((field.fit).variance);
+    far_share double precision;
 BEGIN
-    RETURN (
-        SELECT coalesce(sum(share), 0) > tolerated_share
-        FROM pg_catalog.pg_class c JOIN pg_catalog.pg_namespace n ON n.oid = c.relnamespace,
-            LATERAL (
-                SELECT most_common_vals::text::text[] AS commonest, most_common_freqs AS shares,
-                    histogram_bounds::text::text[] AS bounds,
-                    1 - null_frac - (SELECT coalesce(sum(share), 0) FROM unnest(most_common_freqs) AS share) AS rest
-                FROM pg_catalog.pg_stats
-                WHERE (schemaname, tablename, attname) = (n.nspname, c.relname, field.columns[1]::name)
-                ORDER BY inherited DESC LIMIT 1) AS statistics,
-            LATERAL (
-                SELECT * FROM unnest(commonest, shares)
-                UNION ALL SELECT unnest(bounds), rest / cardinality(bounds)) AS sample (value, share)
-        WHERE c.oid = table_name AND abs(cdr._query_number(field, to_jsonb(value)) - (field.fit).mean)
-            > farthest * sqrt((field.fit).variance));
+    SELECT sum(share * (abs(cdr._query_number(field, to_jsonb(value)) - (field.fit).mean) > reach)::integer)
+    INTO far_share
+    FROM pg_catalog.pg_class c JOIN pg_catalog.pg_namespace n ON n.oid = c.relnamespace,
+        LATERAL (
+            SELECT most_common_vals::text::text[] AS commonest, most_common_freqs AS shares,
+                histogram_bounds::text::text[] AS bounds,
+                1 - null_frac - (SELECT coalesce(sum(share), 0) FROM unnest(most_common_freqs) AS share) AS rest
+            FROM pg_catalog.pg_stats
+            WHERE (schemaname, tablename, attname) = (n.nspname, c.relname, field.columns[1]::name)
+            ORDER BY inherited DESC LIMIT 1) AS statistics,
+        LATERAL (
+            SELECT * FROM unnest(commonest, shares)
+            UNION ALL SELECT unnest(bounds), rest / cardinality(bounds)) AS sample (value, share)
+    WHERE c.oid = table_name;
+    IF far_share IS NULL THEN
+        EXECUTE format(
+            'SELECT avg((abs(%s - %L::float8) > %L::float8)::integer) FROM %s TABLESAMPLE SYSTEM (%s) REPEATABLE (0)',
+            format(cdr._rules(field.kind, field.value_type) ->> 'value', VARIADIC field.columns),
+            (field.fit).mean, reach, cdr._qualified(table_name), least(100, 100.0 * sampled_rows / (field.fit).row_count))
+        INTO far_share;
+    END IF;
+    RETURN coalesce(far_share > tolerated_share, false);
 END $$;
 
 -- Why a graph cannot be trusted with the numbers that it holds unfolded, or NULL.
 CREATE OR REPLACE FUNCTION cdr._unfolded_drift(
     table_name regclass, fields cdr._field[], fits cdr._field_fit[], has_folds boolean)
 RETURNS text
-LANGUAGE plpgsql STABLE PARALLEL SAFE AS $$
+LANGUAGE plpgsql STABLE PARALLEL UNSAFE AS $$
 DECLARE
     field cdr._field;
 BEGIN
@@ -85,4 +97,14 @@ BEGIN
         END IF;
     END LOOP;
     RETURN NULL;
+END $$;
+
+-- The same for a graph of sketches, which never has folds.
+CREATE OR REPLACE FUNCTION cdr._sketched_drift(table_name regclass, name text)
+RETURNS text
+LANGUAGE plpgsql STABLE PARALLEL UNSAFE AS $$
+DECLARE
+    fields cdr._field[] := (cdr._find_space(table_name, name)).fields;
+BEGIN
+    RETURN cdr._unfolded_drift(table_name, fields, ARRAY(SELECT fit FROM unnest(fields)), has_folds => false);
 END $$;

@@ -16,7 +16,7 @@ DAYS = np.r_[RNG.uniform(0, 20, OLD), RNG.uniform(20, 365, ROWS - OLD)]
 
 
 def append(conn, keys):
-    with conn.cursor().copy("COPY posts FROM STDIN") as copy:
+    with conn.cursor().copy("COPY posts (id, body, day) FROM STDIN") as copy:
         for key in keys:
             copy.write_row((key, text(BODIES[key]), DAYS[key]))
     conn.execute("ANALYZE posts")
@@ -74,6 +74,35 @@ def test_a_query_that_names_the_time_is_not_misled_by_other_folds(conn):
 
 def test_an_index_without_folds_is_set_aside_once_its_rows_have_drifted(conn):
     create_feed(conn, {"body": "cosine", "day": "number"}, format_2=True)
+    query = {"body": QUERIES[0].tolist()}
+    assert path(conn, query) == "index"
+    append(conn, range(OLD, ROWS))
+    assert path(conn, query) == "exact"
+    conn.execute("SELECT cdr.refit_space('posts', 'alike')")
+    assert path(conn, query) == "index"
+
+
+def test_drift_is_seen_where_row_level_security_hides_the_statistics(conn):
+    create_feed(conn, {"body": "cosine", "day": "number"}, format_2=True)
+    conn.execute(
+        "CREATE ROLE feed_reader; GRANT SELECT ON posts TO feed_reader;"
+        "ALTER TABLE posts ENABLE ROW LEVEL SECURITY; CREATE POLICY every ON posts USING (true);"
+        "SET LOCAL ROLE feed_reader"
+    )
+    query = {"body": QUERIES[0].tolist()}
+    assert path(conn, query) == "index"
+    conn.execute("RESET ROLE")
+    append(conn, range(OLD, ROWS))
+    conn.execute("SET LOCAL ROLE feed_reader")
+    assert path(conn, query) == "exact"
+
+
+def test_an_index_on_sketches_is_set_aside_once_its_rows_have_drifted(db):
+    conn = db.connection
+    create_feed(conn, {"body": "cosine", "day": "number"})
+    conn.execute("SELECT cdr.create_space_matrix('posts', 'alike', 'm', compression => 1)")
+    conn.execute("SELECT cdr.attach('posts', 'alike', 'm')")
+    conn.execute("SELECT cdr.create_index('posts', 'alike', source => 'sketches', rebuild => true)")
     query = {"body": QUERIES[0].tolist()}
     assert path(conn, query) == "index"
     append(conn, range(OLD, ROWS))
