@@ -17,6 +17,8 @@ CREATE OR REPLACE FUNCTION cdr._least_share() RETURNS float8 IMMUTABLE PARALLEL 
 CREATE OR REPLACE FUNCTION cdr._least_yield() RETURNS float8 IMMUTABLE PARALLEL SAFE RETURN 0.7;
 -- By chance alone, a third of the results would come from past this part of the candidates.
 CREATE OR REPLACE FUNCTION cdr._late_part() RETURNS float8 IMMUTABLE PARALLEL SAFE RETURN 2 / 3.0;
+-- By chance alone, the results would be late by twice this part of the other candidates, on average.
+CREATE OR REPLACE FUNCTION cdr._long_delay() RETURNS float8 IMMUTABLE PARALLEL SAFE RETURN 0.25;
 -- Within this many times the resolution, rounding may still be what set the order.
 CREATE OR REPLACE FUNCTION cdr._near_rounding() RETURNS float8 IMMUTABLE PARALLEL SAFE RETURN 7;
 -- With this many exact matches in one walk, the key's index is taken to meet them soon.

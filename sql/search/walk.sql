@@ -94,6 +94,8 @@ DECLARE
     depth integer := 0;
     met_repeats boolean;
     late integer;
+    -- By how many places the graph put the results too far back, in all.
+    delay integer := 0;
     margin double precision;
 BEGIN
     FOREACH candidate IN ARRAY walked.hits LOOP
@@ -119,9 +121,9 @@ BEGIN
         END IF;
         IF candidate.is_after THEN
             hits := hits || candidate;
-            IF candidate.route > 0
-                AND candidate.place > greatest(cdr._late_part() * walked.fetched, 1.3::real * depth) THEN
-                late := coalesce(late, 0) + 1;
+            IF candidate.route > 0 AND candidate.place > 1.3::real * depth THEN
+                delay := delay + candidate.place - depth;
+                late := coalesce(late, 0) + (candidate.place > cdr._late_part() * walked.fetched)::integer;
             END IF;
             cut := CASE WHEN cardinality(hits) = options.wanted THEN candidate.distance END;
         END IF;
@@ -137,7 +139,8 @@ BEGIN
         WHEN met_repeats AND depth < walked.fetched / 2 THEN NULL
         WHEN margin <= resolution ^ 2 THEN 'ties'
         -- Someone who names candidates accepts a poor order, but not where rounding may be its cause.
-        WHEN late >= greatest(2, 0.2 * cardinality(hits))
+        WHEN (late >= greatest(2, 0.2 * cardinality(hits))
+                OR delay > greatest(10, cardinality(hits)) * greatest(5, cdr._long_delay() * (walked.fetched - depth)))
             AND (options.candidates IS NULL OR margin <= (cdr._near_rounding() * resolution) ^ 2)
             THEN 'order'
     END;

@@ -177,3 +177,16 @@ def test_a_space_of_embeddings_has_it_and_one_with_numbers_is_refused(conn):
     assert one(conn, call.format("id", "search"), query) == "7"
     with pytest.raises(psycopg.Error, match=r"not these fields .*: price; build the ordinary"):
         conn.execute("SELECT cdr.create_index('t', 'priced', compact => true)")
+
+
+def test_a_cluster_that_signs_cannot_order_is_not_trusted_to_them(db):
+    """Calibration fits the many rows in flat clusters, and the queries come from round ones."""
+    rng, dims = np.random.default_rng(5), 128
+    plane, centres = rng.normal(size=(12, dims)) / 4, rng.normal(size=(44, dims))
+    flat = centres[rng.integers(40, size=9000)] + rng.normal(size=(9000, 12)) @ plane
+    round_ = centres[rng.integers(40, 44, size=1560)] + rng.normal(0, 0.5, (1560, dims))
+    rows = np.vstack([flat + rng.normal(0, 0.3, flat.shape), round_[:1500]]).astype(np.float32)
+    table(db.connection, rows)
+    db.connection.execute(COMPACT)
+    found = recalls(db.connection, rows, round_[1500:])
+    assert found.mean() > 0.92
