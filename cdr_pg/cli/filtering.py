@@ -133,6 +133,8 @@ class _Renderer(conditions.Renderer):
             return None
         if kind.category == "N" and re.match(_NUMBER, value):
             return int(value) if value.lstrip("-").isdigit() else Decimal(value)
+        if kind.category == "D":
+            return spelling.time(value, f'the filter on "{name}"')
         # genres=Drama asks for one item, and only a JSON list for the whole value.
         if kind.category == "A" and not isinstance(as_json(value), list):
             return str(value)

@@ -70,7 +70,7 @@ def _learns(options: Namespace) -> bool:
 
 def _check_query(options: Namespace) -> None:
     if not (options.like or options.query):
-        raise InvalidInputError("give either --like ID or --query X,Y,Z")
+        raise InvalidInputError("give --like ID or --query X,Y,Z")
     if _learns(options) and (options.weights or options.shares):
         raise InvalidInputError(
             "the weights are learned from --like and --unlike; leave out --weights and --shares"

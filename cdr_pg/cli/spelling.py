@@ -5,7 +5,7 @@ from collections.abc import Iterable
 from typing import Any, cast
 
 from cdr_pg.cli import output
-from cdr_pg.cli.files import cells
+from cdr_pg.cli.files import cells, dates
 from cdr_pg.cli.files.source import listed
 from cdr_pg.errors import InvalidInputError
 from cdr_pg.store.connection.session import quote
@@ -43,6 +43,15 @@ def _number(text: str, what: str) -> float:
         return float(text)
     except ValueError:
         raise InvalidInputError(f'{what} must hold real numbers, not "{text}"') from None
+
+
+def time(text: str, what: str) -> str:
+    """PostgreSQL would read 03/04/2020 by its own setting, whatever the loaded file meant by it."""
+    if dates.may_be_day_first(text):
+        raise InvalidInputError(
+            f'{what} has "{text}", whose day and month may be swapped; write it like 2024-01-31'
+        )
+    return text.strip()
 
 
 def _in_order(target: Searchable, texts: list[str], what: str) -> list[str]:
@@ -116,8 +125,9 @@ def _value(target: Searchable, field: str, text: str) -> Any:
     kind = target.definition[field]["kind"] if isinstance(target, Space) else "l2"
     if kind == "category":
         _note_unseen(target, field, text.strip(), "{}::text = $1")
-    if kind in ("category", "time"):
         return text.strip()
+    if kind == "time":
+        return time(text, f'field "{field}" of the query')
     if kind in ("number", "log", "count"):
         return _number(text, f'field "{field}" of the query')
     if kind == "tags":

@@ -51,7 +51,7 @@ def test_search(cli):
     ("arguments", "message"),
     [
         ("search nothing --like 1", 'collection "nothing" does not exist'),
-        ("search t", "either --like"),
+        ("search t", "give --like"),
         ("search t --like 9", "no vector with id 9"),
         ("search t --like x", "not an integer"),
         ("search t --like 1 --weights 1,2,3", "weights has 3 values"),

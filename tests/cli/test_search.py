@@ -139,3 +139,12 @@ def test_a_key_of_two_columns_is_shown_as_it_is_typed(cli):
     )
     found = cli("search", "t", "--like", "1,x,y", "--after", "1,x,y")
     assert found.split() == ["id", "distance", "2,z", "3"]
+
+
+@pytest.mark.parametrize("option", [["--query"], ["--like", 1, "--filter"]])
+def test_a_typed_date_whose_day_may_come_first_is_refused(cli, option):
+    cli.load("id,day\n1,03/04/2020\n2,04/03/2020\n3,25/04/2020\n", "--scale", "--guess")
+    for day in ("03/04/2020", "25/04/2020"):
+        assert "like 2024-01-31" in cli("search", "t", *option, f"day={day}", code=1)
+    for day, key in {"2020-04-03": 1, "04/25/2020": 3}.items():
+        assert cli.json("search", "t", *option, f"day={day}")[0]["id"] == key

@@ -25,6 +25,11 @@ def orders(cell: Any) -> set[str]:
     return {order for order, part in parts.items() if 0 < part["M"] <= 12 and 0 < part["D"] <= 31}
 
 
+def may_be_day_first(text: str) -> bool:
+    match = _OPEN.search(text)
+    return match is not None and "DMY" in orders(text) and int(match[1]) != int(match[2])
+
+
 def _column_orders(sample: Sample, name: str) -> set[str]:
     possible = set(ORDERS)
     if any(_OPEN.search(str(cell)) for _, cell in sample.cells(name)):
