@@ -19,6 +19,8 @@ BEGIN
         THEN jsonb_array_length(options -> 'columns') = jsonb_array_length(rules -> 'columns') END) IS NOT TRUE
     THEN
         RETURN format('must name its columns, as in "columns": %s', rules -> 'columns');
+    ELSIF options #> '{columns, 0}' = options #> '{columns, 1}' THEN
+        RETURN format('names the column %s twice', options #> '{columns, 0}');
     END IF;
     FOREACH option IN ARRAY '{scale, cap}'::text[] LOOP
         IF jsonb_typeof(options -> option) <> 'number' THEN

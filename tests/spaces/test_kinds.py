@@ -237,6 +237,7 @@ def test_a_bad_query_is_refused(conn, query, message):
     [
         ("geo", 'must name its columns, as in "columns"'),
         ({"kind": "geo", "columns": ["lat"]}, "must name its columns"),
+        ({"kind": "geo", "columns": ["lat", "lat"]}, 'names the column "lat" twice'),
         ({"kind": "geo", "column": "lat"}, 'has the option "column"'),
         ({"kind": "geo", "columns": ["lat", "features"]}, r'"features".*has type text\[\]'),
         ({"kind": "geo", "columns": ["lat", "gone"]}, '"gone" of table listings does not exist'),

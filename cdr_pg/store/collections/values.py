@@ -30,14 +30,14 @@ def checked_id(value: Any, type_name: str) -> Any:
             if -(1 << bits) <= (number := int(value)) < 1 << bits:
                 return number
             raise InvalidInputError(f"id {value} does not fit in a {bits + 1}-bit integer")
-        raise InvalidInputError(f"id {value!r} is not an integer, as this collection's ids are")
+        raise InvalidInputError(f"id {value!r} is not an integer, as this table's ids are")
     if type_name == "uuid":
         try:
             return value if isinstance(value, uuid.UUID) else uuid.UUID(value)
         except (AttributeError, TypeError, ValueError):
             raise InvalidInputError(f"id {value!r} is not a UUID") from None
     if not isinstance(value, str):
-        raise InvalidInputError(f"id {value!r} is not text, as this collection's ids are")
+        raise InvalidInputError(f"id {value!r} is not text, as this table's ids are")
     if "\0" in value or len(_utf8(value, "an id")) > MAX_ID_BYTES:
         raise InvalidInputError(f"an id must have at most {MAX_ID_BYTES} bytes, and no NUL")
     return str(value)
