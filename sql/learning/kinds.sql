@@ -82,7 +82,7 @@ BEGIN
         field.fit := cdr._measure_field(space.home, field);
     END IF;
     IF given IS NOT NULL THEN
-        PERFORM cdr._checked_value(field, given, cdr._point_unit(field));
+        PERFORM cdr._checked_value(field, given, cdr._point_unit(field, cdr._field_scale(field)));
     END IF;
     examples.name := field.name;
     examples.kind := field.kind;
