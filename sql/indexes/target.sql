@@ -194,12 +194,19 @@ END;
 CREATE OR REPLACE FUNCTION cdr._describe(
     table_name regclass, name text,
     OUT kind text, OUT dims integer, OUT fields json, OUT column_type text, OUT key_columns text[])
-LANGUAGE plpgsql STABLE PARALLEL SAFE AS $$
+LANGUAGE plpgsql VOLATILE PARALLEL UNSAFE AS $$
 DECLARE
-    target cdr._target := cdr._target_of(table_name, name);
-    indexes cdr._index[] := cdr._indexes_of(target);
-    shape cdr._shape := target.shape;
+    target cdr._target;
+    indexes cdr._index[];
+    shape cdr._shape;
 BEGIN
+    -- As in a search, locking first keeps a move or an index swap from coming between.
+    IF has_any_column_privilege(table_name, 'SELECT') THEN
+        EXECUTE 'SELECT FROM ' || cdr._qualified(table_name) || ' WHERE false';
+    END IF;
+    target := cdr._target_of(table_name, name);
+    indexes := cdr._indexes_of(target);
+    shape := target.shape;
     IF cardinality(indexes) = 1 OR NOT target.any_width THEN
         shape := cdr._with_index_fields(shape, indexes[1]);
     END IF;
