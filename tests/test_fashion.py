@@ -42,7 +42,7 @@ def test_ordering_by_distance(db, conn, rng, data):
 
 
 def test_default_search_follows_the_weights_where_plain_hnsw_does_not(db, conn, data):
-    data = data.head(5000)
+    data = data.head(6000)
     register_vector(conn)
     tables.create(conn, "t", data.dims)
     tables.fill(conn, "t", data.rows)

@@ -62,7 +62,7 @@ def test_bounds_alone_give_the_first_rows_that_meet_them(conn):
 
 
 def test_the_box_finds_the_nearest_places_all_over_the_globe(conn, rng):
-    places = np.c_[np.degrees(np.arcsin(rng.uniform(-1, 1, 5000))), rng.uniform(-180, 180, 5000)]
+    places = np.c_[np.degrees(np.arcsin(rng.uniform(-1, 1, 8000))), rng.uniform(-180, 180, 8000)]
     conn.execute("CREATE TABLE t (id integer PRIMARY KEY, lat float8, lon float8)")
     with conn.cursor().copy("COPY t FROM STDIN") as copy:
         for key, place in enumerate(places.tolist()):
