@@ -160,7 +160,7 @@ CREATE OR REPLACE FUNCTION cdr._measure(
 RETURNS cdr._calibration
 LANGUAGE plpgsql VOLATILE PARALLEL UNSAFE AS $$
 DECLARE
-    dims integer := (target.shape).dims;
+    dims integer := cdr._row_size(target);
     result cdr._calibration;
     effort integer;
     routes cdr._routes := cdr._trial_routes(target, index, trials[1], 0, NULL);

@@ -1,6 +1,12 @@
 -- Whether a walk or a scan is quicker, and how many rows a filter keeps.
 -- Costs are in microseconds, as measured with all data in memory. Only their ratios matter.
 
+-- The `dims` of the costs below. A space's term for one field takes as long as 300 coordinates.
+CREATE OR REPLACE FUNCTION cdr._row_size(target cdr._target)
+RETURNS integer
+LANGUAGE sql IMMUTABLE PARALLEL SAFE
+RETURN (target.shape).dims + CASE WHEN target.is_space THEN 300 * cardinality((target.shape).field_sizes) ELSE 0 END;
+
 CREATE OR REPLACE FUNCTION cdr._scan_cost(rows double precision, share double precision, dims integer)
 RETURNS double precision
 LANGUAGE sql IMMUTABLE PARALLEL SAFE
@@ -88,8 +94,8 @@ BEGIN
     share := least(greatest(planned.rows / target.rows, cdr._least_share()), 0.99);
     is_listed := planned.is_listed AND planned.rows < cdr._least_share() * target.rows;
     IF is_listed THEN
-        few := cdr._walk_cost(cdr._scaled_effort(routes.effort, 10, share), routes, share, (target.shape).dims)
-            / cdr._scan_cost(1, 1, (target.shape).dims);
+        few := cdr._walk_cost(cdr._scaled_effort(routes.effort, 10, share), routes, share, cdr._row_size(target))
+            / cdr._scan_cost(1, 1, cdr._row_size(target));
         few := least(few, 0.1 * target.rows);
         are_few := planned.rows < few AND few > cdr._count_matches(
             format('SELECT count(*) FROM (SELECT 1 FROM %s WHERE %s LIMIT %s) AS cdr_few',

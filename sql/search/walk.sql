@@ -165,7 +165,7 @@ DECLARE
 BEGIN
     IF coalesce(outcome.doubt, 'order') = 'order' AND outcome.tenth > routes.typical * effort.horizon THEN
         wider := cdr._second_look(effort, outcome.tenth / routes.typical);
-        IF cdr._walk_cost(wider, routes, share, (target.shape).dims) > affordable THEN
+        IF cdr._walk_cost(wider, routes, share, cdr._row_size(target)) > affordable THEN
             outcome.doubt := 'far';
         ELSIF wider.walk > effort.walk THEN
             RETURN cdr._look(target, request, routes, wider, share, affordable);
@@ -184,6 +184,7 @@ DECLARE
     share double precision := filter.share;
     -- The depth that the effort is meant for.
     depth integer := greatest(coalesce(options.wanted, 10), 10, options.candidates / 2);
+    size integer := cdr._row_size(target);
     is_deeper boolean := false;
     effort cdr._effort;
     scan double precision;
@@ -199,9 +200,9 @@ BEGIN
         ELSE
             effort := ROW(least(2000000, ceil(options.candidates / share)), options.candidates, 0, NULL, NULL);
         END IF;
-        scan := CASE WHEN filter.is_listed THEN cdr._scan_cost(target.rows * share, 1, (target.shape).dims)
-            ELSE cdr._scan_cost(target.rows, share, (target.shape).dims) END;
-        spent := spent + cdr._walk_cost(effort, routes, share, (target.shape).dims);
+        scan := CASE WHEN filter.is_listed THEN cdr._scan_cost(target.rows * share, 1, size)
+            ELSE cdr._scan_cost(target.rows, share, size) END;
+        spent := spent + cdr._walk_cost(effort, routes, share, size);
         -- Candidates that a user names are taken at their word, unless a filter keeps too few rows.
         IF spent > scan * cdr._worthwhile(effort, is_deeper)
             AND (options.candidates IS NULL OR is_deeper OR share < 0.1) THEN
