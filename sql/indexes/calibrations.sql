@@ -138,7 +138,7 @@ BEGIN
         walk := greatest(walk, CASE
             WHEN calibration.kind = 'scattered' THEN 24  -- these take the effort of their spread too
             WHEN calibration.kind = 'level' AND calibration.horizons[1] > 1.03 * calibration.horizons[2] THEN 24
-            WHEN calibration.kind = 'level' THEN 40
+            WHEN calibration.kind = 'level' THEN 64
             ELSE 48
         END * CASE WHEN allowed < cdr._default_miss(calibration.kind) THEN 2 ELSE 1 END);
     END IF;
