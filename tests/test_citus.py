@@ -150,6 +150,20 @@ def test_a_distributed_collection(db, conn, rng, source):
     db.drop_collection("items")
 
 
+def test_a_compact_index_and_search_by_examples(db, conn):
+    items = db.create_collection("items", 32, distributed=True, sketches=False)
+    items.upsert(range(len(ROWS)), ROWS)
+    items.create_index(compact=True)
+    found = explained(conn, items, candidates=400)
+    assert (found.path, found.plan.count("Index Scan using items_embedding")) == ("index", SHARDS)
+    assert ids(items.search(ROWS[0], W, candidates=400)) == nearest(ROWS, ROWS[0], W)
+
+    marks = {"liked": [1], "disliked": [2, 3]}
+    taste = items.learn(**marks)
+    ranked = nearest(ROWS, np.array(taste.query), np.array(taste.weights), 13)
+    assert ids(items.recommend(**marks)) == [n for n in ranked if n not in (1, 2, 3)][:10]
+
+
 def test_the_workers_return_scores_and_not_vectors(db, conn):
     items = db.create_collection("items", 32, distributed=True, sketches=False)
     items.upsert(range(1000), ROWS[:1000])
