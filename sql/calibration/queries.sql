@@ -72,7 +72,7 @@ LANGUAGE plpgsql STABLE PARALLEL SAFE SET search_path FROM CURRENT AS $$
 BEGIN
     IF target.is_space THEN
         RETURN (
-            SELECT jsonb_object_agg(key, coalesce(CASE WHEN jsonb_typeof(value) = 'array' THEN
+            SELECT jsonb_object_agg(key, coalesce(CASE WHEN cdr._is_embedding(target.outline, key) THEN
                 cdr._shifted(value::text, one::jsonb ->> key, other::jsonb ->> key, part)::text::jsonb
             END, value)) FROM jsonb_each(query::jsonb));
     ELSIF target.original IS NULL THEN

@@ -76,3 +76,9 @@ def test_the_box_finds_the_nearest_places_all_over_the_globe(conn, rng):
         assert [int(hit["id"]) for hit in search(conn, {"place": asked}, table="t")] == list(
             nearest
         )
+
+
+def test_a_space_with_tags_and_a_place_is_calibrated(db):
+    create_listings(db.connection, make_rows(np.random.default_rng(8), 2200))
+    db.connection.execute("SELECT cdr.create_index('listings', 'alike')")
+    assert one(db.connection, "SELECT sum(trials) FROM cdr.calibrations") > 60
