@@ -46,8 +46,9 @@ CREATE OR REPLACE FUNCTION cdr._choose_field_graphs(table_name regclass, name te
 RETURNS void
 LANGUAGE plpgsql VOLATILE PARALLEL UNSAFE AS $$
 DECLARE
-    -- Two graphs typically need a walk of 100 each. Past this, they more than halve a search's time.
-    acceptable_walk constant integer := 480;
+    -- Two graphs typically need a walk of 100 each. A joint graph that needs more than both also
+    -- loses a few queries altogether, for which calibration would then widen every walk tenfold.
+    acceptable_walk constant integer := 200;
     named record := cdr._named_index(table_name, name, function);
     index cdr._index := named.index;
     is_enough boolean;
