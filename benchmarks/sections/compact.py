@@ -41,7 +41,8 @@ def _sketches(study: Study, page: Page) -> Measured:
     tables.fill(study.conn, table, study.data.rows)
     harness.settle(db, table)
     build = tables.build_ours(db, table, options="source => 'sketches'")
-    added = tables.megabytes(db, table) - tables.megabytes(db, OURS)
+    sizes = "sum(pg_column_size(embedding_re) + pg_column_size(embedding_im))"
+    added = harness.value(db, f"SELECT {sizes} FROM {table}") / 1e6
     page.parts.append(f"Sketches also add {added:.0f} MB to the table; the other indexes add none.")
     return study.measure(build, FAMILIES, FEW_QUERIES, table)
 
