@@ -91,8 +91,8 @@ END $$;
 CREATE OR REPLACE FUNCTION cdr._default_miss(kind text)
 RETURNS double precision
 LANGUAGE sql IMMUTABLE PARALLEL SAFE
-RETURN CASE WHEN kind IN ('level', 'scattered', 'region') THEN 0.018 WHEN kind = 'mask' THEN 0.04
-    WHEN kind = 'mean of rows' THEN 0.03 ELSE 0.022 END;
+RETURN CASE WHEN kind IN ('level', 'scattered', 'region') THEN 0.018
+    WHEN kind IN ('mask', 'mean of rows') THEN 0.03 ELSE 0.022 END;
 
 -- The numbers of re-ranked rows that a calibration's `rerank_misses` are for.
 CREATE OR REPLACE FUNCTION cdr._rerank_steps()
@@ -137,7 +137,7 @@ BEGIN
     IF allowed < 0.045 AND walk IS NOT NULL THEN
         walk := greatest(walk, CASE
             WHEN calibration.kind = 'scattered' THEN 24  -- these take the effort of their spread too
-            WHEN calibration.kind = 'level' AND calibration.horizons[1] > 1.03 * calibration.horizons[2] THEN 24
+            WHEN calibration.kind = 'level' AND calibration.horizons[1] > 1.03 * calibration.horizons[2] THEN 40
             WHEN calibration.kind = 'level' THEN 64
             ELSE 48
         END * CASE WHEN allowed < cdr._default_miss(calibration.kind) THEN 2 ELSE 1 END);
