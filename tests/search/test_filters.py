@@ -9,8 +9,7 @@ from tests.search.support import explain, recall, rows_of, search, table
 from tests.support import clustered, column, nearest
 
 COUNT = 12_000
-ROWS = clustered(np.random.default_rng(1), COUNT, 384)
-QUERIES = clustered(np.random.default_rng(2), 10, 384)
+ROWS, QUERIES = np.split(clustered(np.random.default_rng(1), COUNT + 10, 384), [COUNT])
 # Too few for the build to set them aside.
 ROWS[-30:] = ROWS[-31]
 KEYS = np.arange(COUNT)
