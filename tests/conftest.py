@@ -60,6 +60,20 @@ def admin(request):
         yield stack.enter_context(cdr_pg.connect(start_server(request.config, stack)))
 
 
+@pytest.fixture(scope="session", autouse=True)
+def _without_advice_on_an_early_pgvector():
+    """conda-forge's PostgreSQL 17 has one, of which `doctor` would warn in every database."""
+    doctor = cdr_pg.Database.doctor
+
+    def other_findings(*arguments, **options):
+        findings = doctor(*arguments, **options)
+        return [found for found in findings if not found.problem.startswith("pgvector 0.8.1 ")]
+
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(cdr_pg.Database, "doctor", other_findings)
+        yield
+
+
 def _databases(admin):
     names = []
 

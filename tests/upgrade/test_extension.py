@@ -1,6 +1,6 @@
 """The extension is updated, dumped and restored, and carried through pg_upgrade.
 
-`make test-pg16` starts from PostgreSQL 16, so there pg_upgrade crosses major versions.
+With CDR_PG_BIN set to an earlier, relocatable PostgreSQL, pg_upgrade crosses major versions.
 """
 
 import os
