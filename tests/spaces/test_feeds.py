@@ -72,14 +72,18 @@ def test_a_query_that_names_the_time_is_not_misled_by_other_folds(conn):
     assert recall(conn, queries, f"candidates => {candidates}") > 0.9
 
 
-def test_an_index_without_folds_is_set_aside_once_its_rows_have_drifted(conn):
-    create_feed(conn, {"body": "cosine", "day": "number"}, format_2=True)
+def assert_drift_sets_the_index_aside_until_a_refit(conn):
     query = {"body": QUERIES[0].tolist()}
     assert path(conn, query) == "index"
     append(conn, range(OLD, ROWS))
     assert path(conn, query) == "exact"
     conn.execute("SELECT cdr.refit_space('posts', 'alike')")
     assert path(conn, query) == "index"
+
+
+def test_an_index_without_folds_is_set_aside_once_its_rows_have_drifted(conn):
+    create_feed(conn, {"body": "cosine", "day": "number"}, format_2=True)
+    assert_drift_sets_the_index_aside_until_a_refit(conn)
 
 
 def test_drift_is_seen_where_row_level_security_hides_the_statistics(conn):
@@ -103,12 +107,7 @@ def test_an_index_on_sketches_is_set_aside_once_its_rows_have_drifted(db):
     conn.execute("SELECT cdr.create_space_matrix('posts', 'alike', 'm', compression => 1)")
     conn.execute("SELECT cdr.attach('posts', 'alike', 'm')")
     conn.execute("SELECT cdr.create_index('posts', 'alike', source => 'sketches', rebuild => true)")
-    query = {"body": QUERIES[0].tolist()}
-    assert path(conn, query) == "index"
-    append(conn, range(OLD, ROWS))
-    assert path(conn, query) == "exact"
-    conn.execute("SELECT cdr.refit_space('posts', 'alike')")
-    assert path(conn, query) == "index"
+    assert_drift_sets_the_index_aside_until_a_refit(conn)
 
 
 def test_folding_keeps_the_fitted_range_and_never_widens_a_gap(conn):
