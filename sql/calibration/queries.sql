@@ -125,8 +125,11 @@ DECLARE
     pair record;
 BEGIN
     leave_out := '{}';
-    FOR stored IN EXECUTE format(
-        'SELECT (%s)::text AS query, (%s)::text AS id FROM %s WHERE %s ORDER BY hashtext((%2$s)::text) LIMIT %5$s',
+    -- The rows are chosen first, or every row of the table would be spelled out.
+    FOR stored IN EXECUTE format($query$
+        SELECT (%1$s)::text AS query, (%2$s)::text AS id FROM %3$s
+        WHERE (%2$s) IN (SELECT %2$s FROM %3$s WHERE %4$s ORDER BY hashtext((%2$s)::text) LIMIT %5$s)
+        ORDER BY hashtext((%2$s)::text)$query$,
         target.row_as_query, array_to_string(target.keys, ', '), target.table_sql, target.present, count)
     LOOP
         IF (target.shape).dims > 16000 THEN

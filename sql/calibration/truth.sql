@@ -56,23 +56,23 @@ BEGIN
             - 0.9999 * inner_product(alpha * q, q);
     END LOOP;
 
-    -- OFFSET 0 keeps a row's y and y² from being computed again for every trial. The subquery makes
-    -- the table the outer loop, so that the trials stay in the processor's cache.
-    -- It is part of a build, and so may use as many workers as the build does.
+    -- OFFSET keeps a row's y and y² from being computed again for every trial; unquoted, its 0 would
+    -- also keep the join out of parallel workers. The pass is part of a build, and may use as many as
+    -- that does. The outer join makes the table the outer loop, so the trials stay in the processor's cache.
     PERFORM set_config('max_parallel_workers_per_gather', current_setting('max_parallel_maintenance_workers'), true);
     EXECUTE format($query$SELECT array_agg(trial), array_agg(keys) FROM (
         SELECT cdr_trial AS trial, array_to_string(
             (array_agg(concat('(', concat_ws(', ', %6$s), ')') ORDER BY cdr_estimate))[:%1$s], ', ') AS keys
         FROM (
-            SELECT *, cdr_y * cdr_y AS cdr_squares
-            FROM (SELECT %2$s, cdr._screen_point(%3$s, $1, $2) AS cdr_y FROM %4$s WHERE %5$s OFFSET 0) AS points
-            OFFSET 0
-        ) AS cdr_rows
-        CROSS JOIN LATERAL (
-            SELECT cdr_trial, %7$s AS cdr_estimate
-            FROM ROWS FROM (unnest($3), unnest($4), unnest($5)) WITH ORDINALITY
-                AS trials (cdr_alpha, cdr_aim, cdr_bound, cdr_trial)
-            WHERE %7$s <= cdr_bound OFFSET 0
+            SELECT %2$s, cdr_trial, %7$s AS cdr_estimate
+            FROM (
+                SELECT *, cdr_y * cdr_y AS cdr_squares
+                FROM (SELECT %2$s, cdr._screen_point(%3$s, $1, $2) AS cdr_y FROM %4$s WHERE %5$s OFFSET '0') AS points
+                OFFSET '0'
+            ) AS cdr_rows
+            LEFT JOIN ROWS FROM (unnest($3), unnest($4), unnest($5)) WITH ORDINALITY
+                AS trials (cdr_alpha, cdr_aim, cdr_bound, cdr_trial) ON %7$s <= cdr_bound
+            WHERE coalesce(cdr_trial, 0) > 0 OFFSET '0'
         ) AS cdr_near
         GROUP BY cdr_trial) AS cdr_shortlists$query$,
         listed, keys, cdr._point_of(target, source), target.table_sql, target.present,
