@@ -67,7 +67,7 @@ def _without_advice_on_an_early_pgvector():
 
     def other_findings(*arguments, **options):
         findings = doctor(*arguments, **options)
-        return [found for found in findings if not found.problem.startswith("pgvector 0.8.1 ")]
+        return [found for found in findings if "known faults in HNSW" not in found.problem]
 
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(cdr_pg.Database, "doctor", other_findings)
