@@ -30,7 +30,8 @@ CREATE TYPE cdr._calibration AS (
     efforts integer[],                      -- the widths of the walks that were tried
     walk_misses double precision[],
     rerank_misses double precision[],       -- see cdr._rerank_steps
-    horizons double precision[],            -- see cdr._second_look
+    horizons double precision[],            -- the contrast that one trial in ten passed, and one in four
+    flatness double precision,              -- likewise, one in ten; see cdr._second_look
     walk integer,                           -- the effort for the default recall
     rerank integer
 );
@@ -117,13 +118,15 @@ CREATE TYPE cdr._request AS (
     after text
 );
 
+-- When a walk is made again, and how wide at most; see cdr._second_look.
+CREATE TYPE cdr._horizon AS (contrast double precision, flatness double precision, walk integer);
+
 -- How wide a graph is walked, and how many of its rows are scored.
 CREATE TYPE cdr._effort AS (
     walk integer,
     rerank integer,
     pull double precision,                  -- see cdr._aim_at
-    horizon double precision,               -- these two: see cdr._second_look
-    far_walk integer
+    horizon cdr._horizon
 );
 
 -- Where a query aims in one graph.
@@ -170,6 +173,7 @@ CREATE TYPE cdr._outcome AS (
     cut double precision,                   -- the rest is described at cdr._judge
     depth integer,
     tenth double precision,
+    flatness double precision,
     doubt text,
     effort cdr._effort                      -- of the last walk
 );
@@ -180,6 +184,7 @@ CREATE TYPE cdr._trial AS (
     request cdr._request,
     graphs integer[],
     typical double precision,               -- as in cdr._routes
+    flatness double precision,              -- as in cdr._outcome
     is_blurred boolean,                     -- whether its weights vary within pools
     copies double precision,                -- see cdr._new_queries
     bound double precision                  -- the distance of the tenth row: of a walk, then the true one

@@ -9,6 +9,7 @@ DECLARE
     options cdr._options;
     kind record;
     routes cdr._routes;
+    looked cdr._outcome;
     hits cdr._hit[];
     trial cdr._trial;
 BEGIN
@@ -31,7 +32,9 @@ BEGIN
     IF routes.reach > cdr._farthest_reach() THEN
         RETURN NULL;
     END IF;
-    hits := (cdr._look(target, trial.request, routes, ROW(30, 30, NULL, NULL, NULL), 1, NULL)).hits;
+    looked := cdr._look(target, trial.request, routes, ROW(30, 30, NULL, NULL), 1, NULL);
+    hits := looked.hits;
+    trial.flatness := looked.flatness;
     trial.bound := (hits[10]).distance;
     -- Moving a query off its row, its first hit, adds to all its distances. A new query has no such part.
     trial.typical := routes.typical / sqrt(1 - least((hits[1]).distance / nullif(trial.bound, 0), 0.4) ^ 2);
@@ -90,14 +93,13 @@ END $$;
 -- A trial's results at one effort, with every row of the walk re-ranked.
 CREATE OR REPLACE FUNCTION cdr._try(
     target cdr._target, index cdr._index, trial cdr._trial, walk integer, pull double precision,
-        horizon double precision)
+    horizon cdr._horizon)
 RETURNS cdr._outcome
 LANGUAGE plpgsql VOLATILE PARALLEL UNSAFE AS $$
 BEGIN
     RETURN cdr._look(
         target, trial.request, cdr._trial_routes(target, index, trial, pull, NULL),
-            ROW(walk, walk, pull, horizon, NULL),
-        1, NULL);
+        ROW(walk, walk, pull, horizon), 1, NULL);
 END $$;
 
 -- The places, in the order of the index, of the true neighbours among some results.
@@ -183,17 +185,18 @@ BEGIN
             WHEN result.kind = 'mean of rows' THEN 125
             ELSE 48
         END);
-    -- One search in ten gets a second look, or one in four if it asks for more than the default recall.
-    result.horizons := (
-        SELECT percentile_disc('{0.9, 0.75}'::float8[]) WITHIN GROUP (ORDER BY bound / typical) FROM unnest(trials)
-        WHERE result.kind <> 'mean of rows');
+    -- A search that asks for more than the default recall takes the nearer of the two horizons.
+    SELECT percentile_disc('{0.9, 0.75}'::float8[]) WITHIN GROUP (ORDER BY bound / typical),
+        percentile_disc(0.9) WITHIN GROUP (ORDER BY flatness)
+    INTO result.horizons, result.flatness FROM unnest(trials) WHERE result.kind <> 'mean of rows';
     result.pull := CASE WHEN result.kind = 'mean of rows' THEN 0.5 ELSE cdr._best_pull(target, index, trials) END;
     LOOP
         FOR number IN 1 .. cardinality(trials) LOOP
             CONTINUE WHEN done[number];
             -- The shortest walk goes without a second look, to show whether it is safe.
             tried := cdr._try(
-                target, index, trials[number], effort, result.pull, CASE WHEN effort > 20 THEN result.horizons[1] END);
+                target, index, trials[number], effort, result.pull,
+                CASE WHEN effort > 20 THEN ROW(result.horizons[1], result.flatness, NULL)::cdr._horizon END);
             found_places := cdr._places_found(tried.hits, (trials[number]).bound);
             done[number] := cardinality(found_places) = 10;
             -- A search that meets ties goes on by itself.
@@ -210,7 +213,7 @@ BEGIN
         effort := CASE WHEN effort BETWEEN 401 AND 999 THEN 1000 ELSE 2 * effort END;
         EXIT WHEN cdr._miss_bound(misses, target.is_space) <= 0.85 * cdr._default_miss(result.kind)
             OR 0 = ALL (misses) OR effort > most_effort
-            OR cdr._walk_cost(ROW(effort, effort, 0, NULL, NULL), routes, 1, dims)
+            OR cdr._walk_cost(ROW(effort, effort, 0, NULL), routes, 1, dims)
                 > 1.4 * cdr._scan_cost(target.rows, 1, dims);
     END LOOP;
     result.rerank_misses := ARRAY(

@@ -22,7 +22,7 @@ BEGIN
     IF routes.orderings IS NULL THEN
         RETURN (cdr._by_scoring_all(target, request, NULL)).hits;
     END IF;
-    RETURN ((cdr._walk(target, request, routes, ROW(wanted, wanted, 1, NULL, NULL), 1, wanted)).hits)[:wanted];
+    RETURN ((cdr._walk(target, request, routes, ROW(wanted, wanted, 1, NULL), 1, wanted)).hits)[:wanted];
 END $$;
 
 -- A stored row's nearest neighbour that is no near-copy of it: the first after the last place where

@@ -145,8 +145,7 @@ BEGIN
     -- pgvector walks at most 1,000 wide, and goes further only as more rows are read.
     RETURN ROW(
         ceil(walk), ceil(CASE WHEN walk > 1000 THEN walk ELSE least(rerank, walk) END), calibration.pull,
-        calibration.horizons[CASE WHEN allowed < cdr._default_miss(calibration.kind) THEN 2 ELSE 1 END],
-            NULL)::cdr._effort;
+        NULL)::cdr._effort;
 END $$;
 
 -- The functions that views call are PL/pgSQL. Otherwise Citus would take the views to depend on

@@ -113,8 +113,9 @@ BEGIN
                     coalesce(cardinality(routes.aims), 0) + 1),
             routes.aims || aimed.aim, routes.repeats,
             greatest(routes.reach, aimed.reach), least(routes.resolution, aimed.resolution),
-            -- A query nearer to the centre than rows are, such as their mean, is judged by that distance.
-            coalesce(routes.typical, typical * sqrt(least(1, aimed.remoteness + 0.01))),
+            -- A query nearer to the centre than rows are, such as their mean, should have nearer neighbours.
+            -- A power of 0.5 would be in proportion; more than that also marks it as unlike the rows.
+            coalesce(routes.typical, typical * least(1, aimed.remoteness + 0.01) ^ 0.75),
             cdr._step_cost(index.form, (target.shape).dims), routes.effort, routes.reason);
     END LOOP;
     IF index.repeats_member IS NOT NULL AND routes.repeats IS NULL THEN
@@ -139,13 +140,16 @@ DECLARE
 BEGIN
     FOREACH probe IN ARRAY request.probe || request.other_probes LOOP
         kind := cdr._kind_of_weights(index, probe);
-        -- The trials of regions are as concentrated as a dominant field already.
+        -- The trials of regions are as concentrated as a dominant field already. To ignore whole
+        -- fields is as hard as a region, which the few such trials among the others would not show.
         effort := cdr._effort_for_kinds(index, target.rows, (request.options).recall, CASE
             WHEN kind.grain = 'region' AND kind.spread <> 'focused' THEN '{region}'
+            WHEN kind.grain IS NULL AND kind.spread NOT IN ('level', 'one field') AND 'region' = ANY (index.kinds)
+                AND 0 = ANY (probe.cdr_squares) THEN ARRAY['region', kind.spread]
             ELSE array_remove(ARRAY[kind.spread, kind.grain], NULL)
         END);
         IF (request.options).candidates IS NOT NULL THEN
-            effort := ROW((request.options).candidates, (request.options).candidates, effort.pull, NULL, NULL);
+            effort := ROW((request.options).candidates, (request.options).candidates, effort.pull, NULL);
         ELSIF effort.walk IS NULL THEN
             RETURN cdr._no_routes(format(
                 CASE

@@ -50,7 +50,7 @@ DECLARE
     outcome cdr._outcome;
 BEGIN
     IF options.wanted IS NOT NULL THEN
-        routes.effort := ROW(40, 20, 1, NULL, NULL);
+        routes.effort := ROW(40, 20, 1, NULL);
         routes := cdr._with_routes(routes, target, index, request.probe, '{1}', 1, NULL);
         filter := cdr._assumed_share(target, request, routes);
         IF filter.are_few THEN

@@ -15,7 +15,7 @@ DECLARE
     END;
 BEGIN
     RETURN ROW(
-        walk, CASE WHEN (index.layout).source <> 'sketches' THEN walk / 4 ELSE walk END, 0.5, NULL, NULL)::cdr._effort;
+        walk, CASE WHEN (index.layout).source <> 'sketches' THEN walk / 4 ELSE walk END, 0.5, NULL)::cdr._effort;
 END $$;
 
 -- The effort for ten results under weights of these kinds; the last kind decides the pull.
@@ -31,6 +31,7 @@ DECLARE
     calibration cdr._calibration;
     needed cdr._effort;
     effort cdr._effort;
+    horizon cdr._horizon;
 BEGIN
     FOREACH kind IN ARRAY kinds LOOP
         -- Where every field has a graph, regions are the only trials with dominant weights.
@@ -38,11 +39,13 @@ BEGIN
             array_position(index.kinds, kind),
                 CASE WHEN kind = 'dominant' THEN array_position(index.kinds, 'region') END)];
         needed := CASE WHEN recall IS NOT NULL THEN cdr._calibrated_effort(calibration, recall)
-            ELSE ROW(calibration.walk, calibration.rerank, calibration.pull,
-                calibration.horizons[1], NULL)::cdr._effort END;
+            ELSE ROW(calibration.walk, calibration.rerank, calibration.pull, NULL)::cdr._effort END;
         effort := ROW(
             greatest(effort.walk, needed.walk * growth), greatest(effort.rerank, needed.rerank * growth),
-            coalesce(needed.pull, 0.5), least(effort.horizon, needed.horizon), NULL);
+            coalesce(needed.pull, 0.5), NULL);
+        horizon := ROW(
+            least(horizon.contrast, calibration.horizons[1 + (1 - recall < cdr._default_miss(kind) IS TRUE)::integer]),
+            least(horizon.flatness, calibration.flatness), NULL);
         -- A calibration on a tenth of the rows says little about today's table.
         IF index.kinds IS NULL OR growth ^ 2 > 10 THEN
             needed := cdr._cautious_effort(index, kind, recall);
@@ -56,8 +59,8 @@ BEGIN
     END LOOP;
     -- Where no walk served the means of rows, one as wide as the table stands for the scan.
     calibration := index.calibrations[array_position(index.kinds, 'mean of rows')];
-    effort.far_walk := least(2000000, coalesce(
-        calibration.walk * growth, CASE WHEN calibration.trials > 0 THEN rows END, 0));
+    horizon.walk := least(2000000, coalesce(calibration.walk * growth, CASE WHEN calibration.trials > 0 THEN rows END));
+    effort.horizon := horizon;
     RETURN effort;
 END $$;
 
@@ -72,23 +75,29 @@ BEGIN
     effort.rerank := least(2000000, greatest(2 * depth, effort.rerank * factor));
     effort.walk := least(2000000, greatest(
         effort.walk * factor / share ^ cdr._depth_power(), effort.rerank / share,
-            CASE WHEN share < 1 THEN 3 * depth / share END));
+        CASE WHEN share < 1 THEN 3 * depth / share END));
     RETURN effort;
 END $$;
 
--- Most misses are of queries whose nearest rows lie unusually far off: the walk ended in the wrong
--- cluster, or the query lies between clusters. `contrast` is the distance of the tenth row, in units
--- of the routes' `typical`. At the horizon, which one trial in ten passed, the walk is made again a
--- few times wider. From there it grows to what the means of rows needed.
-CREATE OR REPLACE FUNCTION cdr._second_look(effort cdr._effort, contrast double precision)
+-- Most misses are of walks that ended in the wrong cluster, and two things give those away. Their
+-- rows lie unusually far off: `contrast` is the tenth distance, in units of the routes' `typical`. Or
+-- they are seen from outside, and so are all about equally far: that is their `flatness`.
+-- Past the horizon of either, which one trial in ten passed, the walk is made again a few times wider.
+-- Further out, it grows to what the means of rows needed, and more of its rows are scored.
+CREATE OR REPLACE FUNCTION cdr._second_look(effort cdr._effort, contrast double precision, flatness double precision)
 RETURNS cdr._effort
 LANGUAGE plpgsql IMMUTABLE PARALLEL SAFE AS $$
 DECLARE
+    horizon cdr._horizon := effort.horizon;
     narrowest double precision := greatest(effort.walk, least(3 * effort.walk, cdr._widest_walk()));
-    widest double precision := greatest(effort.walk, least(8 * effort.walk, cdr._widest_walk()), effort.far_walk);
-    -- Hardly any ordinary query lies this part past the horizon, and most means of rows do.
-    margin constant double precision := 0.2;
-    walk integer := narrowest * (widest / narrowest) ^ (least(1, (contrast / effort.horizon - 1) / margin) ^ 2);
+    widest double precision := greatest(effort.walk, least(16 * effort.walk, cdr._widest_walk()), horizon.walk);
+    -- Hardly any ordinary query has a fifth more than the horizon's contrast, or twice its flatness.
+    excess double precision := least(
+        1, greatest((contrast / horizon.contrast - 1) / 0.2, flatness / horizon.flatness - 1)) ^ 2;
+    walk integer := narrowest * (widest / narrowest) ^ excess;
 BEGIN
-    RETURN ROW(walk, effort.rerank::bigint * walk / effort.walk, effort.pull, NULL, NULL)::cdr._effort;
+    -- A few rows past its widest walk, pgvector takes twice as long.
+    walk := CASE WHEN walk < 1.25 * cdr._widest_walk() THEN least(walk, cdr._widest_walk()) ELSE walk END;
+    RETURN ROW(
+        walk, walk * (effort.rerank::float8 / effort.walk) ^ (1 - excess / 2), effort.pull, NULL)::cdr._effort;
 END $$;

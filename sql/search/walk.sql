@@ -77,6 +77,7 @@ END $$;
 -- `cut` is the distance that the results end at, and is NULL if the candidates ran out before.
 -- `depth` counts the candidates up to there, which ties, groups and earlier pages add to.
 -- `tenth` is the distance of the tenth row, or of the one that would be about tenth without a filter.
+-- `flatness` is the fifteenth distance, as a multiple of its lead over the fifth.
 -- `doubt` says why more candidates might change the results: few, repeats, depth, ties or order.
 CREATE OR REPLACE FUNCTION cdr._judge(
     walked cdr._outcome, options cdr._options, resolution double precision, share double precision)
@@ -84,8 +85,7 @@ RETURNS cdr._outcome
 LANGUAGE plpgsql IMMUTABLE PARALLEL SAFE AS $$
 DECLARE
     expected double precision := CASE WHEN share = 1 THEN (walked.effort).rerank ELSE (walked.effort).walk * share END;
-    before_tenth integer := greatest(1,
-        10 * least(1, greatest(share, walked.fetched / (walked.effort).walk::double precision)));
+    distances double precision[];
     candidate cdr._hit;
     previous_id text;
     hits cdr._hit[] := '{}';
@@ -101,13 +101,10 @@ BEGIN
     FOREACH candidate IN ARRAY walked.hits LOOP
         CONTINUE WHEN candidate.id = previous_id;  -- two graphs gave the same row
         previous_id := candidate.id;
-        IF before_tenth > 0 THEN
-            walked.tenth := candidate.distance;
-            before_tenth := before_tenth - 1;
-        END IF;
+        distances := distances || candidate.distance;
         IF candidate.distance > coalesce(cut, options.radius) THEN
             cut := coalesce(cut, options.radius);
-            EXIT WHEN before_tenth <= 0;
+            EXIT WHEN cardinality(distances) >= 15;
             CONTINUE;
         END IF;
         IF candidate.route > 0 THEN
@@ -144,13 +141,16 @@ BEGIN
             AND (options.candidates IS NULL OR margin <= (cdr._near_rounding() * resolution) ^ 2)
             THEN 'order'
     END;
+    walked.tenth := distances[least(
+        10, cardinality(distances), greatest(1, 10 * share, 10.0 * walked.fetched / (walked.effort).walk))];
+    walked.flatness := distances[15] / nullif(distances[15] - distances[5], 0);
     walked.hits := hits;
     walked.cut := cut;
     walked.depth := depth;
     RETURN walked;
 END $$;
 
--- One walk, judged, and a second look if its rows lie far off. Calibration measures just this.
+-- One walk, judged, and a second look if it may have lost its way. Calibration measures just this.
 -- The doubt is `far` if the second look would cost more than `affordable`.
 CREATE OR REPLACE FUNCTION cdr._look(
     target cdr._target, request cdr._request, routes cdr._routes, effort cdr._effort, share double precision,
@@ -163,8 +163,10 @@ DECLARE
         request.options, routes.resolution, share);
     wider cdr._effort;
 BEGIN
-    IF coalesce(outcome.doubt, 'order') = 'order' AND outcome.tenth > routes.typical * effort.horizon THEN
-        wider := cdr._second_look(effort, outcome.tenth / routes.typical);
+    IF coalesce(outcome.doubt, 'order') = 'order' AND (
+        outcome.tenth > routes.typical * (effort.horizon).contrast OR outcome.flatness > (effort.horizon).flatness)
+    THEN
+        wider := cdr._second_look(effort, outcome.tenth / routes.typical, outcome.flatness);
         IF cdr._walk_cost(wider, routes, share, cdr._row_size(target)) > affordable THEN
             outcome.doubt := 'far';
         ELSIF wider.walk > effort.walk THEN
@@ -198,7 +200,7 @@ BEGIN
         IF options.candidates IS NULL OR is_deeper THEN
             effort := cdr._scaled_effort(routes.effort, depth, share);
         ELSE
-            effort := ROW(least(2000000, ceil(options.candidates / share)), options.candidates, 0, NULL, NULL);
+            effort := ROW(least(2000000, ceil(options.candidates / share)), options.candidates, 0, NULL);
         END IF;
         scan := CASE WHEN filter.is_listed THEN cdr._scan_cost(target.rows * share, 1, size)
             ELSE cdr._scan_cost(target.rows, share, size) END;
@@ -237,7 +239,7 @@ BEGIN
             outcome.fetched, (outcome.effort).walk)
         WHEN outcome.doubt = 'repeats' THEN 'many rows with one and the same vector are among the results'
         WHEN outcome.doubt = 'ties' THEN 'the neighbours are closer together than the index can tell apart'
-        WHEN outcome.doubt = 'far' THEN 'the rows that the index found lie unusually far from the query'
+        WHEN outcome.doubt = 'far' THEN 'the rows that the index found lie unusually far off, or all equally far'
         WHEN outcome.doubt = 'order' THEN 'the index does not rank the rows well under these weights'
         ELSE 'the results reach deeper than the index is quick to go'
     END);

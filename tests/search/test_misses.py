@@ -1,5 +1,6 @@
 """Data and weights on which a plain walk of the graph finds the wrong rows, and says nothing."""
 
+import json
 import re
 
 import numpy as np
@@ -12,6 +13,29 @@ from tests.search.support import embeddings, explain, recalls, rows_of, search, 
 from tests.support import clustered, column, fill, nearest, one
 
 INDEX = "SELECT cdr.create_index('t', 'embedding')"
+
+
+def effort(conn, query, weights=None):
+    """The width of the last walk. A scan counts as the widest."""
+    return explain(conn, query, weights)["candidates_taken"] or np.inf
+
+
+def calibration(conn):
+    return one(conn, "SELECT obj_description('t_embedding_cdr_idx'::regclass)")
+
+
+def note(conn, comment):
+    conn.execute(SQL("COMMENT ON INDEX t_embedding_cdr_idx IS {}").format(comment))
+    conn.execute("SELECT cdr._remember('t')")
+
+
+def recalibrate(conn, walks, **changes):
+    """Notes that these walks are enough for these kinds. The rest is as for level weights."""
+    heading, measures = calibration(conn).split(": ", 1)
+    (level,) = (measure for measure in json.loads(measures) if measure["kind"] == "level")
+    easy = level | {"walk_misses": [0.001]} | changes
+    kinds = [easy | {"kind": kind, "efforts": [walk]} for kind, walk in walks.items()]
+    note(conn, f"{heading}: {json.dumps(kinds)}")
 
 
 @pytest.mark.parametrize("share", [0.2, 0.9])
@@ -67,6 +91,35 @@ def test_queries_between_clusters_and_walks_that_end_in_the_wrong_one(conn, rng)
         assert (found.mean() >= 0.93, (found < 0.5).sum() <= 1) == (True, True)
     assert [explain(conn, query)["path"] for query in usual[:20]].count("index") >= 10
     assert any("unusually far" in explain(conn, query)["reason"] for query in between)
+
+
+def test_a_cluster_that_is_seen_from_outside_gets_a_second_look(conn, rng):
+    """Its rows are nearer than neighbours usually are, so only their flatness tells."""
+    plane = np.linalg.qr(rng.normal(size=(256, 5)))[0].T
+    points = rng.normal(size=(12_020, 4))
+    points[:100] = 1.5 + 0.02 * points[:100]
+    rows, usual = np.split(np.float32(points @ plane[:4]), [12_000])
+    table(conn, rows)
+    conn.execute(INDEX)
+    outside = rows[0] + np.float32(0.2 * plane[4])
+    recalibrate(conn, {"level": 64})
+    assert 3 * np.median([effort(conn, query) for query in usual]) == 192 <= effort(conn, outside)
+    recalibrate(conn, {"level": 64}, flatness=None)
+    assert effort(conn, outside) == 64
+
+
+def test_a_mean_of_rows_with_near_copies_gets_a_second_look(conn, rng):
+    """Its tenth distance is its own length, which is within this horizon. But it is short."""
+    originals = np.float32(rng.normal(size=(1000, 40)) @ rng.normal(size=(40, 512)))
+    originals /= np.linalg.norm(originals, axis=1, keepdims=True)
+    rows = np.repeat(originals[20:], 12, axis=0)
+    table(conn, rng.permutation(rows + np.float32(0.001 * rng.normal(size=rows.shape))))
+    conn.execute(INDEX)
+    scale = one(conn, "SELECT ((t_embedding_layout()).graphs[1]).scale")
+    recalibrate(conn, {"level": 64}, flatness=None, horizons=[1.1 / scale] * 2)
+    usual = np.median([effort(conn, query) for query in originals[:20]])
+    means = (originals[20:40] + originals[40:60]) / 2
+    assert 3 * usual == 192 <= np.median([effort(conn, mean) for mean in means])
 
 
 @pytest.mark.parametrize("source", ["no index", "originals", "sketches", None])
@@ -153,23 +206,21 @@ def test_the_data_decides_on_field_graphs(conn, rng, related):
 
 def test_an_outgrown_or_missing_calibration_takes_more_effort(unrelated):
     conn, _, queries = unrelated
-
-    def effort():
-        found = explain(conn, queries[0], {"a": 0.1, "c": 0.1})
-        return found["candidates_taken"] or np.inf
-
-    def note(comment):
-        conn.execute(SQL("COMMENT ON INDEX t_embedding_cdr_idx IS {}").format(comment))
-        conn.execute("SELECT cdr._remember('t')")
-
-    calibrated = effort()
+    asked = conn, queries[0], {"a": 0.1, "c": 0.1}
+    calibrated = effort(*asked)
     with conn.transaction(force_rollback=True):
-        noted = one(conn, "SELECT obj_description('t_embedding_cdr_idx'::regclass)")
-        note(re.sub(r'"planned_rows":[^,]*', '"planned_rows":3000', noted))
-        assert effort() >= 1.9 * calibrated
-        note("cdr_pg calibration: someone's edit")
-        assert effort() >= 1000
+        note(conn, re.sub(r'"planned_rows":[^,]*', '"planned_rows":3000', calibration(conn)))
+        assert effort(*asked) >= 1.9 * calibrated
+        note(conn, "cdr_pg calibration: someone's edit")
+        assert effort(*asked) >= 1000
         assert explain(conn, queries[0], np.float64(np.arange(480) % 10 == 0))["path"] == "exact"
+
+
+def test_ignoring_a_field_takes_the_effort_of_a_region(unrelated):
+    conn, _, queries = unrelated
+    with conn.transaction(force_rollback=True):
+        recalibrate(conn, {"uneven": 50, "region": 70}, horizons=None, flatness=None)
+        assert [effort(conn, queries[0], {"a": weight}) for weight in (0.01, 0)] == [50, 70]
 
 
 def test_another_role_cannot_change_a_calibration(db, conn, rng, new_role):
