@@ -11,7 +11,7 @@ import pytest
 from hypothesis import HealthCheck, settings
 
 import cdr_pg
-from tests.support import ROOT, needs, with_parts
+from tests.support import ROOT, needs, one, with_parts
 
 settings.register_profile(
     "seeded",
@@ -65,9 +65,13 @@ def _without_advice_on_an_early_pgvector():
     """conda-forge's PostgreSQL 17 has one, of which `doctor` would warn in every database."""
     doctor = cdr_pg.Database.doctor
 
-    def other_findings(*arguments, **options):
-        findings = doctor(*arguments, **options)
-        return [found for found in findings if "known faults in HNSW" not in found.problem]
+    def is_on_own_pgvector(db, finding):
+        version = "SELECT extversion FROM pg_extension WHERE extname = 'vector'"
+        return "known faults" in finding.problem and one(db.connection, version) in finding.problem
+
+    def other_findings(db, *arguments, **options):
+        findings = doctor(db, *arguments, **options)
+        return [found for found in findings if not is_on_own_pgvector(db, found)]
 
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(cdr_pg.Database, "doctor", other_findings)
