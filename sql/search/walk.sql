@@ -135,8 +135,9 @@ BEGIN
         WHEN cut IS NULL THEN 'depth'
         WHEN met_repeats AND depth < walked.fetched / 2 THEN NULL
         WHEN margin <= resolution ^ 2 THEN 'ties'
+        -- At least half as many neighbours are taken to lie beyond the candidates as came late among them.
         -- Someone who names candidates accepts a poor order, but not where rounding may be its cause.
-        WHEN (late >= greatest(2, 0.2 * cardinality(hits))
+        WHEN (late >= greatest(2, 2 * cardinality(hits) * coalesce(1 - options.recall, cdr._default_miss('level')))
                 OR delay > greatest(10, cardinality(hits)) * greatest(5, cdr._long_delay() * (walked.fetched - depth)))
             AND (options.candidates IS NULL OR margin <= (cdr._near_rounding() * resolution) ^ 2)
             THEN 'order'

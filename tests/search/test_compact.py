@@ -5,7 +5,7 @@ import psycopg
 import pytest
 
 from benchmarks import families
-from tests.search.support import embeddings, explain, recalls, rows_of, search, table
+from tests.search.support import embeddings, explain, recall, recalls, rows_of, search, table
 from tests.support import (
     column,
     distances,
@@ -190,3 +190,14 @@ def test_a_cluster_that_signs_cannot_order_is_not_trusted_to_them(db):
     db.connection.execute(COMPACT)
     found = recalls(db.connection, rows, round_[1500:])
     assert found.mean() > 0.92
+
+
+def test_a_limit_that_reaches_beyond_the_cluster_keeps_its_recall(db, rng):
+    """Signs tell a cluster of 30 rows from the rest with ease, which is all that trials ask."""
+    points = rng.normal(size=(800, 40))[rng.integers(800, size=24_020)]
+    points = (points + rng.normal(0, 0.7, points.shape)) @ rng.normal(size=(40, 384)) / 6
+    rows, queries = np.split(np.float32(points + rng.normal(0, 0.2, points.shape)), [24_000])
+    table(db.connection, rows)
+    db.connection.execute(COMPACT)
+    found = [recall(search(db.connection, q, max_results=50), rows, q, limit=50) for q in queries]
+    assert np.mean(found) > 0.955

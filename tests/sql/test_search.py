@@ -40,7 +40,7 @@ def test_one_index_serves_every_family(items, rng, family):
 def test_uneven_weights_and_longer_lists_take_more_candidates(items, rng):
     level = items.explain(QUERY).candidates
     assert (items.explain(QUERY, families.draw("mask", DIMS, rng)).candidates or COUNT) > level
-    assert items.explain(QUERY, limit=30).candidates > level
+    assert (items.explain(QUERY, limit=30).candidates or COUNT) > level
     assert items.explain(QUERY, candidates=77).candidates == 77
 
 
