@@ -168,7 +168,7 @@ BEGIN
         outcome.tenth > routes.typical * (effort.horizon).contrast OR outcome.flatness > (effort.horizon).flatness)
     THEN
         wider := cdr._second_look(effort, outcome.tenth / routes.typical, outcome.flatness);
-        IF cdr._walk_cost(wider, routes, share, cdr._row_size(target)) > affordable THEN
+        IF wider.walk > effort.walk AND cdr._walk_cost(wider, routes, share, cdr._row_size(target)) > affordable THEN
             outcome.doubt := 'far';
         ELSIF wider.walk > effort.walk THEN
             RETURN cdr._look(target, request, routes, wider, share, affordable);
