@@ -168,6 +168,7 @@ DECLARE
     routes cdr._routes := cdr._trial_routes(target, index, trials[1], 0, NULL);
     tried cdr._outcome;
     misses double precision[];
+    flatnesses double precision[];
     done boolean[] := array_fill(false, ARRAY[cardinality(trials)]);
     -- The places at which each trial last found its neighbours, ten to a trial.
     places bigint[];
@@ -186,17 +187,21 @@ BEGIN
             ELSE 48
         END);
     -- A search that asks for more than the default recall takes the nearer of the two horizons.
-    SELECT percentile_disc('{0.9, 0.75}'::float8[]) WITHIN GROUP (ORDER BY bound / typical),
-        percentile_disc(0.9) WITHIN GROUP (ORDER BY flatness)
-    INTO result.horizons, result.flatness FROM unnest(trials) WHERE result.kind <> 'mean of rows';
+    SELECT percentile_disc('{0.9, 0.75}'::float8[]) WITHIN GROUP (ORDER BY bound / typical), array_agg(flatness)
+    INTO result.horizons, flatnesses FROM unnest(trials) WHERE result.kind <> 'mean of rows';
     result.pull := CASE WHEN result.kind = 'mean of rows' THEN 0.5 ELSE cdr._best_pull(target, index, trials) END;
     LOOP
+        -- The better a walk's rows, the flatter they are, so this horizon moves out with the effort.
+        result.flatness := (
+            SELECT percentile_disc(0.9) WITHIN GROUP (ORDER BY flatness) FROM unnest(flatnesses) AS flatness
+            WHERE result.horizons IS NOT NULL);
         FOR number IN 1 .. cardinality(trials) LOOP
             CONTINUE WHEN done[number];
             -- The shortest walk goes without a second look, to show whether it is safe.
             tried := cdr._try(
                 target, index, trials[number], effort, result.pull,
                 CASE WHEN effort > 20 THEN ROW(result.horizons[1], result.flatness, NULL)::cdr._horizon END);
+            flatnesses[number] := tried.flatness;
             found_places := cdr._places_found(tried.hits, (trials[number]).bound);
             done[number] := cardinality(found_places) = 10;
             -- A search that meets ties goes on by itself.

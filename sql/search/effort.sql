@@ -18,7 +18,7 @@ BEGIN
         walk, CASE WHEN (index.layout).source <> 'sketches' THEN walk / 4 ELSE walk END, 0.5, NULL)::cdr._effort;
 END $$;
 
--- The effort for ten results under weights of these kinds; the last kind decides the pull.
+-- The effort for ten results under weights of these kinds; the last kind decides the pull and flatness.
 -- Its walk is NULL if the index cannot serve them.
 CREATE OR REPLACE FUNCTION cdr._effort_for_kinds(
     index cdr._index, rows double precision, recall double precision, kinds text[])
@@ -45,7 +45,7 @@ BEGIN
             coalesce(needed.pull, 0.5), NULL);
         horizon := ROW(
             least(horizon.contrast, calibration.horizons[1 + (1 - recall < cdr._default_miss(kind) IS TRUE)::integer]),
-            least(horizon.flatness, calibration.flatness), NULL);
+            calibration.flatness, NULL);
         -- A calibration on a tenth of the rows says little about today's table.
         IF index.kinds IS NULL OR growth ^ 2 > 10 THEN
             needed := cdr._cautious_effort(index, kind, recall);
