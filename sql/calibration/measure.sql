@@ -187,7 +187,9 @@ BEGIN
             ELSE 48
         END);
     -- A search that asks for more than the default recall takes the nearer of the two horizons.
-    SELECT percentile_disc('{0.9, 0.75}'::float8[]) WITHIN GROUP (ORDER BY bound / typical), array_agg(flatness)
+    -- The flatness of a trial's own short walk would give a second look to most wide ones.
+    SELECT percentile_disc('{0.9, 0.75}'::float8[]) WITHIN GROUP (ORDER BY bound / typical),
+        array_agg(flatness) FILTER (WHERE first_effort <= 30)
     INTO result.horizons, flatnesses FROM unnest(trials) WHERE result.kind <> 'mean of rows';
     result.pull := CASE WHEN result.kind = 'mean of rows' THEN 0.5 ELSE cdr._best_pull(target, index, trials) END;
     LOOP
