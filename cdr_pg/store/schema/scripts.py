@@ -26,7 +26,7 @@ _FEATURES = (
     "citus",
 )
 # PostgreSQL wants a script from each of these to update the extension.
-_EARLIER_RELEASES = ("0.1.0", "0.2.0")
+_EARLIER_RELEASES = ("0.1.0", "0.2.0", "0.3.0")
 # A migration file with this ending runs after sql/ is applied, so it can call the new routines.
 _LATE = ".after.sql"
 
