@@ -6,7 +6,8 @@ RETURNS text
 LANGUAGE plpgsql STABLE PARALLEL SAFE SET search_path FROM CURRENT AS $$
 DECLARE
     rules jsonb := cdr._rules(options ->> 'kind');
-    known text[] := ARRAY['kind', 'scale', 'cap', CASE WHEN rules ? 'columns' THEN 'columns' ELSE 'column' END];
+    own text[] := ARRAY(SELECT jsonb_array_elements_text(rules -> 'options'));
+    known text[] := ARRAY['kind', 'scale', 'cap', CASE WHEN rules ? 'columns' THEN 'columns' ELSE 'column' END] || own;
     option text := (SELECT min(key) FROM jsonb_object_keys(options - known) AS key);
 BEGIN
     IF rules IS NULL THEN
@@ -27,6 +28,11 @@ BEGIN
             RETURN format('has the %s %s, but a %1$s must be a number', option, options -> option);
         ELSIF (options -> option)::numeric NOT BETWEEN 1e-50 AND 1e50 THEN
             RETURN format('has the %s %s, but a %1$s must be from 1e-50 to 1e50', option, options -> option);
+        END IF;
+    END LOOP;
+    FOREACH option IN ARRAY own LOOP
+        IF jsonb_typeof(options -> option) <> 'string' OR options ->> option = '' THEN
+            RETURN format('has %s as its "%s", but that must be a name', options -> option, option);
         END IF;
     END LOOP;
     RETURN NULL;
@@ -56,6 +62,12 @@ BEGIN
     PERFORM cdr._check_name('column', column_name) FROM unnest(field.columns) AS column_name;
     field := cdr._describe_field(table_name, field);
     PERFORM cdr._check_field_type(table_name, field);
+    field.options := nullif(options - '{kind, scale, cap, column, columns, of}'::text[], '{}');
+    field.of_column := options ->> 'of';
+    IF field.of_column IS NOT NULL AND NOT cdr._has_column(table_name, field.of_column) THEN
+        RAISE undefined_object USING MESSAGE = format(
+            'field "%s" is of the column "%s", which table %s does not have', name, field.of_column, table_name);
+    END IF;
     RETURN field;
 END $$;
 
@@ -88,17 +100,21 @@ BEGIN
     RETURN (
         SELECT json_object_agg(name, json_strip_nulls(json_build_object(
             'kind', kind, 'column', CASE WHEN cardinality(columns) = 1 THEN column_name END,
-            'columns', CASE WHEN cardinality(columns) > 1 THEN columns END, 'scale', given_scale, 'cap', cap)))
+            'columns', CASE WHEN cardinality(columns) > 1 THEN columns END, 'scale', given_scale, 'cap', cap,
+            'model', options -> 'model', 'of', of_column)))
         FROM unnest(fields));
 END $$;
 
--- What an anchor holds beside the columns: JSON, with its quotation marks escaped.
+-- What an anchor holds beside the columns: JSON, with its quotation marks escaped. It names no column, since
+-- those can be renamed.
 CREATE OR REPLACE FUNCTION cdr._anchor_definition(name text, fields cdr._field[])
 RETURNS text
 LANGUAGE plpgsql STABLE PARALLEL SAFE SET search_path FROM CURRENT SET extra_float_digits = 3 AS $$
 DECLARE
     definition text := json_build_object('name', name, 'fields', (
         SELECT json_agg(CASE
+            WHEN options IS NOT NULL OR of_column IS NOT NULL
+                THEN json_build_array(field.name, kind, given_scale, cap, options, of_column IS NOT NULL)
             WHEN cap IS NULL THEN json_build_array(field.name, kind, given_scale)
             ELSE json_build_array(field.name, kind, given_scale, cap)
         END) FROM unnest(fields) AS field));
@@ -106,7 +122,8 @@ BEGIN
     RETURN replace(definition, '''', chr(92) || 'u0027');
 END $$;
 
--- The fields that an anchor declares. Each takes as many of its columns as its kind reads.
+-- The fields that an anchor declares. Each takes as many of its columns as its kind reads, and one
+-- more if it is `of` a column.
 CREATE OR REPLACE FUNCTION cdr._anchored_fields(definition text, columns text[])
 RETURNS cdr._field[]
 LANGUAGE plpgsql IMMUTABLE PARALLEL SAFE AS $$
@@ -121,7 +138,9 @@ BEGIN
         field.given_scale := declared -> place ->> 2;
         field.cap := declared -> place ->> 3;
         field.columns := columns[:coalesce(jsonb_array_length(cdr._rules(field.kind) -> 'columns'), 1)];
-        columns := columns[cardinality(field.columns) + 1:];
+        field.options := declared -> place ->> 4;
+        field.of_column := CASE WHEN declared -> place -> 5 = 'true' THEN columns[cardinality(field.columns) + 1] END;
+        columns := columns[cardinality(field.columns) + num_nonnulls(field.of_column) + 1:];
         fields := fields || field;
     END LOOP;
     RETURN fields;
@@ -131,7 +150,9 @@ CREATE OR REPLACE FUNCTION cdr._create_anchor(space cdr._space)
 RETURNS void
 LANGUAGE plpgsql VOLATILE PARALLEL UNSAFE SET search_path FROM CURRENT AS $$
 DECLARE
-    columns text[] := ARRAY(SELECT quote_ident(unnest(field.columns)) FROM unnest(space.fields) AS field);
+    columns text[] := ARRAY(
+        SELECT quote_ident(unnest(array_remove(field.columns || field.of_column, NULL)))
+        FROM unnest(space.fields) AS field);
 BEGIN
     -- They are the arguments of one function.
     PERFORM cdr._check_range('the number of columns that the fields read', cardinality(columns), 1, 100);

@@ -155,6 +155,12 @@ LANGUAGE plpgsql IMMUTABLE PARALLEL SAFE AS $$
 DECLARE
     spelled text := given #>> '{}';
 BEGIN
+    IF jsonb_typeof(given) = 'string' AND spelled !~ '^[[:space:]]*[[{]' THEN
+        RAISE invalid_parameter_value USING MESSAGE = format(
+            'field "%s" of the query must be a list of numbers, not %s; SQL takes the vector and embeds no text%s',
+            field.name, left(given::text, 40),
+            ', so embed it with the model ' || (field.options ->> 'model') || ', or search from Python or cdr-pg');
+    END IF;
     spelled := CASE WHEN spelled ^@ '{' THEN translate(spelled, '{}', '[]') ELSE spelled END;
     RETURN CASE WHEN field.kind = 'cosine' THEN cdr._direction(spelled::vector) ELSE spelled::vector END;
 END $$;
