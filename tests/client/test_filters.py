@@ -237,6 +237,13 @@ def test_delete_by_filter(items):
     assert items.delete(where="true") == 1
 
 
+def test_where_reads_its_own_arguments_and_nothing_else(items):
+    unwanted = {"where": "NOT metadata @> $1", "where_args": {"year": 2020}}
+    assert ids(items.search([0], filter={"tags": "x"}, **unwanted)) == [0, 2, 3]
+    assert items.delete(filter={"tags": "x"}, **unwanted) == 3
+    assert [record.id for record in items] == [1]
+
+
 def test_a_change_of_metadata_alone(items):
     assert items.update_metadata([0, 9, 0], [{"a": 1}, {}, {"a": 2}]) == 1
     assert items.update_metadata([1], [{"year": 1, "a": None}], merge=True) == 1

@@ -1,4 +1,9 @@
-"""Writing `filter` and `where` as one SQL condition, whose values are read from the JSON in $1."""
+"""Writing `filter` and `where` as one SQL condition.
+
+A search has one parameter for its condition, $1, and all of it belongs to `where`. So a filter's
+values are quoted literals. That also keeps a wide filter linear, since the planner copies a
+parameter for each place that reads it.
+"""
 
 import math
 import uuid
@@ -11,7 +16,7 @@ from typing import Any
 
 from cdr_pg.errors import InvalidInputError
 from cdr_pg.store.collections import values
-from cdr_pg.store.connection.session import quote
+from cdr_pg.store.connection.session import literal, quote
 from cdr_pg.store.search import filters
 from cdr_pg.store.search.filters import AllOf, AnyOf, Comparison, Condition, Contains, Path
 from cdr_pg.store.search.table import ColumnType, Table
@@ -41,17 +46,13 @@ def render(
     With `metadata_first`, a value without an operator is looked for in the metadata even where a
     column has its name. That is what a filter means on collections and attached columns.
     """
-    conditions, members = [], []
+    conditions, argument = [], None
+    if filter is not None and not _is_empty(tree := filters.parse(filter)):
+        conditions.append(Renderer(table, metadata_first and table.has_metadata).condition(tree))
     if where:
         conditions.append(f"(\n{where}\n)")
-        members.append(values.json_object(where_args or {}, "where_args")[1:-1])
-    if filter is not None and not _is_empty(tree := filters.parse(filter)):
-        renderer = Renderer(table, metadata_first and table.has_metadata)
-        conditions.append(renderer.condition(tree))
-        members += renderer.members
-    if not conditions:
-        return None, None
-    return " AND ".join(conditions), "{" + b", ".join(m for m in members if m).decode() + "}"
+        argument = values.json_object(where_args or {}, "where_args").decode()
+    return " AND ".join(conditions) or None, argument
 
 
 def _is_empty(node: Condition) -> bool:
@@ -194,15 +195,11 @@ class Renderer:
         return f"{subject} = ANY ({split}::{type_name}[])"
 
     def _json(self, value: Any) -> str:
-        return f"($1 -> '{self._bind(value)}')"
+        return f"{literal(_json(value))}::jsonb"
 
     def _text(self, value: str) -> str:
-        return f"($1 ->> '{self._bind(value)}')"
-
-    def _bind(self, value: Any) -> str:
-        key = f"cdr_{len(self.members)}"
-        self.members.append(f'"{key}": '.encode() + values.json_text(value, "filter"))
-        return key
+        values.json_text(value, "filter")
+        return literal(str.__str__(value))
 
 
 def _json(value: Any) -> str:
