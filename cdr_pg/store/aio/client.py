@@ -45,9 +45,10 @@ class AsyncDatabase:
         *,
         schema: str | None = None,
         fields: Mapping[str, int] | None = None,
+        key: str | None = None,
     ) -> "AsyncSearchable":
         name = check_name("column", column)
-        found = await self._run(describe(opening.table_name(schema, table), name))
+        found = await self._run(describe(opening.table_name(schema, table), name, key))
         return await self._open(opening.column_or_space(found, name, None, fields))
 
     async def space(self, table: str, name: str, *, schema: str | None = None) -> "AsyncSearchable":
@@ -83,7 +84,7 @@ class AsyncSearchable(Described):
         limit: int | None = 10,
         **options: Unpack[SearchOptions],
     ) -> list[Hit]:
-        return await self._session.run(self._reader.search(query, weights, limit, options))
+        return await self._run(self._reader.search(query, weights, limit, options))
 
     async def search_many(
         self,
@@ -92,7 +93,7 @@ class AsyncSearchable(Described):
         limit: int | None = 10,
         **options: Unpack[BatchOptions],
     ) -> list[list[Hit]]:
-        return await self._session.run(self._reader.search_many(queries, weights, limit, options))
+        return await self._run(self._reader.search_many(queries, weights, limit, options))
 
     async def search_like(
         self,
@@ -101,7 +102,7 @@ class AsyncSearchable(Described):
         limit: int | None = 10,
         **options: Unpack[SearchOptions],
     ) -> list[Hit]:
-        return await self._session.run(self._reader.search_like(id, weights, limit, options))
+        return await self._run(self._reader.search_like(id, weights, limit, options))
 
     async def explain(
         self,
@@ -110,12 +111,12 @@ class AsyncSearchable(Described):
         limit: int | None = 10,
         **options: Unpack[SearchOptions],
     ) -> Explanation:
-        return await self._session.run(self._reader.explain(query, weights, limit, options))
+        return await self._run(self._reader.explain(query, weights, limit, options))
 
     async def learn(
         self, liked: Iterable[Any] = (), disliked: Iterable[Any] = (), query: VectorsLike = None
     ) -> Taste:
-        return await self._session.run(self._reader.learn(liked, disliked, query))
+        return await self._run(self._reader.learn(liked, disliked, query))
 
     async def recommend(
         self,
@@ -126,7 +127,10 @@ class AsyncSearchable(Described):
         **options: Unpack[RecommendOptions],
     ) -> list[Hit]:
         job = self._reader.recommend(liked, disliked, query, limit, options)
-        return await self._session.run(job)
+        return await self._run(job)
 
     async def field_values(self, id: Any) -> dict[str, Any]:
-        return await self._session.run(self._reader.field_values(id))
+        return await self._run(self._reader.field_values(id))
+
+    async def _run(self, job: Steps[Result]) -> Result:
+        return await self._session.run(job, starts_slowly=self._reader.runs_models)

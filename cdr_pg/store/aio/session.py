@@ -2,6 +2,7 @@
 
 import asyncio
 from collections.abc import Awaitable, Sequence
+from typing import Any
 
 import psycopg
 from psycopg.rows import TupleRow, tuple_row
@@ -26,14 +27,15 @@ class AsyncSession:
         # The event loop holds its tasks only weakly.
         self._tasks: set[asyncio.Task[None]] = set()
 
-    async def run(self, job: Steps[Result]) -> Result:
-        try:
-            step = next(job)
-            while True:
-                step = job.send(await self._read_step(step))
-        except StopIteration as finished:
-            result: Result = finished.value
-            return result
+    async def run(self, job: Steps[Result], *, starts_slowly: bool = False) -> Result:
+        """A job that `starts_slowly` works its first step out in a thread."""
+        step = (
+            await asyncio.to_thread(_advance, job, None) if starts_slowly else _advance(job, None)
+        )
+        while not isinstance(step, StopIteration):
+            step = _advance(job, await self._read_step(step))
+        result: Result = step.value
+        return result
 
     def cursor(self, connection: Connection) -> psycopg.AsyncRawCursor[TupleRow]:
         """The last one if it fits, as in the sync session."""
@@ -58,6 +60,14 @@ class AsyncSession:
                 task.cancel()
             await asyncio.wait([task])
             raise
+
+
+def _advance(job: Steps[Any], answers: Any) -> Sequence[Statement] | StopIteration:
+    """The end is returned, since a future cannot raise StopIteration."""
+    try:
+        return job.send(answers)
+    except StopIteration as finished:
+        return finished
 
 
 class _Errand:

@@ -5,7 +5,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import lru_cache
 from numbers import Real
-from typing import Any, TypeAlias, TypedDict
+from typing import Any, Literal, TypeAlias, TypedDict
 
 from cdr_pg.errors import InvalidInputError
 from cdr_pg.sketch import inputs, layout
@@ -40,14 +40,18 @@ class RecommendOptions(_CommonOptions, total=False):
     filter: Filter
 
 
-class SearchOptions(RecommendOptions, total=False):
+class _QueryOptions(TypedDict, total=False):
+    shares: WeightsLike
+    metric: Literal["l2", "l1", "cosine", "ip"] | None
+    per_group: int | None
+    diversity: float | None
+
+
+class SearchOptions(RecommendOptions, _QueryOptions, total=False):
     """The keyword arguments of a search; docs/python.md describes them."""
 
-    shares: WeightsLike
 
-
-class BatchOptions(_CommonOptions, total=False):
-    shares: WeightsLike
+class BatchOptions(_CommonOptions, _QueryOptions, total=False):
     filter: Filter | list[Any] | tuple[Filter, ...]
 
 
@@ -85,6 +89,7 @@ def as_arguments(
     arguments: Arguments = {"max_results": ("integer", limit)}
     if table.has_metadata:
         arguments["include"] = _and_metadata(table.name), "{}"
+    arguments |= packed(table, options)
     if not options:
         return arguments
     if unknown := options.keys() - SearchOptions.__optional_keys__:
@@ -115,6 +120,26 @@ def as_arguments(
         confidence=("float8", inputs.plain(options.get("confidence"))),
         include=(_and_metadata(table.name) if table.has_metadata else "text[]", include or None),
     )
+
+
+def packed(table: Table, options: SearchOptions) -> Arguments:
+    """The argument `options`, if it would hold anything. The server checks what goes together."""
+    chosen: dict[str, Any] = {}
+    if (metric := options.get("metric")) is not None:
+        if not isinstance(metric, str):
+            raise InvalidInputError(f"metric must be l2, l1, cosine or ip, not {metric!r}")
+        chosen["metric"] = metric
+    if (per_group := options.get("per_group")) is not None:
+        chosen["per_group"] = layout.whole_number("per_group", per_group, 1, MAX_LIMIT)
+    if (diversity := inputs.plain(options.get("diversity"))) is not None:
+        if isinstance(diversity, bool) or not isinstance(diversity, Real):
+            raise InvalidInputError(f"diversity must be a number from 0 to 1, not {diversity!r}")
+        if not 0 <= float(diversity) <= 1:
+            raise InvalidInputError(f"diversity must be from 0 to 1, not {diversity}")
+        chosen["diversity"] = float(diversity)
+    if table.given_key:
+        chosen["key"] = table.given_key
+    return {"options": ("jsonb", json.dumps(chosen))} if chosen else {}
 
 
 @lru_cache(maxsize=64)

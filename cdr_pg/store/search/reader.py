@@ -27,6 +27,7 @@ from cdr_pg.store.search.options import (
     as_arguments,
     call,
     included,
+    packed,
     spelled_key,
 )
 from cdr_pg.store.search.table import Table
@@ -40,6 +41,8 @@ class Reader(ABC):
 
     # See `conditions.render`.
     filters_metadata_first = False
+    # Whether `question` may embed a text, which is too slow for an event loop.
+    runs_models = False
 
     def __init__(self, table: Table, name: str, matrix: Matrix | None, run: Run | None) -> None:
         self.table = table
@@ -83,7 +86,7 @@ class Reader(ABC):
         self, query: VectorsLike, weights: WeightsLike, limit: int | None, options: SearchOptions
     ) -> Steps[list[Hit]]:
         question = self.question(query, weights, options.get("shares"))
-        return self._find("search", question, limit, options)
+        return (yield from self._find("search", question, limit, options))
 
     def search_like(
         self, id: Any, weights: WeightsLike, limit: int | None, options: SearchOptions
@@ -101,6 +104,7 @@ class Reader(ABC):
         if isinstance(queries, Real | str | None):
             raise InvalidInputError(f"queries must be a list of queries, not {queries!r}")
         batch = self.split(queries)
+        common: SearchOptions = {**options, "filter": None}
         questions = [
             self.question(*parts)
             for parts in zip(
@@ -111,7 +115,7 @@ class Reader(ABC):
             )
         ]
         settings = [
-            self.search_arguments(limit, {**options, "filter": filter})
+            self.search_arguments(limit, {**common, "filter": filter})
             for filter in (filters if isinstance(filters, list | tuple) else [filters])
         ]
         answers = yield [
@@ -121,7 +125,7 @@ class Reader(ABC):
             )
         ]
         return [
-            self._hits(rows, "search", question, included(options.get("include")))
+            self._hits(rows, "search", question, common)
             for rows, question in zip(answers, questions, strict=True)
         ]
 
@@ -130,7 +134,9 @@ class Reader(ABC):
     ) -> Steps[Explanation]:
         question = self.question(query, weights, options.get("shares"))
         explain, params = call("explain", self.search_arguments(limit, options) | question)
-        [row] = yield from read(f"SELECT * FROM {explain}", *params)
+        [row] = yield from read(
+            f"SELECT path, reason, candidates_taken, plan FROM {explain}", *params
+        )
         return Explanation(*row)
 
     def learn(self, liked: Any, disliked: Any, query: VectorsLike) -> Steps[Taste]:
@@ -152,7 +158,7 @@ class Reader(ABC):
         if unknown := options.keys() - RecommendOptions.__optional_keys__:
             raise TypeError(f"recommend got an unexpected keyword argument {min(unknown)!r}")
         examples = self._examples(liked, disliked, query)
-        return self._find("recommend", examples, limit, {**options, "shares": None})
+        return (yield from self._find("recommend", examples, limit, {**options, "shares": None}))
 
     def sample_ids(self, count: int) -> Steps[list[Any]]:
         table, keys = self.table, ", ".join(map(quote, self.table.key_types))
@@ -195,13 +201,14 @@ class Reader(ABC):
     ) -> Steps[list[Hit]]:
         arguments = self.search_arguments(limit, options) | question
         [rows] = yield [hits.statement(function, arguments)]
-        return self._hits(rows, function, question, included(options.get("include")))
+        return self._hits(rows, function, question, options)
 
     def _hits(
-        self, rows: list[TupleRow], function: str, question: Arguments, include: list[str]
+        self, rows: list[TupleRow], function: str, question: Arguments, options: SearchOptions
     ) -> list[Hit]:
         def with_parts(chosen: Arguments) -> Steps[list[Hit]]:
-            arguments = self.target | question | self._parts_arguments(True) | chosen
+            scoring = packed(table, {"metric": options.get("metric")})
+            arguments = self.target | question | self._parts_arguments(True) | scoring | chosen
             [rows] = yield [hits.statement(function, arguments)]
             return hits.read(table, fields, rows, [], None)
 
@@ -212,6 +219,7 @@ class Reader(ABC):
 
         table, fields = self.table, self.fields
         has_parts = bool(fields) and table.keeps_originals
+        include = included(options.get("include"))
         return hits.read(table, fields, rows, include, search_again if has_parts else None)
 
     def _of_row(self, expression: str, id: Any, *, binary: bool = False) -> Steps[Any]:

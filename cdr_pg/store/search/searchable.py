@@ -39,7 +39,7 @@ class Searchable(Described):
         return opening.column_or_space(table, name, self._session.run)
 
     def _reload(self) -> None:
-        table = describe_table(self._session, self._table.name, self._name)
+        table = describe_table(self._session, self._table.name, self._name, self._table.given_key)
         self._reader = self._session.run(self._open(table, self._name))
 
     def __len__(self) -> int:
@@ -129,10 +129,12 @@ class Searchable(Described):
         field_graphs: bool | None = None,
         dims: int | None = None,
         compact: bool | None = None,
+        portable: bool | None = None,
     ) -> None:
         """Build the index that serves all weights. An existing one stays, unless `rebuild`.
 
-        A rebuild keeps the settings that are not given. `progress` is called from another thread.
+        A rebuild keeps the settings that are not given. `portable` builds an index that needs no
+        cdr_native. `progress` is called from another thread.
         """
         settings = given(
             rebuild=("boolean", bool(rebuild)),
@@ -143,6 +145,7 @@ class Searchable(Described):
             field_graphs=("boolean", field_graphs),
             dims=("integer", dims),
             compact=("boolean", compact),
+            portable=("boolean", portable),
         )
         self._build_index(settings, concurrently, progress)
         self._reload()
@@ -182,7 +185,7 @@ class Searchable(Described):
         )
 
 
-def describe_table(session: Session, table: str, name: str) -> Table:
+def describe_table(session: Session, table: str, name: str, key: str | None = None) -> Table:
     """A name that is not found leaves the user's transaction usable."""
     with session.transaction():
-        return session.run(describe(table, name))
+        return session.run(describe(table, name, key))

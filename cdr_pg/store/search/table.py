@@ -1,6 +1,7 @@
 """What the catalogs say about a table, and about the column or space that is searched in it."""
 
 import json
+import re
 import uuid
 from collections.abc import Iterable
 from dataclasses import dataclass
@@ -11,7 +12,7 @@ from typing import Any
 from cdr_pg.errors import ConflictError, InvalidInputError
 from cdr_pg.sketch import inputs
 from cdr_pg.store.collections import values
-from cdr_pg.store.connection.session import quote
+from cdr_pg.store.connection.session import check_name, quote
 from cdr_pg.store.connection.steps import Steps, read
 
 _DESCRIBE = """
@@ -19,8 +20,8 @@ SELECT cdr._qualified($1::regclass), kind = 'space', dims, fields, column_type, 
     EXISTS (SELECT FROM pg_attribute
             WHERE attrelid = $1::regclass AND attname::text = $2 AND atttypmod > 0),
     (SELECT extnamespace::regnamespace::text FROM pg_extension WHERE extname = 'vector'),
-    (SELECT relname::text FROM pg_class WHERE oid = $1::regclass)
-FROM cdr._describe($1::regclass, $2)
+    relname::text, relkind IN ('v', 'f')
+FROM cdr._describe($1::regclass, $2), pg_class WHERE pg_class.oid = $1::regclass
 """
 _SKETCHES = """
 SELECT a.matrix, a.tag, quote_ident(a.re), quote_ident(a.im)
@@ -40,6 +41,8 @@ FROM typed JOIN pg_type t ON t.oid = type WHERE typtype <> 'd' ORDER BY number
 """
 _DECODER = json.JSONDecoder()
 _VECTOR_TYPES = ("vector", "halfvec", "sparsevec", "_float4")
+# Where `Space.embed` notes which text a vector was made of.
+_DIGEST_COLUMN = re.compile("cdr_.+_digest")
 
 
 @dataclass(frozen=True)
@@ -59,6 +62,8 @@ class Table:
     own_name: str
     columns: dict[str, ColumnType]
     key_types: dict[str, str]
+    # The key that the user named, for a view, whose catalog knows none.
+    given_key: str | None
     vector_schema: str
     # The column or space. Its width is fixed by its type or its matrix, or else may vary by row.
     is_space: bool
@@ -84,7 +89,11 @@ class Table:
 
     @property
     def plain_columns(self) -> list[str]:
-        return [name for name, kind in self.columns.items() if kind.name not in _VECTOR_TYPES]
+        return [
+            name
+            for name, kind in self.columns.items()
+            if kind.name not in _VECTOR_TYPES and not _DIGEST_COLUMN.fullmatch(name)
+        ]
 
     def read_rows(self, documents: Iterable[str]) -> list[dict[str, Any]]:
         """Rows from their JSON. A numeric key that a float would round is kept as a Decimal."""
@@ -147,19 +156,30 @@ def is_sketched(table: str, name: str) -> Steps[bool]:
     return bool(answer)
 
 
-def describe(table: str, name: str) -> Steps[Table]:
-    [(*described, vector_schema, own_name)] = yield from read(_DESCRIBE, table, name)
+def describe(table: str, name: str, key: str | None = None) -> Steps[Table]:
+    [(*described, vector_schema, own_name, is_view)] = yield from read(_DESCRIBE, table, name)
     qualified, is_space, dims, fields, source_type, keys, is_declared = described
     columns = {column: ColumnType(*kind) for column, *kind in (yield from read(_COLUMNS, table))}
+    if key is not None:
+        if check_name("key column", key) not in columns:
+            raise InvalidInputError(f'{qualified} has no column "{key}" to be its key')
+        if keys and keys != [key]:
+            raise ConflictError(f"{qualified} has its own key ({', '.join(keys)}); leave out key=")
+    elif is_view and not keys:
+        raise ConflictError(
+            f"{qualified} is a view or a foreign table, which has no key of its own;"
+            ' open it with key="id", naming a column that is unique and never NULL'
+        )
     sketches = []
     if (yield from is_sketched(table, name)):
         sketches = yield from read(_SKETCHES, table, name)
-    matrix, tag, re, im = sketches[0] if sketches else [None] * 4
+    matrix, tag, real, imaginary = sketches[0] if sketches else [None] * 4
     return Table(
         name=qualified,
         own_name=own_name,
         columns=columns,
-        key_types={key: columns[key].name for key in keys or []},
+        key_types={part: columns[part].name for part in keys or ([key] if key else [])},
+        given_key=None if keys else key,
         vector_schema=vector_schema,
         is_space=is_space,
         dims=dims,
@@ -169,6 +189,6 @@ def describe(table: str, name: str) -> Steps[Table]:
         source_type=source_type,
         matrix=matrix,
         tag=tag,
-        re=re,
-        im=im,
+        re=real,
+        im=imaginary,
     )
