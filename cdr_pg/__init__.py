@@ -14,7 +14,16 @@ from cdr_pg.sketch.sizing import Diagnostics, Sizing, diagnose, size_for_ratio, 
 from cdr_pg.store.aio.client import AsyncDatabase, AsyncSearchable, connect_async
 from cdr_pg.store.collections.collection import Collection
 from cdr_pg.store.database import Database, connect
-from cdr_pg.store.results import Explanation, Finding, Hit, Measurement, Progress, Record, Taste
+from cdr_pg.store.results import (
+    Explanation,
+    Finding,
+    Hit,
+    Measurement,
+    Progress,
+    Record,
+    Taste,
+    WeightFit,
+)
 from cdr_pg.store.search.column import Column
 from cdr_pg.store.search.searchable import Searchable
 from cdr_pg.store.search.space import Space
@@ -50,6 +59,7 @@ __all__ = [
     "Space",
     "Taste",
     "Tuning",
+    "WeightFit",
     "__version__",
     "connect",
     "connect_async",

@@ -129,6 +129,7 @@ class Measurement:
     """Recall against the exact answer, and its cost. `size` counts sketches and index, in bytes.
 
     `share_under_half` is the share of queries that found fewer than half of their neighbours.
+    `milliseconds` is the median time of a search, and `milliseconds_95` the 95th percentile.
     """
 
     compression: float
@@ -138,3 +139,33 @@ class Measurement:
     milliseconds: float
     size: int
     share_under_half: float = 0.0
+    milliseconds_95: float = 0.0
+
+
+@dataclass(frozen=True, slots=True)
+class WeightFit:
+    """Weights for `search`, with a mean square of 1, and what they gain over equal ones.
+
+    `before` and `after` are the mean reciprocal rank of the chosen row among those shown, under
+    equal weights and under weights that were fitted without that search. `searches` counts those
+    that were used, and `skipped` those that had no chosen row, or no other row, left.
+    """
+
+    weights: dict[str, float]
+    before: float
+    after: float
+    within_noise: bool
+    searches: int
+    skipped: int
+
+    def __str__(self) -> str:
+        lines = [
+            "weights: " + ",".join(f"{name}={value:.3g}" for name, value in self.weights.items()),
+            f"mean reciprocal rank on {self.searches} searches held out:"
+            f" {self.before:.3f} with equal weights, {self.after:.3f} with fitted ones",
+        ]
+        if self.within_noise:
+            lines.append("no gain beyond the noise: keep equal weights, or log more searches")
+        if self.skipped:
+            lines.append(f"passed over {self.skipped} with no chosen row, or no other row, left")
+        return "\n".join(lines)

@@ -5,7 +5,7 @@ import pytest
 
 import cdr_pg
 from benchmarks import families
-from tests.support import clustered, column, mean_recall
+from tests.support import clustered, column, ids, mean_recall, nearest
 
 
 def loaded(db, name, rows, compression=4):
@@ -49,6 +49,26 @@ def test_evaluate_agrees_with_numpy(db, rng):
     assert cdr_pg.evaluate(items, w, 60, candidates=30).recall == pytest.approx(expected, abs=0.1)
     with pytest.raises(cdr_pg.ConflictError, match="no originals"):
         cdr_pg.evaluate(db.create_collection("lean", 4, keep_originals=False))
+
+
+def test_evaluate_takes_a_filter_and_weights_for_each_query(db, rng):
+    rows, queries = np.split(np.float32(rng.normal(size=(1520, 32))), [1500])
+    weights, shelves = rng.random((20, 32)), np.arange(20) % 2
+    items = db.create_collection("t", 32)
+    items.upsert(range(1500), rows, [{"shelf": n % 2} for n in range(1500)])
+    items.create_index(source="sketches")
+    filters = [{"shelf": 0}, {"shelf": 1}]
+    recalls = []
+    for query, w, shelf in zip(queries, weights, shelves, strict=True):
+        truth = 2 * np.array(nearest(rows[shelf::2], query, w)) + shelf
+        hits = items.search(query, w, filter=filters[shelf], candidates=15)
+        recalls.append(np.isin(ids(hits), truth).mean())
+    found = cdr_pg.evaluate(items, weights, queries, filter=filters, candidates=15)
+    assert found.recall == pytest.approx(np.mean(recalls))
+    assert found.recall < 0.9
+    assert 0 < found.milliseconds < found.milliseconds_95
+    with pytest.raises(cdr_pg.ConflictError, match="too few rows"):
+        cdr_pg.evaluate(items, queries=queries[:2], where="id < 0")
 
 
 def test_evaluate_counts_the_queries_that_find_little(db, rng):

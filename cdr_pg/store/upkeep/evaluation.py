@@ -3,7 +3,7 @@
 import json
 import math
 import time
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from itertools import cycle
 from typing import Any
@@ -15,7 +15,14 @@ from cdr_pg.sketch import layout
 from cdr_pg.sketch.inputs import VectorsLike
 from cdr_pg.sketch.weights import WeightsLike, weight_sets
 from cdr_pg.store.results import Measurement
-from cdr_pg.store.search.options import MAX_LIMIT, Arguments, SearchOptions, StoredQuery, call
+from cdr_pg.store.search.options import (
+    MAX_LIMIT,
+    Arguments,
+    Filter,
+    SearchOptions,
+    StoredQuery,
+    call,
+)
 from cdr_pg.store.search.searchable import Searchable
 
 # Distances that differ by less than this share are a tie: it is a hundred float32 roundings.
@@ -29,9 +36,10 @@ WHERE table_name = $1::regclass AND column_name = $2
 
 @dataclass(frozen=True)
 class Trial:
-    """A query with its weights, the ids that do not count for it, and its true distances."""
+    """A query with its weights and filter, the ids that do not count, and its true distances."""
 
     question: Arguments
+    options: SearchOptions
     left_out: frozenset[str]
     truth: list[float]
 
@@ -45,11 +53,14 @@ def evaluate(
     candidates: int | None = None,
     recall: float | None = None,
     shares: WeightsLike = None,
+    filter: Filter | list[Filter] = None,
+    where: str | None = None,
+    where_args: Mapping[str, Any] | None = None,
 ) -> Measurement:
     """The recall of a column's or a space's `search` against an exact scan.
 
-    `weights` or `shares` is one set, or a list that is cycled through. `queries` is a batch, or the
-    number of queries to make up from stored rows, as calibration does.
+    `weights`, `shares` and `filter` are one for all, or a list that is cycled through. `queries` is
+    a batch, or the number of queries to make up from stored rows, as calibration does.
     """
     if not column.keeps_originals:
         raise ConflictError(f"{column._table.name} keeps no originals, so there is no exact answer")
@@ -65,7 +76,11 @@ def evaluate(
         asked = [(StoredQuery(text), json.loads(ids or "[]")) for text, ids in stored]
     else:
         asked = [(query, []) for query in column._reader.split(queries)]
-    trials = make_trials(column, asked, weights, shares, limit)
+    options: list[SearchOptions] = [
+        {"filter": each, "where": where, "where_args": where_args}
+        for each in (filter if isinstance(filter, list | tuple) else [filter])
+    ]
+    trials = make_trials(column, asked, weights, shares, limit, options)
     return measure(column, trials, limit, candidates, recall)
 
 
@@ -75,17 +90,21 @@ def make_trials(
     weights: WeightsLike,
     shares: WeightsLike,
     limit: int,
+    all_options: Sequence[SearchOptions] = ({},),
 ) -> list[Trial]:
     """`asked` pairs each query with the ids to leave out of its answers."""
     trials = []
-    for (query, ids), w, s in zip(asked, cycle(weight_sets(weights)), cycle(weight_sets(shares))):
+    cycled = cycle(weight_sets(weights)), cycle(weight_sets(shares)), cycle(all_options)
+    for (query, ids), w, s, options in zip(asked, *cycled, strict=False):
         if isinstance(query, StoredQuery) and not column._reader.counts_anything(query, w, s):
             continue
         question, left_out = column._reader.question(query, w, s), frozenset(map(str, ids))
-        if truth := _distances(column, question, left_out, limit, {"exact": True}):
-            trials.append(Trial(question, left_out, truth))
+        if truth := _distances(column, question, left_out, limit, options | {"exact": True}):
+            trials.append(Trial(question, options, left_out, truth))
     if not trials:
-        raise ConflictError("the table has too few rows to measure recall with these weights")
+        raise ConflictError(
+            "there are too few rows to measure recall with these weights and filters"
+        )
     return trials
 
 
@@ -100,10 +119,9 @@ def measure(
     for trial in trials:
         # The rows that are left out must not use up candidates.
         wider = candidates and candidates + len(trial.left_out)
+        options = trial.options | {"candidates": wider, "recall": recall}
         start = time.perf_counter()
-        found = _distances(
-            column, trial.question, trial.left_out, limit, {"candidates": wider, "recall": recall}
-        )
+        found = _distances(column, trial.question, trial.left_out, limit, options)
         seconds.append(time.perf_counter() - start)
         recalls.append(_recall(found, trial.truth))
     size = int(column._session.value(_INDEX_SIZE, column._table.name, column._name) or 0)
@@ -120,6 +138,7 @@ def measure(
         milliseconds=1000 * float(np.median(seconds)),
         size=size,
         share_under_half=float(np.mean(np.array(recalls) < 0.5)),
+        milliseconds_95=1000 * float(np.percentile(seconds, 95)),
     )
 
 
@@ -139,7 +158,7 @@ def _distances(
 
 def _recall(found: list[float], truth: list[float]) -> float:
     """Rows that tie for the last places may stand in for each other, but not for a nearer row."""
-    low, high = truth[-1] * (1 - _TIE), truth[-1] * (1 + _TIE)
+    low, high = truth[-1] - _TIE * abs(truth[-1]), truth[-1] + _TIE * abs(truth[-1])
     last_places = sum(distance >= low for distance in truth)
     nearer = sum(distance < low for distance in found)
     tied = sum(low <= distance <= high for distance in found)
