@@ -7,8 +7,7 @@ from sqlalchemy import Connection, text
 
 from cdr_pg._version import __version__
 from cdr_pg.alembic.state import Attachment, State, TableKey
-from cdr_pg.sqlalchemy.indexes import IndexOptions
-from cdr_pg.sqlalchemy.spaces import full_definition
+from cdr_pg.orm.definitions import IndexOptions, full_definition
 from cdr_pg.store.schema import registry, scripts
 
 _VISIBLE_TABLES = """

@@ -8,8 +8,7 @@ from alembic.operations import MigrateOperation
 
 from cdr_pg.alembic import operations
 from cdr_pg.alembic.state import Place, State, TableKey
-from cdr_pg.sqlalchemy.indexes import IndexOptions
-from cdr_pg.sqlalchemy.spaces import columns_of
+from cdr_pg.orm.definitions import IndexOptions, columns_of
 
 
 @dataclass

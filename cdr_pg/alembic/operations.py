@@ -10,8 +10,8 @@ from alembic.operations import MigrateOperation, Operations
 from alembic.operations.ops import AlterColumnOp
 
 from cdr_pg.errors import InvalidInputError
+from cdr_pg.orm.definitions import IndexOptions
 from cdr_pg.sketch.matrix import Matrix
-from cdr_pg.sqlalchemy.indexes import IndexOptions
 from cdr_pg.store.connection.session import literal, quote
 from cdr_pg.store.schema import registry, scripts
 

@@ -6,10 +6,9 @@ from typing import TypeAlias
 from sqlalchemy import Table
 
 from cdr_pg.errors import ConflictError
+from cdr_pg.orm.definitions import Definition, IndexOptions
 from cdr_pg.sketch.matrix import Matrix
 from cdr_pg.sqlalchemy.declaration import Sketch, Space, declared
-from cdr_pg.sqlalchemy.indexes import IndexOptions
-from cdr_pg.sqlalchemy.spaces import Definition
 
 # The schema that a table is really in, and its name.
 TableKey: TypeAlias = tuple[str, str]

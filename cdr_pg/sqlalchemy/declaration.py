@@ -10,14 +10,14 @@ from sqlalchemy import Column, Connection, FromClause, Table, event, inspect
 from sqlalchemy.orm import Mapper
 
 from cdr_pg.errors import InvalidInputError
+from cdr_pg.orm.definitions import IndexOptions, columns_of, full_definition
 from cdr_pg.sketch.coordinates import Coordinates
 from cdr_pg.sketch.matrix import Matrix
 from cdr_pg.sqlalchemy.columns import WeightedColumn
 from cdr_pg.sqlalchemy.elements import Script, TableName
 from cdr_pg.sqlalchemy.expressions import SketchColumns
-from cdr_pg.sqlalchemy.indexes import IndexOptions
 from cdr_pg.sqlalchemy.searchable import Searchable
-from cdr_pg.sqlalchemy.spaces import SpaceColumns, columns_of, full_definition
+from cdr_pg.sqlalchemy.spaces import SpaceColumns
 from cdr_pg.sqlalchemy.target import Target
 from cdr_pg.store.connection.session import check_name, literal
 from cdr_pg.store.schema import registry, scripts

@@ -21,6 +21,7 @@ from sqlalchemy.sql.compiler import SQLCompiler
 from sqlalchemy.sql.functions import FunctionElement
 from sqlalchemy.sql.visitors import InternalTraversal
 
+from cdr_pg.orm.searches import hits_sql
 from cdr_pg.store.connection.session import quote
 
 # COALESCE takes the second way only if the first gave up, and LIMIT 1 ends the first way at the
@@ -55,20 +56,6 @@ _GROUPED_ATTEMPT = """
     SELECT ({regroup}), cdr_passed.fetched
     FROM (SELECT {filter}, count(*) FROM {checked}) AS cdr_passed (filter, fetched)
     OFFSET 0"""
-
-_SEARCH = """cdr.search({arguments})
-        WITH ORDINALITY AS cdr_hit (cdr_id, cdr_distance, cdr_estimated, cdr_data, cdr_rank)"""
-
-# One search for each pair of a query and its weights. A row has the least of its distances.
-_MERGED_SEARCH = """(
-    SELECT cdr_distance, cdr_data, row_number() OVER (ORDER BY cdr_distance, cdr_id) AS cdr_rank
-    FROM (
-        SELECT DISTINCT ON (cdr_id) cdr_id, cdr_distance, cdr_data
-        FROM jsonb_array_elements({tastes}) AS cdr_taste, {search}
-        ORDER BY cdr_id, cdr_distance
-    ) AS cdr_nearest
-    ORDER BY cdr_rank LIMIT {limit}
-) AS cdr_hit"""
 
 _ARRAY = """coalesce(jsonb_agg(
         jsonb_build_object('cdr_distance', cdr_distance, 'cdr_data', cdr_data) ORDER BY cdr_rank
@@ -152,7 +139,7 @@ class _Writer:
         keys = zip(self._key_names, self._keys, self._key_columns, strict=True)
         named: dict[str, Any] = {name: literal_column(key, c.type) for name, key, c in keys}
         matches = self._sql(is_hit(named, literal_column("cdr_data", JSONB)))
-        checked = _CHECKED.format(search=_search(arguments), is_hit=matches)
+        checked = _CHECKED.format(search=hits_sql(arguments), is_hit=matches)
         is_eligible = f"{self._keys[0]} IS NOT NULL"
         if not is_grouped:
             return _ATTEMPT.format(array=_ARRAY.format(wanted=is_eligible), checked=checked)
@@ -164,7 +151,7 @@ class _Writer:
 
     def _filtered_search(self, condition: str) -> str:
         own = {"max_results": self._own["limit"], "candidates": self._own["candidates"]}
-        search = _search(self._arguments | own | {"filter": condition})
+        search = hits_sql(self._arguments | own | {"filter": condition})
         return f"SELECT {_ARRAY.format(wanted='true')} FROM {search}"
 
     def _filter(self, wanted: str) -> str:
@@ -185,12 +172,3 @@ class _Writer:
             # With -1, an array of char(n) is named without the length 1 that would cut its values.
             arguments += [array, f"format_type(pg_typeof({array}), -1)"]
         return f"format({', '.join(arguments)})"
-
-
-def _search(arguments: dict[str, str]) -> str:
-    if "tastes" in arguments:
-        each = arguments | {"query": "cdr_taste -> 0", "weights": "cdr_taste -> 1"}
-        tastes = each.pop("tastes")
-        return _MERGED_SEARCH.format(tastes=tastes, search=_search(each), limit=each["max_results"])
-    named = ", ".join(f"{name} => {value}" for name, value in arguments.items())
-    return _SEARCH.format(arguments=named)

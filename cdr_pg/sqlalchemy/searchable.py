@@ -20,6 +20,7 @@ from sqlalchemy import (
 from sqlalchemy.dialects.postgresql import JSONB
 
 from cdr_pg.errors import InvalidInputError
+from cdr_pg.orm.searches import questions
 from cdr_pg.sketch.inputs import VectorsLike
 from cdr_pg.sketch.layout import whole_number
 from cdr_pg.sketch.weights import WeightsLike
@@ -135,15 +136,6 @@ class Searchable:
         raise InvalidInputError(
             f'group_by must be a column of table "{self.table.name}", or a name, not {group_by}'
         )
-
-
-def questions(query: Any, weights: WeightsLike, shares: WeightsLike) -> list[tuple[Any, Any, Any]]:
-    """Each query with its weights and shares. A taste has one for each group of its liked rows."""
-    if not isinstance(query, Taste):
-        return [(query, weights, shares)]
-    if weights is not None or shares is not None:
-        raise InvalidInputError("a taste has its own weights; pass taste.query to use others")
-    return [(taste.query, taste.weights, None) for taste in (query, *query.others)]
 
 
 def _tie_breakers(

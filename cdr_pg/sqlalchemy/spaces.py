@@ -1,9 +1,9 @@
-"""Searching a space: its definition, and its query and weights as SQL."""
+"""Searching a space: its query and weights as SQL."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass
 from itertools import chain
-from typing import Any, TypeAlias
+from typing import Any
 
 from sqlalchemy import (
     Column,
@@ -22,6 +22,8 @@ from sqlalchemy.dialects.postgresql import JSONB
 from sqlalchemy.orm import InstanceState
 
 from cdr_pg.errors import InvalidInputError
+from cdr_pg.orm.definitions import Definition, columns_of
+from cdr_pg.orm.searches import questions
 from cdr_pg.sketch.weights import WeightsLike
 from cdr_pg.sqlalchemy.elements import (
     NamedRow,
@@ -32,37 +34,8 @@ from cdr_pg.sqlalchemy.elements import (
     named_arguments,
 )
 from cdr_pg.sqlalchemy.nearest import Arguments
-from cdr_pg.sqlalchemy.searchable import Searchable, questions
+from cdr_pg.sqlalchemy.searchable import Searchable
 from cdr_pg.store.search.space_reader import question_json
-
-# For each field, in order: its "kind", its "column" or "columns", and any options that are given.
-Definition: TypeAlias = dict[str, dict[str, Any]]
-
-
-def full_definition(fields: Mapping[str, str | Mapping[str, Any]]) -> Definition:
-    """The form in which `cdr.spaces` shows a space. The server checks kinds and scales."""
-    if not isinstance(fields, Mapping) or not fields:
-        raise InvalidInputError('a space needs fields, such as {"price": "log"}')
-    definition: Definition = {}
-    for name, field in fields.items():
-        if not isinstance(field, str | Mapping):
-            raise InvalidInputError(f'field "{name}" must be a kind or a dict, not {field!r}')
-        given: Mapping[str, Any] = {"kind": field} if isinstance(field, str) else field
-        settings = {key: value for key, value in given.items() if value is not None}
-        if isinstance(columns := settings.get("columns"), list | tuple) and columns:
-            definition[name] = settings | {"columns": list(columns)}
-        elif columns is not None or settings.get("kind") == "geo":
-            raise InvalidInputError(
-                f'field "{name}" needs a list of columns, such as '
-                '{"kind": "geo", "columns": ["lat", "lon"]}'
-            )
-        else:
-            definition[name] = settings | {"column": settings.get("column", name)}
-    return definition
-
-
-def columns_of(field: Mapping[str, Any]) -> list[str]:
-    return list(field.get("columns") or [field["column"]])
 
 
 @dataclass(frozen=True, eq=False)

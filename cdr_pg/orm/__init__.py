@@ -1,0 +1,1 @@
+"""What the adapters for SQLAlchemy, Alembic and Django share. It imports none of them."""
