@@ -1,6 +1,7 @@
 """Nearest-neighbour search in PostgreSQL where every query brings its own weights."""
 
 from cdr_pg._version import __version__
+from cdr_pg.embedding import register_model
 from cdr_pg.errors import (
     ConflictError,
     Error,
@@ -65,6 +66,7 @@ __all__ = [
     "connect_async",
     "diagnose",
     "evaluate",
+    "register_model",
     "size_for_ratio",
     "size_for_sample",
     "tune",

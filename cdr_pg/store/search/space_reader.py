@@ -2,6 +2,7 @@
 
 import json
 import math
+import re
 import uuid
 from collections.abc import Mapping, Set
 from datetime import date
@@ -9,10 +10,11 @@ from decimal import Decimal
 from enum import Enum
 from functools import cached_property
 from numbers import Real
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 
+from cdr_pg import embedding
 from cdr_pg.errors import InvalidInputError
 from cdr_pg.sketch import frames, inputs
 from cdr_pg.sketch.inputs import VectorsLike
@@ -24,7 +26,12 @@ from cdr_pg.store.search.options import Arguments, StoredQuery
 from cdr_pg.store.search.reader import Reader, Run
 from cdr_pg.store.search.table import Table
 
+# Each field's settings, by its name.
+Definition: TypeAlias = Mapping[str, Mapping[str, Any]]
+
 _EMBEDDINGS = ("l2", "cosine")
+# What a driver without pgvector's adapter reads from a column.
+_SPELLED_VECTOR = re.compile(r"[\[{][-+.\deE ]+(,[-+.\deE ]+)+[\]}]")
 # `cdr.space_values` takes a whole row, and so would need the right to read every column.
 _VALUES_SQL = (
     "SELECT cdr._row_as_query_sql(cdr._usable_space($1::regclass, $2, needs_fits => false))"
@@ -42,6 +49,7 @@ class SpaceReader(Reader):
     ) -> None:
         super().__init__(table, name, matrix, run)
         self.definition = definition
+        self.runs_models = any(declared.get("model") for declared in definition.values())
 
     @cached_property
     def fields(self) -> dict[str, int]:
@@ -64,10 +72,13 @@ class SpaceReader(Reader):
         return np.array(json.loads(value) if isinstance(value, str) else value, np.float32)
 
     def question(self, query: VectorsLike, weights: WeightsLike, shares: WeightsLike) -> Arguments:
-        texts = question_json(query, weights, shares)
+        texts = question_json(query, weights, shares, self.definition)
         return {name: ("jsonb", text) for name, text in texts.items()}
 
     def split(self, queries: VectorsLike) -> list[VectorsLike]:
+        is_list = isinstance(queries, list | tuple | np.ndarray)
+        if is_list and any(isinstance(query, str) for query in queries):
+            return list(queries)
         return weight_sets(queries)
 
     def stored_query(self, id: Any) -> Steps[StoredQuery]:
@@ -85,25 +96,67 @@ class SpaceReader(Reader):
         return any(_counts(field, weights, shares) for field in present)
 
 
+def word_fields(definition: Definition) -> list[str]:
+    """The fields that a query of plain text goes to."""
+    return [
+        field
+        for field, declared in definition.items()
+        if declared["kind"] == "text" or declared.get("model")
+    ]
+
+
 def question_json(
-    query: VectorsLike, weights: WeightsLike, shares: WeightsLike
+    query: VectorsLike,
+    weights: WeightsLike,
+    shares: WeightsLike,
+    definition: Definition | None = None,
 ) -> dict[str, str | None]:
-    """The `query`, `weights` and `shares` of a search in a space, as JSON text."""
+    """The `query`, `weights` and `shares` of a search in a space, as JSON text.
+
+    With the space's `definition`, the query may be text, and text is embedded where it must be.
+    """
     weights, shares = _by_field(weights, "weights"), _by_field(shares, "shares")
     if isinstance(query, StoredQuery):
         spelled = query.text
     else:
-        members = [
-            f"{_json(field)}: "
-            + (_field_json(field, value) if _counts(field, weights, shares) else "null")
-            for field, value in _as_query(query).items()
-        ]
+        counted = _counted_values(query, weights, shares, definition or {})
+        members = [f"{_json(field)}: {_field_json(field, v)}" for field, v in counted.items()]
         spelled = "{" + ", ".join(members) + "}"
     return {
         "query": spelled,
         "weights": None if weights is None else _json(weights),
         "shares": None if shares is None else _json(shares),
     }
+
+
+def _counted_values(
+    query: VectorsLike,
+    weights: dict[str, float] | None,
+    shares: dict[str, float] | None,
+    definition: Definition,
+) -> dict[str, Any]:
+    """A field that does not count is None, so its model is not even loaded."""
+    is_text = isinstance(query, str)
+    found = _to_word_fields(query, definition) if is_text else _as_query(query)
+    for field, value in found.items():
+        model = definition.get(field, {}).get("model")
+        if not _counts(field, weights, shares):
+            found[field] = None
+        elif model and isinstance(value, str) and (is_text or not _SPELLED_VECTOR.fullmatch(value)):
+            _json(value)  # refuses what is not Unicode
+            found[field] = embedding.load(model).query(value) if value.strip() else None
+    return found
+
+
+def _to_word_fields(text: str, definition: Definition) -> dict[str, Any]:
+    if not (fields := word_fields(definition)):
+        raise InvalidInputError(
+            "a query on a space is a dict by field name, not str,"
+            ' unless the space has a field of the kind "text" or with a "model"'
+        )
+    if not text.strip():
+        raise InvalidInputError("the query has no words")
+    return dict.fromkeys(fields, text)
 
 
 def _as_query(query: VectorsLike) -> dict[str, Any]:
