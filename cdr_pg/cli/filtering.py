@@ -4,12 +4,13 @@ import json
 import math
 import re
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import replace
 from decimal import Decimal
 from typing import Any
 
 from cdr_pg.cli import output, spelling
-from cdr_pg.cli.files import documents
+from cdr_pg.cli.files import cells, documents, numbers
 from cdr_pg.cli.files.source import listed, shown
 from cdr_pg.errors import InvalidInputError
 from cdr_pg.store.search import conditions, filters
@@ -21,11 +22,11 @@ _OPERATORS = {"=": "$eq", "!=": "$ne"} | {sign: name for name, sign in filters.O
 _COMPARISON = re.compile(r"(.+?)(<=|>=|!=|=|<|>)(.*)", re.DOTALL)
 # Python and PostgreSQL read this pattern alike, and all that it matches fits a numeric.
 _NUMBER = r"^[-+]?([0-9]{1,99}([.][0-9]{0,99})?|[.][0-9]{1,99})([eE][-+]?[0-9]{1,3})?$"
-# Enough rows to learn the usual keys from. A rarer key is looked for in the whole table.
-_ROWS_FOR_KEYS = 1000
+_DAY = "[0-9]{4}-[0-9]{2}-[0-9]{2}"
+_TIME_TYPES = ("date", "timestamp", "timestamptz")
 
 
-class _Typed(str):
+class Typed(str):
     """A value from KEY=VALUE, whose type is not known until its key is."""
 
 
@@ -35,9 +36,7 @@ def where(
     """The SQL condition that every one of the `texts` is met, and the values that it reads."""
     if not texts:
         return None, {}
-    renderer = _Renderer(target)
-    condition = renderer.condition(AllOf(tuple(map(_parsed, texts))))
-    return condition, json.loads(b"{%s}" % b",".join(renderer.members))
+    return _Renderer(target).condition(AllOf(tuple(map(_parsed, texts)))), {}
 
 
 def _parsed(text: str | Condition) -> Condition:
@@ -60,19 +59,7 @@ def _parsed(text: str | Condition) -> Condition:
         key, value = key.strip(), value.strip()
     if sign + value[:1] in ("==", "=<", "=>", "<>") or re.search(r",\s*\w+\s*!?[=<>]", value):
         output.note(f'In --filter, "{key}" is compared by {sign} with "{value}".')
-    return Comparison((key,), _OPERATORS[sign], _Typed(value))
-
-
-def metadata_keys(target: Searchable) -> list[str]:
-    """Those of the first rows."""
-    if not target._table.has_metadata:
-        return []
-    keys = target._session.rows(
-        "SELECT DISTINCT jsonb_object_keys(metadata) FROM (SELECT metadata"
-        f" FROM {target._table.name} WHERE jsonb_typeof(metadata) = 'object'"
-        f" LIMIT {_ROWS_FOR_KEYS}) AS first_rows"
-    )
-    return sorted(key for (key,) in keys)
+    return Comparison((key,), _OPERATORS[sign], Typed(value))
 
 
 def locate(target: Searchable, name: str) -> tuple[str, str]:
@@ -87,7 +74,7 @@ def locate(target: Searchable, name: str) -> tuple[str, str]:
     else:
         places |= {field: ("field", field) for field in target.fields}
     if table.has_metadata:
-        in_metadata = {key: ("key", key) for key in metadata_keys(target)}
+        in_metadata = {key: ("key", key) for key in spelling.metadata_keys(target)}
         # With sketches, a filter has always meant the metadata.
         places = places | in_metadata if target.sketched else in_metadata | places
         anywhere = f"SELECT true FROM {table.name} WHERE metadata ? $1 LIMIT 1"
@@ -114,33 +101,55 @@ class _Renderer(conditions.Renderer):
         if isinstance(node, Comparison) and node.operator in ("$ne", "$nin"):
             return super().condition(node)
         place, name = locate(self._target, node.path[0])
-        if place == "column":
-            return super().condition(
-                replace(node, path=(name, *node.path[1:]), value=self._for_column(name, node.value))
-            )
-        test = self._on_field if place == "field" else self._on_key
         node = replace(node, path=(name, *node.path[1:]))
         if isinstance(node, Comparison) and node.operator == "$in":
-            options = [test(Comparison(node.path, "$eq", item)) for item in node.value]
-            return f"({' OR '.join(options) or 'false'})"
-        return test(node)
+            # A long list is quicker whole, so only items that need reading are taken out of it.
+            def is_read(item: Any) -> bool:
+                is_number = place == "key" and _number(item) is not None
+                return place == "field" or is_number or isinstance(item, Typed)
 
-    def _for_column(self, name: str, value: Any) -> Any:
-        if not isinstance(value, _Typed):
-            return value
-        kind = self._table.columns[name]
-        if value == "null" and kind.category != "S":
-            return None
-        if kind.category == "N" and re.match(_NUMBER, value):
-            return int(value) if value.lstrip("-").isdigit() else Decimal(value)
-        if kind.category == "D":
-            return spelling.time(value, f'the filter on "{name}"')
-        # genres=Drama asks for one item, and only a JSON list for the whole value.
-        if kind.category == "A" and not isinstance(as_json(value), list):
-            return str(value)
-        if kind.category in "BA" or kind.name in ("json", "jsonb"):
-            return as_json(value.lower() if kind.category == "B" else value)
-        return str(value)
+            tests = [
+                self.condition(Comparison(node.path, "$eq", v)) for v in node.value if is_read(v)
+            ]
+            if rest := [item for item in node.value if not is_read(item)]:
+                path = ("metadata", *node.path) if place == "key" else node.path
+                tests.append(super().condition(Comparison(path, "$in", rest)))
+            return f"({' OR '.join(tests) or 'false'})"
+        if place == "column":
+            return self._on_typed_column(node)
+        return self._on_field(node) if place == "field" else self._on_key(node)
+
+    def _all(self, nodes: Sequence[Contains | Comparison]) -> str:
+        return f"({' AND '.join(map(super().condition, nodes))})"
+
+    def _on_typed_column(self, node: Contains | Comparison) -> str:
+        name, text = node.path[0], node.value
+        kind, what = self._table.columns[name], f'the filter on "{name}"'
+        value: Any = str(text)
+        if not isinstance(text, Typed):
+            value = text
+        elif text == "null" and kind.category != "S":
+            value = None
+        elif kind.category == "N":
+            number = _number(text)
+            value = (
+                value
+                if number is None
+                else int(number)
+                if number.lstrip("-").isdigit()
+                else Decimal(number)
+            )
+        elif kind.name in _TIME_TYPES and (period := spelling.period(text, what)):
+            start, end = (t and spelling.spelled_time(t, kind.name) for t in period)
+            return self._all(_within(node, start, end))
+        elif kind.category == "A" and not isinstance(as_json(text), list):
+            # genres=Crime,Drama asks for these items, and only a JSON list for the whole value.
+            each = self._all([replace(node, value=tag) for tag in cells.tags(text) or [value]])
+            whole = kind.name in ("_text", "_varchar") and cells.tags(text) != [value]
+            return f"({each} OR {self._all([replace(node, value=value)])})" if whole else each
+        elif kind.category in "BA" or kind.name in ("json", "jsonb"):
+            value = as_json(text.lower() if kind.category == "B" else text)
+        return self._all([replace(node, value=value)])
 
     def _on_field(self, node: Contains | Comparison) -> str:
         table, fields, name = self._table, self._target.fields, node.path[0]
@@ -159,7 +168,14 @@ class _Renderer(conditions.Renderer):
     def _on_key(self, node: Contains | Comparison) -> str:
         path, sign, value = ("metadata", *node.path), _sign(node), node.value
         render = super().condition
-        if sign == "=" and isinstance(value, _Typed):
+        if isinstance(value, Typed) and cells.DATE.fullmatch(value):
+            is_day = re.fullmatch(_DAY, value)
+            if is_day or sign != "=":
+                self._note_unread(node.path, f"^{_DAY}", "not written like 2024-01-31", "time")
+            if is_day and (period := spelling.period(value, "the filter")) and period[1]:
+                end = period[1].date().isoformat()
+                return self._all(_within(replace(node, path=path), str(value), end))
+        if sign == "=" and isinstance(value, Typed):
             # It matches as text, as a CSV stores it, or as the JSON value that it spells.
             options = [str(value), as_json(value)]
             if (word := value.lower()) in ("true", "false"):
@@ -167,23 +183,31 @@ class _Renderer(conditions.Renderer):
             return f"({' OR '.join(render(Contains(path, option)) for option in options)})"
         if sign is None or (number := _number(value)) is None:
             return render(replace(node, path=path))
-        self._note_unread(node.path)
+        self._note_unread(node.path, _NUMBER, "no plain number", "number")
         found = f"jsonb_extract_path_text(metadata, {', '.join(map(self._text, node.path))})"
         as_number = f"CASE WHEN {found} ~ '{_NUMBER}' THEN {found}::numeric END"
         return f"{as_number} {sign} {self._text(number)}::numeric"
 
-    def _note_unread(self, path: tuple[str, ...]) -> None:
+    def _note_unread(self, path: tuple[str, ...], pattern: str, fault: str, kind: str) -> None:
         """Metadata keeps a file's text, and $1,200 there is no number to PostgreSQL."""
         if unread := self._target._session.value(
             f"SELECT text FROM (SELECT metadata #>> $1::text[] FROM {self._table.name}"
-            f" LIMIT {_ROWS_FOR_KEYS}) AS first_rows (text)"
-            f" WHERE text ~ '[0-9]' AND text !~ '{_NUMBER}' LIMIT 1",
-            list(path),
+            f" LIMIT {spelling.ROWS_FOR_KEYS}) AS first_rows (text)"
+            " WHERE text ~ '[0-9]' AND text !~ $2 LIMIT 1",
+            *(list(path), pattern),
         ):
             output.note(
-                f'In "{path[0]}", text such as {shown(unread)} is no plain number, and does not '
-                f"meet this filter. Loading with --kind {path[0]}=number reads it."
+                f'In "{path[0]}", text such as {shown(unread)} is {fault}, so this filter cannot '
+                f"compare it. Loading with --kind {path[0]}={kind} reads it."
             )
+
+
+def _within(node: Contains | Comparison, start: str | None, end: str | None) -> list[Comparison]:
+    """A comparison with a moment, or with the whole of a day, month or year that has an `end`."""
+    operator = node.operator if isinstance(node, Comparison) else "$eq"
+    whole = {"$eq": {"$gte": start, "$lt": end}, "$lte": {"$lt": end}, "$gt": {"$gte": end}}
+    bounds = whole[operator] if end and operator in whole else {operator: start}
+    return [Comparison(node.path, name, bound) for name, bound in bounds.items()]
 
 
 def _sign(node: Contains | Comparison) -> str | None:
@@ -192,7 +216,10 @@ def _sign(node: Contains | Comparison) -> str | None:
 
 
 def _number(value: Any) -> str | None:
-    is_number = type(value) in (int, float, _Typed) and re.match(_NUMBER, str(value))
+    if isinstance(value, Typed):
+        with suppress(ValueError):
+            value = Typed(numbers.typed(value))
+    is_number = type(value) in (int, float, Decimal, Typed) and re.match(_NUMBER, str(value))
     return str(value) if is_number else None
 
 

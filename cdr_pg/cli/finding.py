@@ -5,7 +5,7 @@ from typing import Any
 
 from psycopg.types.json import Jsonb
 
-from cdr_pg.cli import filtering, opening, output
+from cdr_pg.cli import filtering, opening, output, spelling
 from cdr_pg.cli.files import cells
 from cdr_pg.cli.files.source import listed
 from cdr_pg.errors import InvalidInputError, NotFoundError
@@ -48,7 +48,7 @@ def _matches(target: Searchable, text: str) -> list[Any]:
     """A name is looked for first where names are kept, and then in any text."""
     table = target._table
     columns = [name for name in target.columns if table.columns[name].category == "S"]
-    keys = filtering.metadata_keys(target)
+    keys = spelling.metadata_keys(target)
     places = [(name, f"{quote(name)}::text") for name in columns]
     places += [(key, f"metadata ->> ($1 -> 'keys' ->> {n})") for n, key in enumerate(keys)]
     for chosen in ([sql for name, sql in places if is_name(name)], [sql for _, sql in places]):

@@ -16,7 +16,7 @@ from cdr_pg.store.search.space import Space
 # More fields, or more metadata keys, than this would not fit a terminal as a column each.
 _MOST_COLUMNS = 8
 _FEW_KEYS = 4
-_LARGEST_PARTS = 3
+_LARGEST_PARTS = _NAMING_FIELDS = 3
 
 
 class Display:
@@ -103,8 +103,20 @@ class Display:
             if self._options.parts or len(fields) <= _MOST_COLUMNS:
                 columns += [[field, *(row[field] for row in described)] for field in fields]
             else:
+                is_named = self._included or any(finding.is_name(c[0]) for c in columns)
+                for field in [] if is_named else self._naming_fields():
+                    columns.append([field, *(self._values(hit)[field] for hit in hits)])
                 columns.append(["largest parts", *map(_largest_parts, hits, described)])
         return columns
+
+    def _naming_fields(self) -> list[str]:
+        """Where text is compared and not kept as metadata, it is what tells the rows apart."""
+        fields = self._target.definition if isinstance(self._target, Space) else {}
+        texts = [field for field, spec in fields.items() if spec["kind"] in ("category", "text")]
+        names = sorted(texts, key=finding.is_name, reverse=True)
+        if not texts or texts[_NAMING_FIELDS:]:
+            output.note("--include chooses the fields to show, and --parts shows them all.")
+        return names[:_NAMING_FIELDS]
 
     def _shown_keys(self, hits: list[Hit]) -> list[str]:
         """None where --include has picked some, and a few where there are too many."""

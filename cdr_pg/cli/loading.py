@@ -31,8 +31,8 @@ def load(options: Namespace) -> None:
         raise InvalidInputError("--no-sketches contradicts --compression and --sketches-only")
     if (options.categories or options.kinds or options.caps or options.guess) and not options.scale:
         raise InvalidInputError("--categories, --kind, --cap and --guess need --scale")
-    if options.skip_last < 0:
-        raise InvalidInputError(f"--skip-last takes a number of rows, not {options.skip_last}")
+    if (count := min(options.skip_first, options.skip_last)) < 0:
+        raise InvalidInputError(f"--skip-first and --skip-last take a number of rows, not {count}")
     with (
         formats.opened(options, output.note) as source,
         connect(options.db) as db,
@@ -80,18 +80,22 @@ def _into_space(db: Database, sample: Sample, options: Namespace) -> tuple[int, 
     drift = table.drift()
     for field, unusable, _ in drift:
         if unusable:
+            kind = table.fields[field]["kind"]
             output.note(
                 f'Field "{field}" counts as missing in {output.rows(unusable)}, whose value its '
-                f"kind, {table.fields[field]['kind']}, cannot use."
+                f"kind, {kind}, cannot use."
+                + f" --kind {field}=count takes 0, and --kind {field}=number any value."
+                * (kind == "log")
             )
     if drifted := [field for field, _, needs_refit in drift if needs_refit]:
         output.note(
             f"The rows have outgrown what was measured of {listed(drifted)}; "
             f"`cdr-pg refit {options.name}` measures again."
         )
-    for field, variants in table.case_variants():
+    for field, variants in table.variants():
+        how = "letter case" if len({v.casefold() for v in variants}) == 1 else "how they are typed"
         output.note(
-            f'Field "{field}" has values that differ only in letter case, such as '
+            f'Field "{field}" has values that differ only in {how}, such as '
             f"{listed([*map(shown, variants)])}; they count as different."
         )
     return count, f"{len(table.fields)} field{'s' * (len(table.fields) != 1)}"

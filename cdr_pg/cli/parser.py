@@ -48,6 +48,7 @@ def _caps(text: str) -> list[tuple[str, float]]:
 
 _REPEATED: dict[str, Any] = {"action": "append", "default": []}
 _LIST: dict[str, Any] = {"action": "extend", "default": [], "type": _names}
+_COUNT: dict[str, Any] = {"type": int, "default": 0}
 _SWITCH: dict[str, Any] = {"action": argparse.BooleanOptionalAction}
 
 
@@ -93,13 +94,9 @@ def _load_options(add: AddArgument) -> None:
         help="DMY, MDY, YMD or a pattern like %%d.%%m.%%Y",
         **_REPEATED,
     )
-    add(
-        "--skip-last",
-        type=int,
-        default=0,
-        metavar="N",
-        help="leave out the last rows, such as totals",
-    )
+    add("--past", metavar="A,B", help="dates whose two-digit years are never ahead", **_LIST)
+    add("--skip-first", metavar="N", help="leave out the first rows, such as units", **_COUNT)
+    add("--skip-last", metavar="N", help="leave out the last rows, such as totals", **_COUNT)
     add("--header", help="default: detected", **_SWITCH)
 
 

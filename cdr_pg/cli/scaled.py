@@ -2,10 +2,12 @@
 
 import json
 from collections.abc import Iterable, Iterator
+from itertools import islice
 from typing import Any
 
 import numpy as np
 
+from cdr_pg.cli import spelling
 from cdr_pg.cli.files.columns import LABEL_KINDS
 from cdr_pg.cli.files.fields import Layout
 from cdr_pg.cli.files.reading import Batch
@@ -150,17 +152,13 @@ class ScaledTable:
             *(self._table, SPACE),
         )
 
-    def case_variants(self) -> Iterator[tuple[str, list[str]]]:
-        """For categories and tags, one set of values that differ only in letter case."""
+    def variants(self) -> Iterator[tuple[str, list[str]]]:
+        """For categories and tags, one set of values that a reader would take for the same."""
         for field, kind in self.layout.labels.items():
-            column = quote(self.fields[field]["column"])
-            value = f"unnest({column})" if kind == "tags" else column
-            variants = (
-                f"SELECT array_agg(v ORDER BY v) FROM (SELECT DISTINCT {value} FROM {self._table})"
-                " AS found (v) GROUP BY lower(v) HAVING count(*) > 1 ORDER BY 1 LIMIT 1"
-            )
-            if kind != "time" and (found := self._session.value(variants)):
-                yield field, found
+            if kind in ("category", "tags"):
+                column = quote(self.fields[field]["column"])
+                groups = spelling.alike(self._session, self._table, column, is_list=kind == "tags")
+                yield from islice(((field, same) for same in groups.values() if same[1:]), 1)
 
     def rows(self) -> Iterator[Row]:
         """Every row in id order, fetched a page at a time."""

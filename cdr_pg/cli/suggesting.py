@@ -1,28 +1,25 @@
 """Better ways to compare a file's columns: `load` names their options, and --guess takes them."""
 
-import math
 import re
 import shlex
 from argparse import Namespace
 from collections import Counter
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import suppress
-from dataclasses import dataclass, replace
-from itertools import chain, islice
+from dataclasses import dataclass
+from itertools import chain, pairwise
 from statistics import median, pstdev, quantiles
 from typing import Any
 
 from cdr_pg.cli import output
-from cdr_pg.cli.files import cells, dates, guessing
+from cdr_pg.cli.files import cells, dates, guessing, margins
 from cdr_pg.cli.files.fields import FIELD_MARK
-from cdr_pg.cli.files.numbers import Numbers
 from cdr_pg.cli.files.sample import Sample
-from cdr_pg.cli.files.source import Source
+from cdr_pg.cli.files.source import Source, shown
+from cdr_pg.cli.files.survey import Survey
 from cdr_pg.cli.kinds import MOST_FIELDS, Kind
 from cdr_pg.errors import Error
 
-# Files are often sorted, so at least half this many rows are judged, from all over the file.
-_ROWS = 2000
 # A column of text is a category if it has few values, and a value has some rows on average.
 _MOST_CATEGORIES, _ROWS_PER_CATEGORY = 60, 3
 # A few huge values make the standard deviation larger than the range of the middle half, which
@@ -34,24 +31,38 @@ _LARGE_COUNT = 20
 _MIXED = 0.05
 # So many whole numbers in a row count the rows, unless they are years.
 _COUNTER_ROWS, _YEARS = 5, range(1500, 2100)
+# A counter that restarts or jumps still takes half of its steps by 1, and at least so many.
+_COUNTER_STEPS = 6
+# These run round or rise by 1 in a file that is sorted by them, and still measure something.
+_CYCLE_NAME = re.compile(
+    r"year|quarter|month|week|day|hour|minute|(?<![a-z])(age|yr|hr)", re.IGNORECASE
+)
+_SERIAL_NAME = re.compile(
+    r"(.*[\W_])?([cgopsu]id|serial|key|no\.?|nr\.?|number)|.*#|(?-i:.*[a-z](No|Nr|Number|Key))",
+    re.IGNORECASE,
+)
+_DATE_NAME = re.compile(
+    r"dat[eu]|day|month|period|time|born|birth|dob|ymd|yy|(?<![a-z])dt", re.IGNORECASE
+)
+# So many different numbers rarely all spell a date by chance.
+_DATE_ROWS = 4
+# Numbers in mixed units, ranges and the like: 5 kg, 10-20, <5 or 5'11".
+_MEASURE = re.compile(r"\W{0,2}(\d[\d.,]*+ ?[^\d\s]{0,8} ?){1,3}")
 _LONGEST_TAG = 40
 _TRUTHS = [{"true", "false"}, {"yes", "no"}, {"y", "n"}, {"t", "f"}, {"ja", "nein"}, {"oui", "non"}]
 _LATITUDE = re.compile(
     r"(?<![^\W_])lat(itude)?(?![^\W_])|(?-i:(?<=[a-z])Lat(itude)?$)", re.IGNORECASE
 )
 _LONGITUDES = ("longitude", "long", "lon", "lng")
-_TOTAL = re.compile(
-    r"\s*((grand )?totals?|totale|totaal|sum|summe|gesamt|all|合計|合计|итого)?:?\s*", re.IGNORECASE
-)
 
 
 @dataclass(frozen=True)
 class Suggestion:
-    """`value` is for one of the options that hold a list."""
+    """`value` is for one of the options that hold a list. Without an option, it is only a note."""
 
     finding: str
-    option: str
-    value: Kind | str
+    option: str = ""
+    value: Kind | str = ""
     # The rest of the file leaves no doubt.
     certain: bool = False
 
@@ -62,22 +73,29 @@ def _kind(name: str, what: str, kind: str, *, certain: bool = False) -> Suggesti
 
 def advise(source: Source, options: Namespace, *, is_new: bool) -> tuple[Sample, Namespace]:
     """The file and the options to load it with. An existing table has settled its kinds."""
-    sample = Sample(source := _without_last(source, options.skip_last))
+    sample = Sample(margins.without(source, options.skip_first, options.skip_last))
     # A file of embeddings is no table of facts, and is not worth reading once more.
     is_table = len(sample.names) <= 2 * MOST_FIELDS and not any(
         map(sample.holds_vectors, sample.names)
     )
     if not (is_table or options.guess):
         return sample, options
-    survey = _Survey(sample, options := Namespace(**vars(options)))
-    if not options.skip_last and survey.ends_in_totals():
-        finding = f"{source.unit.title()} {survey.last[0]} looks like a row of totals"
-        output.note(f"{finding}{_advice(['--skip-last', '1'], options.guess)}")
+    survey = Survey(sample, options := Namespace(**vars(options)))
+    for place, what, end, count in _margins(survey, options):
+        finding = f"{source.unit.title()} {place} looks like a row of {what}"
+        output.note(f"{finding}{_advice([f'--skip-{end}', str(count)], options.guess)}")
         if options.guess:
-            return advise(source, Namespace(**vars(options) | {"skip_last": 1}), is_new=is_new)
+            setattr(options, f"skip_{end}", count)
+            return advise(source, options, is_new=is_new)
+    for label in margins.subtotals(survey):
+        output.note(f"Rows such as {shown(label)} look like subtotals, but are loaded as data.")
+    adviser = _Adviser(survey, options)
     named = {sample.find(name) for kind in options.kinds for name in kind.columns}
     named |= set(map(sample.find, options.categories))
-    for found in chain([*survey.kinds()] if is_new else [], survey.codes(is_new=is_new)):
+    for found in chain([*adviser.kinds()] if is_new else [], adviser.codes(is_new=is_new)):
+        if not found.option:
+            output.note(f"{found.finding}.")
+            continue
         is_open = not (isinstance(found.value, Kind) and named.intersection(found.value.columns))
         taken = is_open and (options.guess or (found.certain and options.scale))
         words = ["--scale"] * (is_new and not options.scale) + [
@@ -95,69 +113,28 @@ def _advice(words: list[str], taken: bool) -> str:
     return f": using {shlex.join(words)}." if taken else f"; try {shlex.join(words)}."
 
 
-def _without_last(source: Source, count: int) -> Source:
-    if not count:
-        return source
-    kept = max(0, sum(1 for _ in source.rows()) - count)
-    return replace(source, rows=lambda: islice(source.rows(), kept), column=None)
+def _margins(survey: Survey, options: Namespace) -> Iterator[tuple[int, str, str, int]]:
+    """Where rows that are no data start, what they hold, their end of the file and their number."""
+    if not options.skip_first and margins.starts_with_units(survey):
+        yield survey.first[0], "units", "first", 1
+    if not options.skip_last and (rows := margins.summaries_at_end(survey)):
+        yield rows[0][0], "totals or averages", "last", len(rows)
+    if not options.skip_first and margins.starts_with_summary(survey):
+        yield survey.first[0], "totals or averages", "first", 1
 
 
-class _Survey:
-    """Rows from all over a file, and what they suggest."""
+class _Adviser:
+    """What a survey suggests for each column."""
 
-    def __init__(self, sample: Sample, options: Namespace) -> None:
-        self._sample, self._options = sample, options
-        self._names = [name for name in sample.names if not sample.holds_vectors(name)]
-        self._rows: list[dict[str, Any]] = []
-        step = 1
-        for number, (place, row) in enumerate(sample.source.rows()):
-            self.last = place, row
-            if number % step == 0:
-                self._rows.append({name: row.get(name) for name in self._names})
-                if len(self._rows) > _ROWS:
-                    self._rows, step = self._rows[::2], 2 * step
-        self._readers: dict[str, Callable[[Any], Any] | None] = {}
-        notation = Numbers(sample, options, note=lambda _: None)
-        for name in self._names:
-            # A column that cannot be read gets no advice, and the load says why.
-            with suppress(Error):
-                if name in sample.spellings or sample.holds_numbers(name):
-                    self._readers[name] = notation.reader(name)
-
-    def _number(self, name: str, cell: Any) -> float | None:
-        try:
-            cell = read(cell) if (read := self._readers[name]) else cell
-            return float(cells.numbers([cell], self._sample.source.untyped)[0])
-        except (ValueError, KeyError):
-            return None
-
-    def _values(self, name: str) -> list[Any]:
-        return [row[name] for row in self._rows if not cells.is_missing(row[name])]
-
-    def _numbers(self, name: str) -> list[float]:
-        return [n for cell in self._values(name) if (n := self._number(name, cell)) is not None]
-
-    def ends_in_totals(self) -> bool:
-        """The last row is called so, or has no name, and a number in it is its column's sum."""
-        labels = [c for c in self.last[1].values() if isinstance(c, str) and _TOTAL.fullmatch(c)]
-        last = {n: v for n in self._readers if (v := self._number(n, self.last[1].get(n)))}
-        is_called_so = any(map(str.strip, labels))
-        if not is_called_so and not (labels and len(last) > 1 and len(self._rows) > 3):
-            return False
-        sums = dict.fromkeys(last, 0.0)
-        for _, row in self._sample.source.rows():
-            for name in sums:
-                sums[name] += self._number(name, row.get(name)) or 0
-        # Each of the numbers may have been rounded.
-        matches = sum(math.isclose(sums[n], 2 * last[n], rel_tol=1e-3) for n in sums)
-        return matches >= (1 if is_called_so else 2)
+    def __init__(self, survey: Survey, options: Namespace) -> None:
+        self._survey, self._sample, self._options = survey, survey.sample, options
 
     def _free(self) -> list[str]:
         sample, options = self._sample, self._options
         settled = [options.id_column or "id", "metadata", *options.metadata, *sample.source.index]
         settled += [name for kind in options.kinds if kind.name != "log" for name in kind.columns]
         taken, chosen = set(map(sample.find, settled)), set(map(sample.find, options.columns))
-        free = [n for n in self._names if n not in taken and not n.startswith(FIELD_MARK)]
+        free = [n for n in self._survey.names if n not in taken and not n.startswith(FIELD_MARK)]
         return [name for name in free if name in chosen or not chosen]
 
     def kinds(self) -> Iterator[Suggestion]:
@@ -169,21 +146,54 @@ class _Survey:
         categories = set(map(self._sample.find, self._options.categories))
         logs = {self._sample.find(kind.field) for kind in self._options.kinds}
         for name in free:
-            if values := self._values(name):
-                is_number = self._sample.holds_numbers(name) or self._unit(values)
-                found = (self._of_numbers if is_number else self._of_text)(name, values)
+            if values := self._survey.values(name):
+                found = self._of_column(name, values)
                 kind = found.value.name if found and isinstance(found.value, Kind) else None
                 # The user has chosen, so only a choice that loses something is worth a word.
                 mends = "tags" if name in categories else "count" if name in logs else kind
                 if found and kind == mends:
                     yield found
 
+    def _of_column(self, name: str, values: list[Any]) -> Suggestion | None:
+        is_number = self._sample.holds_numbers(name)
+        found = self._of_notation(name) if not is_number else None
+        is_amount = is_number or self._unit(values)
+        found = found or (self._of_numbers if is_amount else self._of_text)(name, values)
+        kind = found.value.name if found and isinstance(found.value, Kind) else None
+        # Its gaps would stop the load, cost most of the rows, or set equal rows apart.
+        is_sparse = 2 * len(values) < len(self._survey.rows)
+        if not is_sparse or kind == "tags" or name in self._asked():
+            return found
+        if not is_number:
+            return (
+                Suggestion(f'Column "{name}" is mostly empty, so it is not compared')
+                if kind
+                else found
+            )
+        if self._options.missing == "keep" or guessing.doubt_number(
+            self._sample, name, exported=False
+        ):
+            return found
+        return self._leave_out(name, "is mostly empty")
+
+    def _of_notation(self, name: str) -> Suggestion | None:
+        notation = self._survey.notation
+        if name not in self._survey.readers or guessing.is_id_name(name):
+            return None
+        if notation.holds_durations(name) or notation.has_suffixes(name):
+            what = f"holds amounts such as {shown(notation.example(name))}"
+            return _kind(name, what, self._tail_kind(name) or "number")
+        return None
+
     def _places(self, free: list[str]) -> Iterator[Kind]:
         folded = {name.casefold(): name for name in free}
         for latitude in filter(_LATITUDE.search, free):
             spellings = (_LATITUDE.sub(word, latitude).casefold() for word in _LONGITUDES)
             if longitude := next((folded[name] for name in spellings if name in folded), None):
-                ranges = (self._numbers(latitude), 90), (self._numbers(longitude), 360)
+                ranges = (
+                    (self._survey.numbers(latitude), 90),
+                    (self._survey.numbers(longitude), 360),
+                )
                 if all(found and median(map(abs, found)) <= most for found, most in ranges):
                     field = _LATITUDE.sub("place", latitude) if latitude[0].islower() else ""
                     field = field or _LATITUDE.sub("Place", latitude)
@@ -206,7 +216,7 @@ class _Survey:
         )
 
     def _of_numbers(self, name: str, values: list[Any]) -> Suggestion | None:
-        sample, found = self._sample, self._numbers(name)
+        sample, found = self._sample, self._survey.numbers(name)
         if not sample.holds_numbers(name) and not guessing.is_id_name(name):
             what = f"holds numbers in {self._unit(values)}"
             return _kind(name, what, "number", certain=self._has_signs())
@@ -215,47 +225,86 @@ class _Survey:
         has_lists = any(re.search(r"\d([;|]|, )\s*\d", str(value)) for value in values)
         if has_lists and (tags := self._of_text(name, values)):
             return tags
-        first = sample.integers(name)
-        if len(first) >= _COUNTER_ROWS and guessing.rises_by_one(first) and first[0] not in _YEARS:
-            return self._leave_out(name, "rises by 1 in each row")
+        if _are_digit_dates(name, values):
+            return _kind(name, "looks like dates", "time")
+        if why := _why_a_counter(name, sample.integers(name)):
+            return self._leave_out(name, why)
         words = sum(not cells.amount(v) for v in values if isinstance(v, str))
-        if words and (category := _as_category(name, values)):
+        if words and (category := self._as_category(name, values)):
             return category
         is_padded = any(re.fullmatch(r"\s*0\d\d+\s*", str(value)) for value in values)
         if words > max(1, _MIXED * len(values)) or is_padded:
             return self._leave_out(name, "looks like a code")
         logs = [k for k in self._options.kinds if sample.find(k.field) == name]
-        if found and min(found) == 0 and logs:
+        if found and logs and self._survey.lowest(name) == 0:
             return _kind(name, "has 0, which has no logarithm", "count")
-        if len(set(found)) > 3 and min(found) >= 0 and _has_long_tail(found):
-            if min(found) > 0:
-                return _kind(name, "has a few very large values", "log")
-            if max(found) >= _LARGE_COUNT:
-                return _kind(name, "has zeros and a few very large values", "count")
+        if kind := self._tail_kind(name):
+            return _kind(
+                name, f"has {'zeros and ' * (kind == 'count')}a few very large values", kind
+            )
         return None
 
+    def _tail_kind(self, name: str) -> str | None:
+        found = self._survey.numbers(name)
+        if len(set(found)) <= 3 or min(found) < 0 or not _has_long_tail(found):
+            return None
+        if (lowest := self._survey.lowest(name)) > 0:
+            return "log"
+        return "count" if lowest == 0 and max(found) >= _LARGE_COUNT else None
+
+    def _asked(self) -> set[str | None]:
+        options = self._options
+        asked = [*options.columns, *options.categories, *(kind.field for kind in options.kinds)]
+        return set(map(self._sample.find, asked))
+
     def _leave_out(self, name: str, why: str) -> Suggestion | None:
-        asked = [*self._options.columns, *(kind.field for kind in self._options.kinds)]
-        is_asked = name in map(self._sample.find, asked)
+        is_asked = name in self._asked()
         return None if is_asked else Suggestion(f'Column "{name}" {why}', "metadata", name)
 
     def _of_text(self, name: str, values: list[Any]) -> Suggestion | None:
         if any(isinstance(value, dict | bytes) for value in values) or guessing.is_id_name(name):
             return None
         if all(cells.DATE.fullmatch(str(value)[:100]) and dates.orders(value) for value in values):
-            return _kind(name, "looks like dates", "time")
+            return self._as_time(name, values)
         with suppress(ValueError):
             if _are_tags(values):
                 return _kind(name, "looks like lists of tags", "tags")
         if any(isinstance(value, list) for value in values):
             return None
-        return _as_category(name, values)
+        if (category := self._as_category(name, values)) or self._sample.holds_numbers(name):
+            return category
+        measures = [value for value in values if _MEASURE.fullmatch(str(value)[:100])]
+        if self._options.scale and 2 * len(measures) > len(values) > 1:
+            what = f"has values such as {shown(measures[0])}, which are not numbers in one unit"
+            return Suggestion(f'Column "{name}" {what}, so it is not compared')
+        return None
+
+    def _as_time(self, name: str, values: list[Any]) -> Suggestion:
+        try:
+            # Where day and month may be swapped, the load asks which comes first.
+            with suppress(Error):
+                list(map(dates.reader(self._sample, name, self._options, lambda _: None), values))
+        except ValueError as error:
+            return Suggestion(f'Column "{name}" is not compared, as it {error}')
+        return _kind(name, "looks like dates", "time")
+
+    def _as_category(self, name: str, values: list[Any]) -> Suggestion | None:
+        found = self._survey.different.get(name, ())
+        distinct = {cells.folded(value) for value in found if not cells.is_missing(value)}
+        if distinct in _TRUTHS:
+            return _kind(name, "holds yes and no", "category")
+        if 1 < len(distinct) <= min(_MOST_CATEGORIES, len(values) / _ROWS_PER_CATEGORY):
+            return _kind(name, f"has only {len(distinct)} different values", "category")
+        return None
 
     def codes(self, *, is_new: bool) -> Iterator[Suggestion]:
         """NA among codes of two capitals is Namibia or North America, where it is compared."""
         options, sample = self._options, self._sample
         compared = [*options.categories, *(kind.field for kind in options.kinds)]
-        seen = {name: {str(row[name]).strip() for row in self._rows} - {""} for name in self._names}
+        seen = {
+            name: {str(row[name]).strip() for row in self._survey.rows} - {""}
+            for name in self._survey.names
+        }
         # A writer who marks gaps with NA does so in other columns too.
         with_na = [name for name in seen if "NA" in seen[name]]
         for name in with_na * (len(with_na) == 1):
@@ -265,13 +314,28 @@ class _Survey:
                 yield Suggestion(f'In column "{name}", NA looks like a code', "verbatim", name)
 
 
-def _as_category(name: str, values: list[Any]) -> Suggestion | None:
-    distinct = {str(value).strip().casefold() for value in values}
-    if distinct in _TRUTHS:
-        return _kind(name, "holds yes and no", "category")
-    if 1 < len(distinct) <= min(_MOST_CATEGORIES, len(values) / _ROWS_PER_CATEGORY):
-        return _kind(name, f"has only {len(distinct)} different values", "category")
-    return None
+def _are_digit_dates(name: str, values: list[Any]) -> bool:
+    """Many a price would spell a date of six digits, so there the name must agree."""
+    patterns = dates.digit_patterns(values).values()
+    is_plain = len(set(values)) >= _DATE_ROWS and any("%Y" in pattern for pattern in patterns)
+    return is_plain or bool(patterns and _DATE_NAME.search(name))
+
+
+def _why_a_counter(name: str, values: list[int]) -> str | None:
+    if len(values) < _COUNTER_ROWS or (values[0] in _YEARS and max(values) in _YEARS):
+        return None
+    if guessing.rises_by_one(values):
+        return "rises by 1 in each row"
+    steps = Counter(after - before for before, after in pairwise(values))
+    is_unique = len(set(values)) == len(values)
+    # Its first rows may be gone, so a counter starts again at about its lowest value.
+    restarts = all(
+        after <= min(values) + 2 for before, after in pairwise(values) if after <= before
+    )
+    by_one = max(steps[1] * (is_unique or restarts), steps[-1] * is_unique)
+    if by_one >= max(_COUNTER_STEPS, steps.total() / 2) and not _CYCLE_NAME.search(name):
+        return "counts the rows"
+    return "looks like a serial number" if is_unique and _SERIAL_NAME.fullmatch(name) else None
 
 
 def _has_long_tail(values: list[float]) -> bool:

@@ -1,5 +1,6 @@
 """What `load` suggests and --guess takes, and the questions that the kinds then answer."""
 
+import re
 import shlex
 
 import numpy as np
@@ -29,7 +30,8 @@ def suggested(tmp_path, capsys):
         options = build_parser().parse_args(["load", "t", str(path), "--scale", *arguments])
         with formats.opened(options, print) as source:
             suggesting.advise(source, options, is_new=True)
-        return [line.partition("; try ")[2][:-1] for line in capsys.readouterr().err.splitlines()]
+        run.notes = capsys.readouterr().err
+        return re.findall(r"; try (.*)\.", run.notes)
 
     return run
 

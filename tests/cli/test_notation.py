@@ -73,7 +73,7 @@ def test_a_whole_column_decides(read, cells, values):
 
 @pytest.mark.parametrize(
     "cells",
-    [["95%", "9%", "0.95"], ["1.2k", "3k", "950"], ["5 kg", "6 kg", "7 g"], ["1.5", "2", "1,23,4"]],
+    [["95%", "9%", "0.95"], ["1.2k", "3k", "5 g"], ["5 kg", "6 kg", "7 g"], ["1.5", "2", "1,23,4"]],
 )
 def test_a_cell_that_does_not_fit_its_column_is_refused(read, cells):
     with pytest.raises(Error, match=f"line 4: column \"x\" has '{cells[2]}'"):

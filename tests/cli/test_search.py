@@ -148,3 +148,33 @@ def test_a_typed_date_whose_day_may_come_first_is_refused(cli, option):
         assert "like 2024-01-31" in cli("search", "t", *option, f"day={day}", code=1)
     for day, key in {"2020-04-03": 1, "04/25/2020": 3}.items():
         assert cli.json("search", "t", *option, f"day={day}")[0]["id"] == key
+
+
+@pytest.mark.parametrize("kind", [["--kind", "seen=time"], []], ids=["column", "metadata"])
+def test_a_date_in_a_filter_is_the_whole_day(cli, kind):
+    times = ["2024-01-30 23:59", "2024-01-31 00:00", "2024-01-31 18:30", "2024-02-01 00:00"]
+    rows = "".join(f"{n},{n},{time}\n" for n, time in enumerate(times, start=1))
+    cli.load("id,x,seen\n" + rows, "--scale", *kind)
+    tests = {"=": [2, 3], "!=": [1, 4], "<=": [1, 2, 3], "<": [1], ">": [4], ">=": [2, 3, 4]}
+    for sign, expected in tests.items():
+        assert sorted(ids(cli, "--filter", f"seen{sign}2024-01-31")) == expected, sign
+    if kind:
+        assert sorted(ids(cli, "--filter", "seen=Jan 2024")) == [1, 2, 3]
+        for time in ("2024-01-31 20:30+02:00", "31 Jan 2024 20:30 GMT+2"):
+            assert ids(cli, "--filter", f"seen={time}") == [3]
+            assert cli.json("search", "t", "--query", f"seen={time}")[0]["id"] == 3
+
+
+def test_typed_values_are_read_as_load_reads_them(cli):
+    content = (
+        'id,price,has,lat,lon,day\n1,0.5,lift,1,2,3/13/21\n2,300000,"garden,lift",45.76,4.84,\n'
+    )
+    cli.load(content, "--scale", "--kind", "has=tags,place=geo:lat,lon")
+    for text in ("price=0300000", "price=$300,000", "has=lift, Garden", "place=(45.76, 4.84)"):
+        [hit] = cli.json("search", "t", "--query", text, "--limit", 1)
+        assert (hit["id"], hit["distance"]) == (2, pytest.approx(0, abs=1e-6)), text
+    for text, expected in {"price=.5": [1], "price>=$1,000": [2], "has=garden, lift": [2]}.items():
+        assert ids(cli, "--filter", text) == expected, text
+    assert "decimals or thousands" in cli("search", "t", "--query", "price=300,000", code=1)
+    ids(cli, "--filter", "day>=2021-01-01")
+    assert "--kind day=time" in cli.notes

@@ -3,6 +3,7 @@
 import ast
 import json
 import re
+import unicodedata
 from collections.abc import Sequence
 from contextlib import suppress
 from decimal import Decimal
@@ -24,9 +25,10 @@ _AMOUNT = re.compile(
 )
 _SIGNS = re.compile(r"[-+−–()\s]")
 _MONTH = r"(jan|ene|f[eé][bv]|m[aä][ryi]|a[pbv]r|ju[nli]|a[uog]|sep|o[ck]t|nov|d[eéi][cz])[^\W\d]*"
-# 2021-03, 2021/3/1, 1.3.21, "Mon, 1st Mar 2021" or "March 1, 2021", and perhaps a time of day.
+# 2021-03, 3/2021, 2021/3/1, 1.3.21, "Mon, 1st Mar 2021" or "March 1, 2021", and perhaps a time.
 DATE = re.compile(
-    r"\s*(\d{4}[-/](0[1-9]|1[0-2])|(\d{4}([-/.])\d\d?\4\d\d?|\d\d?([-/.])\d\d?\5(\d\d){1,2}"
+    r"\s*(\d{4}[-/](0[1-9]|1[0-2])|(?:0?[1-9]|1[0-2])/(?:19|20)\d\d"
+    r"|(\d{4}([-/.])\d\d?\4\d\d?|\d\d?([-/.])\d\d?\5(\d\d){1,2}"
     rf"|(\w+,? )?(\d\d?\w*[-. ]+(de )?)?{_MONTH}[-. ]+(de |\d\d?\w*,? )?(\d\d){{1,2}})"
     r"(,?[ T]\d\d?:\d\d.*)?)\s*",
     re.IGNORECASE,
@@ -37,9 +39,15 @@ _VECTOR_START = re.compile(
 # How NumPy, PyTorch and R print a vector, and how the first two print one of its values.
 _PRINTED_VECTOR = re.compile(r"(?:array|tensor)\((\[.*\])[^\[\]]*\)|c(\(.*\))", re.DOTALL)
 _PRINTED_VALUE = re.compile(r"(?:np\.\w+|tensor)\(([^()]*)\)")
-_MISSING = {"", "na", "n/a", "#n/a", "<na>", "nan", "null", "\\n"}
+# What a spreadsheet shows where a formula failed, in its commonest languages.
+_ERRORS = (
+    "#div/0! #value! #ref! #name? #num! #null! #spill! #calc! #error! #n/a err:502 err:503 err:504 "
+    "#wert! #bezug! #zahl! #nv #valeur! #nom? #nombre! #¡div/0! #¡valor! #¡ref! #¡num! #¿nombre? "
+    "#valor! #valore! #rif! #nome? #núm! #n/d #deel/0! #waarde! #verw! #naam? #getal! #n/b"
+)
+_MISSING = {"", "na", "n/a", "<na>", "nan", "null", "\\n", *_ERRORS.split()}
 # These stand for a missing number too, but may be the name of a category.
-_MISSING_NUMBER = _MISSING | {"none", "?", "-", "."}
+_MISSING_NUMBER = _MISSING | {"none", "n.a.", "?", "-", "--", "–", "—", ".", "..", "...", ":"}
 _SPARSE = re.compile(r"\{([^{}]*)\}/(\d{1,9})")
 # Spreadsheets run some of these as formulas, and turn the others into numbers or dates.
 _AT_RISK = re.compile(
@@ -109,7 +117,7 @@ def is_blank(value: Any) -> bool:
 def is_missing(value: Any, *, category: bool = False) -> bool:
     if isinstance(value, str):
         marks = _MISSING if category else _MISSING_NUMBER
-        return value.strip()[:8].lower() in marks
+        return value.strip()[:12].lower() in marks
     if isinstance(value, np.ndarray):
         return bool(np.isnan(value).all())
     return value is None or value == [] or (isinstance(value, float) and value != value)
@@ -225,6 +233,17 @@ def category(value: Any) -> str:
     return str(int(value) if isinstance(value, float) and value.is_integer() else value)
 
 
+def label(value: Any) -> str:
+    """A category or a tag. An accent is the same whether it is a character of its own or not."""
+    return unicodedata.normalize("NFC", category(value))
+
+
+def folded(text: str) -> str:
+    """What is left of a label without its letter case, accents, widths and spaces."""
+    letters = unicodedata.normalize("NFKD", text).casefold()
+    return re.sub(r"[\s\u0300-\u036f\u00ad\u200b-\u200f\u2060\ufeff]", "", letters)
+
+
 def tags(value: Any) -> list[str]:
     """A list, its text as JSON, Python or PostgreSQL print it, or words apart by , ; or |."""
     if isinstance(value, str) and value.lstrip().startswith("["):
@@ -234,4 +253,4 @@ def tags(value: Any) -> list[str]:
         value = [
             tag.strip().strip('"') for tag in re.split("[,;|]", category(value).strip("{[]} "))
         ]
-    return list(dict.fromkeys(category(tag) for tag in value if not is_blank(tag)))
+    return list(dict.fromkeys(label(tag) for tag in value if not is_blank(tag)))

@@ -39,8 +39,19 @@ def _filled(record: list[str]) -> int:
     return sum(1 for cell in record if cell.strip())
 
 
-def _is_header(file: File, first: Record, id_column: str) -> bool:
-    line, record = first
+def _names_years(record: list[str], below: list[Record]) -> bool:
+    """Whether a row's numbers are years in order, above numbers that are no years."""
+    places = [n for n, cell in enumerate(record) if is_value(cell)]
+    years = [int(record[n]) for n in places if _YEAR.fullmatch(record[n].strip())]
+    under = [cell.strip() for _, row in below for n in places for cell in row[n : n + 1]]
+    in_order = years in (sorted(set(years)), sorted(set(years), reverse=True))
+    is_run = 1 < len(years) == len(places) and in_order and abs(years[1] - years[0]) <= 10
+    return is_run and 2 * len(list(filter(_YEAR.fullmatch, under))) < len(under)
+
+
+def _is_header(file: File, records: list[Record], id_column: str) -> bool:
+    """Whether the first of the records is."""
+    (line, record), *below = records
     names = [cell.strip() for cell in record if cell.strip()]
     numeric = list(filter(is_value, names))
     if not numeric or id_column.casefold() in map(str.casefold, names):
@@ -48,6 +59,9 @@ def _is_header(file: File, first: Record, id_column: str) -> bool:
     # pandas numbers the columns that have no names, and leaves the index's name empty.
     counted = names == [*map(str, range(len(names)))]
     if counted and not record[0].strip():
+        return True
+    if len(numeric) < len(names) and _names_years(record, below):
+        file.note(f"Line {line} names years, so it is the header; --no-header makes it data.")
         return True
     years = all(map(_YEAR.fullmatch, names)) and names == sorted(set(names))
     if len(numeric) == len(names) and (len(names) < 2 or not (counted or years)):
@@ -85,9 +99,9 @@ def _header(file: File, sample: list[Record], options: Namespace) -> int | None:
         start = 0
     if options.header is not None:
         return start if options.header else None
-    if _is_header(file, sample[start], id_column):
+    if _is_header(file, sample[start:], id_column):
         return start
-    return 0 if start and _is_header(file, sample[0], id_column) else None
+    return 0 if start and _is_header(file, sample, id_column) else None
 
 
 def _name_index(names: list[str], sample: list[Record]) -> tuple[str, ...]:

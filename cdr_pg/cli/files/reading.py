@@ -77,9 +77,9 @@ class Contents:
         for name, kind in kinds.items():
             try:
                 if kind == "time":
-                    self._labels[name] = dates.reader(sample, name, options)
+                    self._labels[name] = dates.reader(sample, name, options, self._source.file.note)
                 elif kind != "number":
-                    self._labels[name] = cells.tags if kind == "tags" else cells.category
+                    self._labels[name] = cells.tags if kind == "tags" else cells.label
                 elif read := notation.reader(name):
                     self._numbers[name] = read
             except InvalidInputError as error:
@@ -89,8 +89,7 @@ class Contents:
         examples = [
             f"{shown(cell)} in {name} as {float(read(cell)):.12g}"
             for name, read in self._numbers.items()
-            for cell in [max((c for _, c, _ in sample.spellings[name]), key=len, default="0")]
-            if not cell.strip().isdigit()
+            if not (cell := notation.example(name)).strip().isdigit()
         ]
         if examples:
             self._source.file.note(f"Read {listed(examples)}.")

@@ -89,7 +89,7 @@ class Sample:
     @cached_property
     def spellings(self) -> dict[str, list[tuple[int, str, Amount]]]:
         """For each column of numbers in text, the first cell of each shape in the whole file."""
-        names = [name for name in self.names if self._mostly(name, cells.amount)]
+        names = [name for name in self.names if self.mostly(name, cells.amount)]
         names = [name for name in names if not self.holds_vectors(name)]
         # So many columns are an embedding, which a program wrote, all in one way.
         most = SAMPLE_ROWS if len(names) > fields.SHORT_DIMS else None if names else 0
@@ -104,22 +104,22 @@ class Sample:
             for name, shapes in found.items()
         }
 
-    def _mostly(self, name: str, test: Callable[[Any], object]) -> bool:
+    def mostly(self, name: str, test: Callable[[Any], object]) -> bool:
         """Most is enough: the other cells then stop the load, and are not hidden."""
         found = self.cells(name)
         return bool(found) and 2 * sum(bool(test(value)) for _, value in found) >= len(found)
 
     def holds_numbers(self, name: str, *, as_text: bool = False) -> bool:
         untyped = as_text or self.source.untyped
-        return self._mostly(name, lambda value: cells.looks_like_number(value, untyped))
+        return self.mostly(name, lambda value: cells.looks_like_number(value, untyped))
 
     def holds_dates(self, name: str) -> bool:
-        return self._mostly(name, lambda value: cells.DATE.fullmatch(str(value)[:100]))
+        return self.mostly(name, lambda value: cells.DATE.fullmatch(str(value)[:100]))
 
     def holds_vectors(self, name: str, *, chosen: bool = False) -> bool:
         """Loose spellings, such as 1,2,3, count if the name or the user's choice supports them."""
         named = EMBEDDING_NAME.fullmatch(name) is not None
-        expected = named or (chosen and not self._mostly(name, _is_amount))
+        expected = named or (chosen and not self.mostly(name, _is_amount))
 
         def is_vector(value: Any) -> bool:
             if cells.looks_like_vector(value):
@@ -131,7 +131,7 @@ class Sample:
             except ValueError:
                 return False
 
-        return self._mostly(name, is_vector)
+        return self.mostly(name, is_vector)
 
     def length(self, name: str) -> int | None:
         """The length of a chosen column's vectors, or None if it holds single numbers."""
