@@ -1,5 +1,11 @@
 """The exceptions that cdr_pg raises."""
 
+# Added to PostgreSQL's message when a statement needs a library that the server does not have.
+WITHOUT_NATIVE = (
+    "this database uses the extension cdr_native, which the server lacks. No data is lost:"
+    " install the extension there, or run `cdr-pg install --portable` to do without it"
+)
+
 
 class Error(Exception):
     """The base of every cdr_pg exception. `sqlstate` is set when PostgreSQL raised it."""

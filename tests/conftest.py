@@ -154,6 +154,14 @@ def plpython(db):
 
 
 @pytest.fixture
+def native(db):
+    try:
+        db.install(native=True)
+    except cdr_pg.SchemaError as error:
+        needs(False, str(error))
+
+
+@pytest.fixture
 def open_folder():
     """A scratch folder that another account can enter, unlike pytest's."""
     with tempfile.TemporaryDirectory() as folder:

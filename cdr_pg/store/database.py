@@ -15,7 +15,7 @@ from cdr_pg.store.connection.opening import Target, is_folder, open_session
 from cdr_pg.store.connection.session import Session, check_name
 from cdr_pg.store.connection.sources import UsersConnection
 from cdr_pg.store.results import Finding
-from cdr_pg.store.schema import installation, registry
+from cdr_pg.store.schema import installation, native, registry
 from cdr_pg.store.search import opening, space
 from cdr_pg.store.search.column import Column
 from cdr_pg.store.search.searchable import Searchable, describe_table
@@ -27,12 +27,14 @@ def connect(target: Target) -> "Database":
     """Open a folder's embedded server or a DSN, or use your psycopg connection or pool."""
     session = open_session(target)
     try:
-        if is_folder(target) and installation.is_outdated(session):
-            installation.install(session)
+        if is_folder(target):
+            installation.prepare_folder(session)
     except BaseException:
         session.source.close()
         raise
-    return Database(session)
+    database = Database(session)
+    database._is_folder = is_folder(target)
+    return database
 
 
 class Database:
@@ -49,6 +51,7 @@ class Database:
             connection = Session(UsersConnection(connection, dsn, resources))
         self._unchecked = connection
         self._checked = False
+        self._is_folder = False
 
     @property
     def connection(self) -> psycopg.Connection[Any]:
@@ -76,9 +79,15 @@ class Database:
     def __exit__(self, *exception: object) -> None:
         self.close()
 
-    def install(self, *, plpython: bool = False) -> None:
-        """Create or upgrade the `cdr` schema, and on request the PL/Python functions."""
-        installation.install(self._unchecked, plpython=plpython)
+    def install(
+        self, *, plpython: bool = False, native: bool = False, portable: bool = False
+    ) -> None:
+        """Create or upgrade the `cdr` schema, and on request the PL/Python functions.
+
+        `native` adds the extension cdr_native, which indexes built from then on use. `portable`
+        removes it and rebuilds those indexes, even on a server that lacks its library.
+        """
+        installation.install(self._unchecked, plpython=plpython, native=native, portable=portable)
 
     def create_collection(
         self,
@@ -250,4 +259,7 @@ class Database:
 
     def doctor(self, *, thorough: bool = False) -> list[Finding]:
         """What is wrong, if anything. Sketches are sampled for staleness, unless `thorough`."""
-        return list(doctor.examine(self._unchecked, thorough))
+        return [
+            *native.findings(self._unchecked, is_folder=self._is_folder),
+            *doctor.examine(self._unchecked, thorough),
+        ]

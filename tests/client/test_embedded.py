@@ -98,7 +98,7 @@ def test_an_ordinary_user(open_folder):
     for pattern in ("numpy*", "psycopg*", "pg0*", "typing_extensions.py"):
         for path in packages.glob(pattern):
             (shutil.copytree if path.is_dir() else shutil.copy)(path, open_folder / path.name)
-    for name in ("cdr_pg", "sql", "migrations"):
+    for name in ("cdr_pg", "sql", "migrations", "native"):
         shutil.copytree(ROOT / name, open_folder / name)
     user, home = pwd.getpwnam("nobody"), open_folder / "home"
     home.mkdir()

@@ -1,21 +1,37 @@
 """Installing the `cdr` schema, and checking that the installed one suits this package."""
 
 from cdr_pg._version import __version__
-from cdr_pg.errors import SchemaError, ServerError
+from cdr_pg.errors import InvalidInputError, SchemaError, ServerError
 from cdr_pg.store.connection.session import Session
 from cdr_pg.store.connection.steps import Steps, read
+from cdr_pg.store.schema import native as cdr_native
 from cdr_pg.store.schema import notices, scripts
 
 _FEATURE_NOT_SUPPORTED = "0A000"
 
 
-def install(session: Session, *, plpython: bool = False) -> None:
+def prepare_folder(session: Session) -> None:
+    """A folder follows the package. Only a new one gets cdr_native without being asked."""
+    if is_outdated(session):
+        available, has_it = cdr_native.state(session)
+        install(session, native=available and (has_it or installed(session) is None))
+
+
+def install(
+    session: Session, *, plpython: bool = False, native: bool = False, portable: bool = False
+) -> None:
+    if native and portable:
+        raise InvalidInputError("native adds cdr_native and portable removes it; ask for one")
     try:
         # The script warns of work that is left to the user.
         with session.transaction(), notices.logged(session, "WARNING"):
             session.rows(scripts.install_script())
             if plpython:
                 session.rows(scripts.plpython_script())
+            if native:
+                session.rows(cdr_native.ADD_SCRIPT)
+            if portable:
+                cdr_native.remove(session)
     except ServerError as error:
         if error.sqlstate != _FEATURE_NOT_SUPPORTED:
             raise
