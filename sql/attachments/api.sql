@@ -63,7 +63,7 @@ BEGIN
     ) THEN
         PERFORM cdr._rewrite_triggers(a);
     END IF;
-    IF fill AND NOT cdr._is_trusted(a) THEN
+    IF fill AND NOT cdr._as_owner(table_name, format('SELECT cdr._is_trusted(%L)', a))::boolean THEN
         PERFORM cdr._fill(a);
     END IF;
     PERFORM cdr._remember(table_name);

@@ -9,18 +9,23 @@ LANGUAGE plpgsql VOLATILE PARALLEL UNSAFE SET search_path FROM CURRENT SET row_s
 DECLARE
     m cdr._matrices := cdr._matrix(a.matrix);
     claim text := coalesce(current_setting('cdr.sketched', true), '');
-    updated bigint;
 BEGIN
     IF claim <> '' THEN
         PERFORM cdr._claim_sketches(a.relation, '');
     END IF;
-    EXECUTE format(
+    RETURN cdr._as_owner(a.relation, format(
         'UPDATE %1$s SET %2$I = %4$s, %3$I = %4$s WHERE %5$s', cdr._qualified(a.relation), a.re, a.im,
         format('CASE WHEN %I IS NULL THEN %L::vector END',
             a.re, array_fill(0, ARRAY[m.blocks * m.rows_per_block])::vector),
-        condition);
-    GET DIAGNOSTICS updated = ROW_COUNT;
-    RETURN updated;
+        condition));
+END $$;
+
+CREATE OR REPLACE FUNCTION cdr._any_row(table_name regclass, condition text)
+RETURNS boolean
+LANGUAGE plpgsql VOLATILE PARALLEL UNSAFE SET search_path FROM CURRENT SET row_security = off AS $$
+BEGIN
+    RETURN cdr._as_owner(
+        table_name, format('SELECT EXISTS (SELECT 1 FROM %s WHERE %s)', cdr._qualified(table_name), condition));
 END $$;
 
 CREATE OR REPLACE FUNCTION cdr._check_fillable(a cdr._attachments)
@@ -59,18 +64,23 @@ END $$;
 CREATE OR REPLACE FUNCTION cdr._mark_filled(a cdr._attachments)
 RETURNS void
 LANGUAGE plpgsql VOLATILE PARALLEL UNSAFE SET search_path FROM CURRENT SET row_security = off AS $$
-DECLARE
-    missing boolean;
 BEGIN
-    EXECUTE format(
-        'SELECT EXISTS (SELECT 1 FROM %s WHERE %s)', cdr._qualified(a.relation), cdr._missing_condition(a))
-    INTO missing;
-    IF missing THEN
+    IF cdr._any_row(a.relation, cdr._missing_condition(a)) THEN
         RAISE object_not_in_prerequisite_state USING MESSAGE = format(
             'rows of table %s still have no sketch; a trigger or rule of yours may be skipping '
             'their UPDATE. Disable it, and try again', a.relation);
     END IF;
+    -- PostgreSQL checks a constraint with the caller's rights, and the owner could have put any in its place.
+    -- The lock holds it still. The owner cannot always validate it, since a partition may be the caller's.
     IF NOT a.filled THEN
+        EXECUTE format('LOCK TABLE %s IN SHARE UPDATE EXCLUSIVE MODE', cdr._qualified(a.relation));
+        IF EXISTS (
+            SELECT FROM pg_constraint WHERE conrelid = ANY (cdr._with_partitions(a.relation)) AND conname = a.tag
+                AND pg_get_expr(conbin, conrelid) <> format('((%I IS NULL) = (%I IS NULL))', a.re, a.im)
+        ) THEN
+            RAISE object_not_in_prerequisite_state USING MESSAGE = format(
+                'constraint %s of table %s was replaced; call cdr.detach, and attach again', a.tag, a.relation);
+        END IF;
         EXECUTE format('ALTER TABLE %s VALIDATE CONSTRAINT %I', cdr._qualified(a.relation), a.tag);
     END IF;
     IF cdr._awaits_recheck(a) AND cdr._trigger_state(a) = 'interrupted' THEN
@@ -98,9 +108,9 @@ BEGIN
     -- An old snapshot hides rows from that UPDATE. Adding a constraint checks the newest rows.
     IF cdr._snapshot_may_be_old() THEN
         BEGIN
-            EXECUTE format(
+            PERFORM cdr._as_owner(a.relation, format(
                 'ALTER TABLE %s ADD CONSTRAINT cdr_every_row_sketched CHECK (NOT %s)',
-                relation, CASE WHEN redo THEN cdr._stale_condition(a) ELSE condition END);
+                relation, CASE WHEN redo THEN cdr._stale_condition(a) ELSE condition END));
             EXECUTE format('ALTER TABLE %s DROP CONSTRAINT cdr_every_row_sketched', relation);
         EXCEPTION WHEN check_violation THEN
             RAISE serialization_failure USING MESSAGE = format(
@@ -131,9 +141,10 @@ END $$;
 
 CREATE OR REPLACE FUNCTION cdr._or_in_stale_partitions(a cdr._attachments, condition text)
 RETURNS text
-LANGUAGE plpgsql STABLE PARALLEL SAFE AS $$
+LANGUAGE plpgsql VOLATILE PARALLEL UNSAFE SET search_path FROM CURRENT AS $$
 DECLARE
-    partitions oid[] := cdr._stale_partitions(a);
+    partitions oid[] := CASE WHEN pg_partition_root(a.relation) IS NULL THEN '{}'
+        ELSE cdr._as_owner(a.relation, format('SELECT cdr._stale_partitions(%L)', a)) END;
 BEGIN
     RETURN CASE WHEN partitions = '{}' THEN condition ELSE format(
         '(%s OR tableoid = ANY (%L) AND %s)', condition, partitions, cdr._stale_condition(a)) END;
@@ -182,15 +193,10 @@ DECLARE
     most_rounds constant integer := 5;
     recent text := CASE WHEN cdr._is_distributed(a.relation) THEN 'true'
         ELSE format('age(xmin) <= age(%L::xid)', began) END;
-    any_stale boolean;
     updated bigint := 0;
 BEGIN
     FOR round IN 1 .. most_rounds LOOP
-        EXECUTE format(
-            'SELECT EXISTS (SELECT 1 FROM %s WHERE %s AND %s)',
-            cdr._qualified(a.relation), recent, cdr._stale_condition(a))
-        INTO any_stale;
-        IF NOT any_stale THEN
+        IF NOT cdr._any_row(a.relation, recent || ' AND ' || cdr._stale_condition(a)) THEN
             RETURN updated;
         END IF;
         updated := updated + cdr._refresh_stale(a, recent);
@@ -232,12 +238,14 @@ BEGIN
     IF cardinality(resume) > 0 THEN
         after := format('(%s) > (%s)', keys, cdr._literals(resume[2:]));
     END IF;
-    EXECUTE format(
-        'SELECT ARRAY[%s::text], count(*) OVER ()'
+    -- The number of rows in the batch, and then its last key.
+    last := cdr._as_owner(table_name, format(
+        'SELECT ARRAY[(count(*) OVER ())::text, %s::text]'
         ' FROM (SELECT %s FROM %s WHERE %s ORDER BY %2$s LIMIT %5$s) AS batch ORDER BY %s DESC LIMIT 1',
         array_to_string(key_columns, '::text, '), keys, cdr._qualified(table_name), after,
-        batch_rows, array_to_string(key_columns, ' DESC, '))
-    INTO last, visited;
+        batch_rows, array_to_string(key_columns, ' DESC, ')));
+    visited := last[1];
+    last := last[2:];
     IF last IS NULL THEN
         SELECT 0, 0 INTO visited, updated;
         IF recheck AND NOT cdr._is_overtaken(cdr._with_partitions(table_name)) THEN

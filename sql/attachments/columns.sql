@@ -100,8 +100,7 @@ BEGIN
         IF NOT FOUND THEN
             EXECUTE format('ALTER TABLE %s ADD COLUMN %I vector(%s)', relation, part, width);
         ELSIF NOT taken THEN
-            EXECUTE format('SELECT EXISTS (SELECT 1 FROM %s WHERE %I IS NOT NULL)', relation, part)
-            INTO taken;
+            taken := cdr._any_row(table_name, format('%I IS NOT NULL', part));
         END IF;
         IF taken THEN
             RAISE duplicate_object USING MESSAGE = format(

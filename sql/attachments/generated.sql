@@ -272,23 +272,12 @@ CREATE OR REPLACE FUNCTION cdr._create_beside(
 RETURNS text
 LANGUAGE plpgsql VOLATILE PARALLEL UNSAFE SET search_path FROM CURRENT AS $$
 DECLARE
-    home record;
-    qualified text;
+    qualified text := format('%s.%I', cdr._schema_of(table_name), function_name);
 BEGIN
-    SELECT relnamespace::regnamespace AS schema, relowner::regrole AS owner INTO home
-    FROM pg_class WHERE oid = table_name;
-    qualified := format('%s.%I', home.schema, function_name);
     EXECUTE format(
         'CREATE FUNCTION %s(%s) %s LANGUAGE plpgsql SET search_path FROM CURRENT AS %L',
         qualified, arguments, declaration, body);
-    EXECUTE format('GRANT EXECUTE ON FUNCTION %s TO PUBLIC', qualified);
-    IF pg_get_userbyid(home.owner) <> current_user THEN
-        BEGIN
-            EXECUTE format('ALTER FUNCTION %s OWNER TO %s', qualified, home.owner);
-        EXCEPTION WHEN insufficient_privilege THEN
-            -- The table's owner may not own things in this schema. The function works all the same.
-        END;
-    END IF;
+    PERFORM cdr._give_to_owner(table_name, qualified::regproc);
     RETURN qualified;
 END $$;
 

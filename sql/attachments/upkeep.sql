@@ -19,7 +19,7 @@ BEGIN
                 'column "%s" of table %s has new triggers. The old ones could miss a write; to '
                 'recheck its rows, run CALL cdr.backfill(%L, %L, recheck => true)',
                 a.source, a.relation, a.relation, a.source);
-            IF NOT cdr._is_trusted(a) AND a.filled THEN
+            IF a.filled AND (cdr._trigger_state(a) <> 'sound' OR cdr._has_heirs(a.relation)) THEN
                 RAISE WARNING '%', format(
                     'searches of column "%s" of table %s now read every row, because its sketches '
                     'may be stale; `cdr-pg doctor` says why, and what to do', a.source, a.relation);

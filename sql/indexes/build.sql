@@ -103,7 +103,7 @@ BEGIN
         stem || CASE WHEN layout.graphs IS NULL THEN '_frame' ELSE '_layout' END);
     arguments := format('%L, %L, %L', target.table_sql, target.name, index.function);
     RETURN NEXT cdr._function_statement(index);
-    RETURN NEXT format('GRANT EXECUTE ON FUNCTION %s() TO PUBLIC', index.function);
+    RETURN NEXT format('SELECT cdr._give_to_owner(%L, %L)', target.table_sql, index.function || '()');
 
     IF layout.box IS NOT NULL THEN
         RETURN QUERY SELECT cdr._member_statements(
@@ -238,10 +238,9 @@ BEGIN
         PERFORM cdr._check_range('dims', dims, 1, 2097152);
         RETURN dims;
     ELSIF cardinality(widths) <> 1 THEN
-        EXECUTE format(
+        widths := cdr._as_owner(target.relation, format(
             'SELECT array_agg(DISTINCT cdr._width(%s)) FROM %s WHERE %s',
-            target.original, target.table_sql, target.present)
-        INTO widths;
+            target.original, target.table_sql, target.present));
     END IF;
     IF cardinality(widths) IS DISTINCT FROM 1 THEN
         RAISE invalid_parameter_value USING MESSAGE = format(

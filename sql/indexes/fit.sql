@@ -8,6 +8,10 @@ LANGUAGE plpgsql STABLE PARALLEL UNSAFE SET search_path FROM CURRENT AS $$
 DECLARE
     sample vector[];
 BEGIN
+    IF cdr._outranks_owner(target.relation) THEN
+        RETURN cdr._as_owner(target.relation, format('SELECT cdr._sample(%L, %L)', target, source));
+    END IF;
+    PERFORM cdr._check_no_strays(target.relation);
     EXECUTE format(
         'SELECT array_agg(point) FROM (SELECT %s FROM %s WHERE %s ORDER BY hashtid(ctid) LIMIT 1000)'
         ' AS s (point) WHERE point IS NOT NULL',
@@ -316,9 +320,6 @@ RETURN CASE WHEN target.is_space THEN substring(target.point FROM 'cdr_point_[0-
 CREATE OR REPLACE FUNCTION cdr._count_rows(target cdr._target)
 RETURNS bigint
 LANGUAGE plpgsql STABLE PARALLEL UNSAFE AS $$
-DECLARE
-    rows bigint;
 BEGIN
-    EXECUTE format('SELECT count(*) FROM %s WHERE %s', target.table_sql, target.present) INTO rows;
-    RETURN rows;
+    RETURN cdr._as_owner(target.relation, format('SELECT count(*) FROM %s WHERE %s', target.table_sql, target.present));
 END $$;

@@ -41,7 +41,7 @@ BEGIN
         index.layout := NULL;
         index.frame := cdr._fit_frame(cdr._sample(target, 'sketches'), width);
         EXECUTE cdr._function_statement(index);
-        EXECUTE format('GRANT EXECUTE ON FUNCTION %s() TO PUBLIC', index.function);
+        PERFORM cdr._give_to_owner(target.relation, (index.function || '()')::regprocedure);
     END IF;
 END $$;
 

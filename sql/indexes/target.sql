@@ -200,9 +200,10 @@ DECLARE
     indexes cdr._index[];
     shape cdr._shape;
 BEGIN
-    -- As in a search, locking first keeps a move or an index swap from coming between.
+    -- As in a search, locking first keeps a move or an index swap from coming between. The planner
+    -- never looks at the table, so none of its owner's code runs.
     IF has_any_column_privilege(table_name, 'SELECT') THEN
-        EXECUTE 'SELECT FROM ' || cdr._qualified(table_name) || ' WHERE false';
+        EXECUTE format('SELECT CASE WHEN false THEN (SELECT 1 FROM %s) END', cdr._qualified(table_name));
     END IF;
     target := cdr._target_of(table_name, name);
     indexes := cdr._indexes_of(target);

@@ -76,6 +76,13 @@ BEGIN
     END IF;
     IF NOT EXISTS (SELECT FROM pg_namespace WHERE nspname = 'cdr') THEN
         CREATE SCHEMA cdr;
+    ELSIF stored_format = 0 AND EXISTS (
+        SELECT FROM pg_namespace WHERE nspname = 'cdr' AND NOT pg_has_role(nspowner, current_user, 'USAGE')
+            AND pg_has_role(nspowner, 'USAGE')
+    ) THEN
+        RAISE feature_not_supported USING MESSAGE =
+            'a schema cdr exists, and its owner could replace whatever is installed in it; '
+            'install as that role, or drop the schema';
     END IF;
 
     -- Tables and types: the migrations that this database has not had.
@@ -98,7 +105,7 @@ BEGIN
     GRANT SELECT ON cdr._release TO PUBLIC;
 
     obsolete := cdr._obsolete(earlier_rows);
-    PERFORM cdr._grant_to_all();
+    PERFORM cdr._grant_to_all(), cdr._give_to_installer();
     IF has_citus THEN
         PERFORM set_config('citus.enable_ddl_propagation', 'on', true);
         PERFORM cdr._share_with_workers();

@@ -63,6 +63,43 @@ BEGIN
     END LOOP;
 END $$;
 
+-- What an administrator's upgrade adds goes to the role that installed the schema. That role could otherwise
+-- not upgrade again, and its functions would be called by SECURITY DEFINER functions of the administrator's.
+CREATE OR REPLACE FUNCTION cdr._give_to_installer()
+RETURNS void
+LANGUAGE plpgsql VOLATILE PARALLEL UNSAFE SET search_path FROM CURRENT AS $$
+DECLARE
+    installer regrole := (SELECT relowner FROM pg_class WHERE oid = 'cdr._version'::regclass);
+    added text;
+BEGIN
+    FOREACH added IN ARRAY ARRAY(
+        SELECT object FROM (
+            SELECT 'ROUTINE ' || oid::regprocedure, proowner FROM pg_proc WHERE pronamespace = 'cdr'::regnamespace
+            UNION ALL
+            SELECT CASE relkind WHEN 'c' THEN 'TYPE ' ELSE 'TABLE ' END || oid::regclass, relowner FROM pg_class
+            WHERE relnamespace = 'cdr'::regnamespace AND relkind IN ('r', 'v', 'c')
+            UNION ALL
+            SELECT 'TYPE ' || oid::regtype, typowner FROM pg_type
+            WHERE typnamespace = 'cdr'::regnamespace AND typtype IN ('d', 'e')
+        ) AS objects (object, owner)
+        WHERE owner <> installer AND pg_has_role(owner, installer, 'USAGE') AND pg_has_role(owner, 'USAGE')
+    ) LOOP
+        EXECUTE format('ALTER %s OWNER TO %s', added, installer);
+    END LOOP;
+END $$;
+
+-- The tables that have, or have lost, an index, sketches or a space. A partition counts for what it has of its own.
+CREATE OR REPLACE FUNCTION cdr._tables_in_use()
+RETURNS SETOF regclass
+LANGUAGE plpgsql STABLE PARALLEL SAFE SET search_path FROM CURRENT AS $$
+BEGIN
+    RETURN QUERY
+    SELECT relation FROM cdr._indexes JOIN pg_class ON oid = members[1] AND NOT relispartition
+    UNION SELECT relation FROM cdr._attachments WHERE NOT inherited
+    UNION SELECT relation FROM cdr._space_anchors WHERE NOT inherited
+    UNION SELECT relation FROM cdr._space_fits WHERE is_own;
+END $$;
+
 -- Stores today's descriptions of the installer's tables. They are only a cache, so a table that
 -- cannot be described stops neither the upgrade nor the other tables.
 CREATE OR REPLACE FUNCTION cdr._remember_all()
@@ -72,12 +109,7 @@ DECLARE
     used regclass;
 BEGIN
     DELETE FROM cdr._descriptions;
-    FOR used IN
-        SELECT oid FROM pg_class WHERE relpersistence <> 't' AND NOT relispartition AND oid IN (
-            SELECT relation FROM cdr._indexes
-            UNION SELECT relation FROM cdr._attachments
-            UNION SELECT relation FROM cdr._space_anchors)
-    LOOP
+    FOR used IN SELECT oid FROM pg_class WHERE relpersistence <> 't' AND oid IN (SELECT cdr._tables_in_use()) LOOP
         BEGIN
             PERFORM cdr._remember(used);
         EXCEPTION WHEN OTHERS THEN

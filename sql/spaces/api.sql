@@ -108,15 +108,16 @@ DECLARE
 BEGIN
     FOREACH declared IN ARRAY space.fields LOOP
         before := CASE WHEN declared.fitted THEN declared.fit END;
-        today := cdr._measure_field(space.home, declared);
+        today := cdr._as_owner(space.home, format(
+            'SELECT cdr._measure_field(%s, %L)', space.home::oid, declared), read_only => true)::cdr._field_fit;
         unit := coalesce(nullif(sqrt(2 * before.variance), 0), declared.given_scale);
         field := declared.name;
         spread := CASE WHEN declared.fitted THEN sqrt(2 * today.variance) / unit END;
         shift := cdr._shift_of_mean(declared.kind, before, today) / unit;
-        EXECUTE format(
-            'SELECT count(*) - $1 FROM %s WHERE num_nonnulls(%s) > 0', cdr._qualified(space.home),
-            (SELECT string_agg(quote_ident(column_name), ', ') FROM unnest(declared.columns) AS column_name))
-        INTO unusable_rows USING today.row_count;
+        unusable_rows := cdr._as_owner(space.home, format(
+            'SELECT count(*) FROM %s WHERE num_nonnulls(%s) > 0', cdr._qualified(space.home),
+            (SELECT string_agg(quote_ident(column_name), ', ') FROM unnest(declared.columns) AS column_name)
+        ), read_only => true)::bigint - today.row_count;
         needs_refit := cdr._is_enough(today, declared.given_scale) AND (
             NOT declared.fitted OR shift > tolerated_shift OR spread > tolerated_ratio
             OR before.variance > 0 AND spread < 1 / tolerated_ratio);

@@ -93,13 +93,14 @@ BEGIN
     space.fields := fields;
 
     -- The function is sought in every schema, since schemas are renamed and tables move. Any role
-    -- can make a function of the same name, so its owner must be one that the table trusts.
+    -- can make a function of the same name, so its owner must be one that the table trusts. A former
+    -- owner's function serves only while an index or a sketch rests on it.
     IF point_name IS NOT NULL THEN
         SELECT format('%s.%I', p.pronamespace::regnamespace, p.proname) INTO space.point_function
         FROM pg_proc p, pg_class c
         WHERE p.proname = point_name AND c.oid = space.home
-            AND (pg_get_userbyid(p.proowner) = point_owner
-                OR pg_has_role(p.proowner, c.relowner, 'USAGE'));
+            AND (pg_has_role(p.proowner, c.relowner, 'USAGE') OR pg_get_userbyid(p.proowner) = point_owner
+                AND p.oid IN (SELECT function FROM cdr._generated_functions WHERE relation = space.home));
     END IF;
     RETURN space;
 END $$;

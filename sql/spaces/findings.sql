@@ -67,8 +67,8 @@ BEGIN
     END LOOP;
 END $$;
 
--- For every space that the caller may read.
-CREATE OR REPLACE FUNCTION cdr._space_findings()
+-- For every space that the caller may read, or those of one table.
+CREATE OR REPLACE FUNCTION cdr._space_findings(of_table regclass DEFAULT NULL)
 RETURNS TABLE (table_name regclass, name text, problem text, remedy text)
 LANGUAGE plpgsql STABLE PARALLEL UNSAFE SET search_path FROM CURRENT AS $$
 DECLARE
@@ -78,9 +78,12 @@ BEGIN
         SELECT lost.*, format(
             'create it again with cdr.create_space, or forget it: SELECT cdr.drop_space(%L, %L)',
             cdr._qualified(lost.table_name), lost.name)
-        FROM cdr._lost_spaces() AS lost WHERE has_any_column_privilege(lost.table_name, 'SELECT');
+        FROM cdr._lost_spaces() AS lost
+        WHERE coalesce(lost.table_name = of_table, true) AND has_any_column_privilege(lost.table_name, 'SELECT');
     FOR space IN
-        SELECT found.* FROM cdr._space_anchors a JOIN pg_class c ON c.oid = a.relation,
+        SELECT found.*
+        FROM (SELECT * FROM cdr._space_anchors WHERE coalesce(relation = of_table, true) OFFSET 0) AS a
+        JOIN pg_class c ON c.oid = a.relation,
             cdr._find_space(a.relation, a.name) AS found
         WHERE NOT a.inherited AND found.readable AND has_schema_privilege(c.relnamespace, 'USAGE')
             AND NOT pg_is_other_temp_schema(c.relnamespace)

@@ -60,7 +60,7 @@ END $$;
 -- The space then has no point function until cdr._fit_space makes one.
 CREATE OR REPLACE FUNCTION cdr._store_fits(space cdr._space, all_fields boolean)
 RETURNS void
-LANGUAGE plpgsql VOLATILE PARALLEL UNSAFE SET search_path FROM CURRENT AS $$
+LANGUAGE plpgsql VOLATILE PARALLEL UNSAFE SET search_path FROM CURRENT SET extra_float_digits = 3 AS $$
 DECLARE
     field cdr._field;
     fit cdr._field_fit;
@@ -70,7 +70,8 @@ BEGIN
     FOREACH field IN ARRAY space.fields LOOP
         fit := field.fit;
         IF all_fields OR NOT field.fitted THEN
-            fit := cdr._measure_field(space.home, field, with_codes => true);
+            fit := cdr._as_owner(space.home, format(
+                'SELECT cdr._measure_field(%s, %L, with_codes => true)', space.home::oid, field))::cdr._field_fit;
             IF NOT cdr._is_enough(fit, field.given_scale) THEN
                 fit := NULL;
             END IF;
@@ -94,14 +95,17 @@ RETURNS boolean
 LANGUAGE plpgsql VOLATILE PARALLEL UNSAFE SET search_path FROM CURRENT AS $$
 DECLARE
     space cdr._space;
+    point regproc;
 BEGIN
     PERFORM cdr._lock_spaces(table_name);
     space := cdr._usable_space(table_name, name);
     PERFORM cdr._store_fits(space, all_fields => false);
     space := cdr._usable_space(table_name, name);
     IF space.point_function IS NULL THEN
-        PERFORM cdr._write_fits(
-            space, (cdr._stored_fits(space)).fits, cdr._create_point_function(space), current_user);
+        point := format('%s.%I', cdr._schema_of(space.home), cdr._create_point_function(space));
+        PERFORM cdr._give_to_owner(space.home, point);
+        PERFORM cdr._write_fits(space, (cdr._stored_fits(space)).fits, proname, pg_get_userbyid(proowner))
+        FROM pg_proc WHERE oid = point;
     END IF;
     PERFORM cdr._stamp_fits(space);
     RETURN space.point_function IS NULL;

@@ -95,11 +95,6 @@ SELECT
 FROM cdr._claimed_fits;
 GRANT SELECT ON cdr._space_fits TO PUBLIC;
 
-CREATE OR REPLACE FUNCTION cdr._owns_table(table_name regclass)
-RETURNS boolean
-LANGUAGE sql STABLE PARALLEL SAFE
-RETURN EXISTS (SELECT FROM pg_class WHERE oid = table_name AND pg_has_role(relowner, 'USAGE'));
-
 -- The only way to write a fit: for a table of one's own, and stamped with its present marks.
 CREATE OR REPLACE VIEW cdr._own_space_fits WITH (security_barrier, check_option = local) AS
 SELECT * FROM cdr._space_fits_stored f

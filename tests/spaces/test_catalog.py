@@ -202,7 +202,8 @@ def test_a_new_owner_takes_over(conn):
     conn.execute("SELECT cdr._fit_space('homes', 'alike')")
     become(conn, "space_heir", "CREATE ON SCHEMA public")
     conn.execute("RESET ROLE; ALTER TABLE homes OWNER TO space_heir; SET LOCAL ROLE space_heir")
-    assert one(conn, "SELECT fitted FROM cdr._space_source('homes', 'alike')")
+    # The former owner could rewrite its point function, so no new index is built on it.
+    assert one(conn, "SELECT point FROM cdr._space_source('homes', 'alike')") is None
     conn.execute("SELECT cdr.refit_space('homes', 'alike'), cdr._fit_space('homes', 'alike')")
     assert_unchanged(conn)
     conn.execute("SELECT cdr.drop_space('homes', 'alike')")

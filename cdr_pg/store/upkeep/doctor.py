@@ -1,21 +1,29 @@
-"""Looking for what has gone wrong in a database. It only reads."""
+"""Looking for what has gone wrong in a database. It only reads.
+
+A table's rows are read with no more rights than its owner has; see sql/schema/owners.sql.
+"""
 
 from collections.abc import Iterator
 
 from cdr_pg.errors import Error, SchemaError
-from cdr_pg.store.connection.session import Session
+from cdr_pg.store.connection.session import Session, literal
 from cdr_pg.store.results import Finding
 from cdr_pg.store.schema import installation, registry
 
-_READABLE = """
-SELECT DISTINCT cdr._qualified(table_name), column_name FROM {view}
-WHERE has_schema_privilege(cdr._schema_of(table_name), 'USAGE')
-    AND has_table_privilege(table_name, 'SELECT')
+_TABLES = """
+SELECT cdr._qualified(oid), oid FROM pg_catalog.pg_class
+WHERE NOT pg_is_other_temp_schema(relnamespace) AND has_schema_privilege(relnamespace, 'USAGE')
+    AND has_any_column_privilege(oid, 'SELECT') AND oid IN (SELECT cdr._tables_in_use())
+ORDER BY 1
 """
-_OF_SKETCHES = "SELECT problem, remedy FROM cdr._attachment_findings($1::regclass, $2, $3)"
-_OF_INDEX = "SELECT problem, remedy FROM cdr._index_findings($1::regclass, $2)"
-_OF_SPACES = """
-SELECT cdr._qualified(table_name) || '.' || name, problem, remedy FROM cdr._space_findings()
+_NAMES = """
+SELECT DISTINCT column_name FROM {view}
+WHERE table_name = $1::oid AND has_table_privilege(table_name, 'SELECT') ORDER BY 1
+"""
+_AS_OWNER = """
+SELECT $3 || name, problem, remedy
+FROM json_to_recordset(cdr._as_owner($1::oid, $2, read_only => true)::json)
+    AS found (name text, problem text, remedy text)
 """
 
 
@@ -28,15 +36,52 @@ def examine(session: Session, thorough: bool) -> Iterator[Finding]:
     yield from _check(session, "pgvector", "SELECT problem, remedy FROM cdr._pgvector_findings()")
     yield from _matrices(session)
     yield from _check(session, "matrices", "SELECT * FROM cdr._lost_matrix_findings()")
-    for table, name in sorted(session.read(_READABLE.format(view="cdr.attachments"))):
-        yield from _check(session, f"{table}.{name}", _OF_SKETCHES, table, name, thorough)
-    of_spaces = _check(session, "spaces", _OF_SPACES)
-    yield from of_spaces
-    # A new fit rebuilds the index, so what the old one does to the index is no finding of its own.
-    refitted = {found.subject for found in of_spaces if "cdr.refit_space" in found.remedy}
-    for table, name in sorted(session.read(_READABLE.format(view="cdr.indexes"))):
-        if f"{table}.{name}" not in refitted:
-            yield from _check(session, f"{table}.{name}", _OF_INDEX, table, name)
+    for table, oid in tables(session):
+        yield from of_table(session, table, oid, thorough)
+
+
+def tables(session: Session) -> list[tuple[str, int]]:
+    """The quoted name and the oid of each table of ours that the caller may read."""
+    return session.read(_TABLES)
+
+
+def of_table(session: Session, table: str, oid: int, thorough: bool) -> list[Finding]:
+    """The subject of a finding is the table, or the table, a dot and a column or a space."""
+
+    def as_owner(subject: str, findings: str) -> list[Finding]:
+        statement = f"SELECT json_agg(found) FROM (SELECT {findings}) AS found"
+        return _check(session, subject, _AS_OWNER, oid, statement, f"{table}.")
+
+    def of_each(view: str, call: str, but: set[str]) -> Iterator[Finding]:
+        for (name,) in _read(session, _NAMES.format(view=view), oid):
+            if f"{table}.{name}" not in but:
+                source = call.format(table=oid, name=literal(name))
+                yield from as_owner(f"{table}.{name}", f"{literal(name)} AS name, * FROM {source}")
+
+    strays = "SELECT min(problem), remedy FROM cdr._strays($1::oid) GROUP BY remedy ORDER BY remedy"
+    # Reading the table would run code that those roles control.
+    if found := _check(session, table, strays, oid):
+        return found
+    try:
+        of_sketches = f"cdr._attachment_findings({{table}}, {{name}}, {thorough})"
+        found += of_each("cdr.attachments", of_sketches, set())
+        found += as_owner(table, f"* FROM cdr._space_findings({oid})")
+        # A new fit rebuilds the index, so what the old one does to it is no finding of its own.
+        refitted = {each.subject for each in found if "cdr.refit_space" in each.remedy}
+        found += of_each("cdr.indexes", "cdr._index_findings({table}, {name})", refitted)
+    except Error as error:
+        found.append(_failure(table, error))
+    return found
+
+
+def _read(session: Session, statement: str, *params: object) -> list[tuple[str, ...]]:
+    """Nothing is kept, and a failure leaves the user's transaction usable."""
+    with session.transaction(roll_back=True):
+        return session.rows(statement, *params)
+
+
+def _failure(subject: str, error: Error) -> Finding:
+    return Finding(subject, f"could not be checked: {error}", "correct that, and run this again")
 
 
 def _check(session: Session, subject: str, statement: str, *params: object) -> list[Finding]:
@@ -45,12 +90,9 @@ def _check(session: Session, subject: str, statement: str, *params: object) -> l
     A check that fails is itself a finding, and does not stop the others.
     """
     try:
-        with session.transaction():
-            return [Finding(*(subject, *row)[-3:]) for row in session.rows(statement, *params)]
+        return [Finding(*(subject, *row)[-3:]) for row in _read(session, statement, *params)]
     except Error as error:
-        return [
-            Finding(subject, f"could not be checked: {error}", "correct that, and run this again")
-        ]
+        return [_failure(subject, error)]
 
 
 def _matrices(session: Session) -> Iterator[Finding]:

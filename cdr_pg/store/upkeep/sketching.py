@@ -19,7 +19,8 @@ def backfill(
     progress: OnProgress | None,
 ) -> int:
     session.require_autocommit("a backfill")
-    total = session.value(f"SELECT count(*) FROM {table}") if progress else 0
+    count = "SELECT cdr._as_owner($1::regclass, 'SELECT count(*) FROM ' || $2)::bigint"
+    total = session.value(count, table, table) if progress else 0
     resume: list[str] | None = []
     visited = updated = 0
     while resume is not None:
