@@ -12,7 +12,7 @@ from cdr_pg.sketch.coordinates import Coordinates
 from cdr_pg.sketch.inputs import Rows, VectorsLike
 from cdr_pg.sketch.matrix import Matrix
 from cdr_pg.sketch.vectors import as_batch
-from cdr_pg.store.collections import values
+from cdr_pg.store import values
 from cdr_pg.store.connection import wire
 from cdr_pg.store.search.table import Table
 

@@ -12,7 +12,8 @@ from cdr_pg.errors import ConflictError, InvalidInputError
 from cdr_pg.sketch.coordinates import Coordinates
 from cdr_pg.sketch.inputs import VectorsLike
 from cdr_pg.sketch.matrix import Matrix
-from cdr_pg.store.collections import batches, values
+from cdr_pg.store import values
+from cdr_pg.store.collections import batches
 from cdr_pg.store.collections.batches import Batch, Encoder, Metadata
 from cdr_pg.store.collections.writer import Writer, id_order
 from cdr_pg.store.connection import wire

@@ -15,7 +15,7 @@ from enum import Enum
 from typing import Any
 
 from cdr_pg.errors import InvalidInputError
-from cdr_pg.store.collections import values
+from cdr_pg.store import values
 from cdr_pg.store.connection.session import literal, quote
 from cdr_pg.store.search import filters
 from cdr_pg.store.search.filters import AllOf, AnyOf, Comparison, Condition, Contains, Path

@@ -7,7 +7,7 @@ from typing import Any
 
 from cdr_pg.errors import ConflictError, InvalidInputError, NotFoundError
 from cdr_pg.sketch.matrix import Matrix
-from cdr_pg.store.collections import values
+from cdr_pg.store import values
 from cdr_pg.store.connection.session import check_name, quote
 from cdr_pg.store.connection.steps import Steps, read
 from cdr_pg.store.schema import registry

@@ -11,7 +11,7 @@ from typing import Any
 
 from cdr_pg.errors import ConflictError, InvalidInputError
 from cdr_pg.sketch import inputs
-from cdr_pg.store.collections import values
+from cdr_pg.store import values
 from cdr_pg.store.connection.session import check_name, quote
 from cdr_pg.store.connection.steps import Steps, read
 
