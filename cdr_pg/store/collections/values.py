@@ -1,0 +1,3 @@
+"""The earlier place of `cdr_pg.store.values`."""
+
+from cdr_pg.store.values import *  # noqa: F403
