@@ -16,15 +16,15 @@ MAX_NESTING = 32
 MAX_ID_BYTES = 2000
 
 ID_TYPES: dict[type, str] = {int: "bigint", str: "text", uuid.UUID: "uuid"}
-_INTEGER_BITS = {"int2": 15, "int4": 31, "int8": 63}
+INTEGER_BITS = {"int2": 15, "int4": 31, "int8": 63}
 SUPPORTED_ID_TYPES: dict[str, type] = {
-    **dict.fromkeys(_INTEGER_BITS, int),
+    **dict.fromkeys(INTEGER_BITS, int),
     **{"text": str, "varchar": str, "uuid": uuid.UUID},
 }
 
 
 def checked_id(value: Any, type_name: str) -> Any:
-    if bits := _INTEGER_BITS.get(type_name):
+    if bits := INTEGER_BITS.get(type_name):
         value = value if type(value) is int else inputs.from_tensor(value)
         if type(value) is int or (isinstance(value, Integral) and not isinstance(value, bool)):
             if -(1 << bits) <= (number := int(value)) < 1 << bits:
@@ -48,6 +48,13 @@ def _utf8(text: str, what: str) -> bytes:
         return text.encode()
     except UnicodeEncodeError:
         raise InvalidInputError(f"{what} holds text that is not valid Unicode") from None
+
+
+def checked_text(text: str, what: str) -> str:
+    """As a plain str that PostgreSQL can hold."""
+    if "\0" in text:
+        raise InvalidInputError(f"{what} must not contain NUL, which PostgreSQL cannot store")
+    return _utf8(text, what).decode()
 
 
 def _check_tree(value: Any, what: str, depth: int) -> None:

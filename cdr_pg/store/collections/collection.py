@@ -21,7 +21,7 @@ from cdr_pg.store.connection.session import Session, literal, quote
 from cdr_pg.store.connection.steps import Steps
 from cdr_pg.store.results import OnProgress, Record
 from cdr_pg.store.schema import registry
-from cdr_pg.store.search import conditions, opening
+from cdr_pg.store.search import conditions, misspellings, opening
 from cdr_pg.store.search.column import Column
 from cdr_pg.store.search.column_reader import ColumnReader
 from cdr_pg.store.search.opening import COLUMN as COLUMN
@@ -181,7 +181,10 @@ class Collection(Column):
         where: str | None = None,
         where_args: Mapping[str, Any] | None = None,
     ) -> int:
-        """Delete the rows that meet all of `ids`, `filter` and `where`, and return how many."""
+        """Delete the rows that meet all of `ids`, `filter` and `where`, and return how many.
+
+        A test that every row meets because none has its name, such as a misspelt `$ne`, is refused.
+        """
         chosen, arguments = conditions.render(
             self._table, filter, where, where_args, metadata_first=True
         )
@@ -193,6 +196,8 @@ class Collection(Column):
                 'delete needs ids or a condition; to delete every row, pass where="true"'
             )
         with self._session.transaction():
+            guard = misspellings.guard_deletion(self._table, filter, has_ids=ids is not None)
+            self._session.run(guard)
             statement = f"DELETE FROM {self._table.name} WHERE {self._in_lock_order(chosen)}"
             params = [Jsonb(json.loads(arguments or "{}")), *([] if ids is None else [wanted])]
             return self._count_changes(statement, *params)

@@ -3,7 +3,10 @@
 Nothing here knows about SQL or about a table, so each way of rendering a filter can share it.
 """
 
-from collections.abc import Mapping, Set
+import difflib
+import inspect
+import warnings
+from collections.abc import Iterable, Iterator, Mapping, Set
 from dataclasses import dataclass
 from typing import Any, TypeAlias
 
@@ -11,9 +14,13 @@ from cdr_pg.errors import InvalidInputError
 from cdr_pg.sketch.inputs import plain
 
 ORDERINGS = {"$gt": ">", "$gte": ">=", "$lt": "<", "$lte": "<="}
+NEGATIONS = {"$ne": "$eq", "$nin": "$in"}
 _OPERATORS = ("$eq", "$ne", *ORDERINGS, "$in", "$nin", "$exists", "$and", "$or")
 # Deeper than a filter that a person or a program would build, and far short of Python's stack.
 _MAX_DEPTH = 100
+# The server plans each test, at some tens of kilobytes apiece. A listed value costs far less.
+_MAX_TESTS = 10_000
+_MAX_VALUES = 1_000_000
 
 # A column or a metadata key, then the keys that lead down into its JSON.
 Path: TypeAlias = tuple[str, ...]
@@ -46,12 +53,70 @@ class AnyOf:
     conditions: tuple["Condition", ...]
 
 
-Condition: TypeAlias = Contains | Comparison | AllOf | AnyOf
+Test: TypeAlias = Contains | Comparison
+Condition: TypeAlias = Test | AllOf | AnyOf
 
 
 def parse(filter: Mapping[str, Any]) -> Condition:
     """An empty filter gives an AllOf without conditions, which every row meets."""
-    return _entries(filter, (), 0)
+    tree = _entries(filter, (), 0)
+    count = listed = 0
+    for test in (leaf for node in tests(tree) for leaf in leaves(node)):
+        items = test.value if isinstance(test.value, list | tuple) else ()
+        # A list among the wanted values is a test of its own.
+        count += 1 + sum(isinstance(item, list | tuple) for item in items)
+        listed += len(items)
+    if count > _MAX_TESTS:
+        raise InvalidInputError(
+            f"the filter has {count:,} tests, but may have {_MAX_TESTS:,};"
+            " put the values for one name in one $in"
+        )
+    _check_listed(listed)
+    return tree
+
+
+def tests(node: Condition) -> Iterator[Test]:
+    if isinstance(node, AllOf | AnyOf):
+        for condition in node.conditions:
+            yield from tests(condition)
+    else:
+        yield node
+
+
+def leaves(test: Test) -> Iterator[Test]:
+    """A dict without operators asks for each of its entries."""
+    if isinstance(test, Contains) and isinstance(test.value, Mapping) and test.value:
+        for key, value in test.value.items():
+            if not isinstance(key, str):
+                raise InvalidInputError("the keys of filter must be text")
+            yield from leaves(Contains((*test.path, key), plain(value)))
+    else:
+        yield test
+
+
+def is_met_by_nothing(test: Test) -> bool:
+    """Whether JSON that lacks the key meets the test."""
+    if isinstance(test, Contains):
+        return False
+    if test.operator == "$exists":
+        return not test.value
+    wanted = test.value if test.operator in ("$in", "$nin") else [test.value]
+    return any(item is None for item in wanted) != (test.operator in NEGATIONS)
+
+
+def suggestion(name: str, known: Iterable[str]) -> str:
+    """The end of a message, if a known name is near."""
+    by_case = {other.casefold(): other for other in sorted(known)}
+    near = difflib.get_close_matches(name.casefold(), by_case, n=1)
+    return f'; the nearest name is "{by_case[near[0]]}"' if near else ""
+
+
+def warn(message: str) -> None:
+    """At the line of the user's that called cdr_pg, however deep the call has gone."""
+    frame, level = inspect.currentframe(), 1
+    while frame and frame.f_globals.get("__name__", "").startswith("cdr_pg."):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, stacklevel=level)
 
 
 def _entries(entries: Any, path: Path, depth: int) -> Condition:
@@ -93,6 +158,7 @@ def _comparison(path: Path, operator: str, value: Any) -> Comparison:
     if operator in ("$in", "$nin"):
         if not isinstance(value, list | tuple | Set | range):
             raise InvalidInputError(f"{where} takes a list, not {value!r}")
+        _check_listed(len(value))
         value = [plain(item) for item in value]
     elif operator == "$exists" and not isinstance(value, bool):
         raise InvalidInputError(f"{where} takes true or false, not {value!r}")
@@ -108,6 +174,14 @@ def _has_operator(value: Any, depth: int) -> bool:
             return True
         value = list(value.values())
     return isinstance(value, list | tuple) and any(_has_operator(v, depth + 1) for v in value)
+
+
+def _check_listed(count: int) -> None:
+    if count > _MAX_VALUES:
+        raise InvalidInputError(
+            f"the filter lists {count:,} values, but may list {_MAX_VALUES:,};"
+            " keep them in a table, and name it in `where`"
+        )
 
 
 def _check_depth(depth: int) -> None:

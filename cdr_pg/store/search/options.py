@@ -12,7 +12,7 @@ from cdr_pg.sketch import inputs, layout
 from cdr_pg.sketch.weights import WeightsLike
 from cdr_pg.store.connection.session import literal
 from cdr_pg.store.results import Hit
-from cdr_pg.store.search import conditions
+from cdr_pg.store.search import conditions, on_columns
 from cdr_pg.store.search.table import Table
 
 MAX_LIMIT = 1_000_000
@@ -169,7 +169,7 @@ def _after(table: Table, hit: Hit | None) -> str | None:
 def spelled_key(table: Table, id: Any) -> dict[str, Any]:
     """Each key column's value, with an array as the text that its type reads."""
     return {
-        name: conditions.array_literal(part)
+        name: on_columns.array_literal(part)
         if table.columns[name].category == "A" and isinstance(part, list | tuple)
         else part
         for name, part in table.key_values(id).items()

@@ -17,6 +17,7 @@ from cdr_pg.store.connection.session import quote
 from cdr_pg.store.connection.steps import Steps, read
 from cdr_pg.store.results import Explanation, Hit, Taste
 from cdr_pg.store.search import hits
+from cdr_pg.store.search.misspellings import SpellChecker
 from cdr_pg.store.search.options import (
     MAX_LIMIT,
     Arguments,
@@ -53,6 +54,7 @@ class Reader(ABC):
             "column_name": ("text", name),
         }
         self._run = run
+        self._spelling = SpellChecker(table)
 
     @property
     @abstractmethod
@@ -114,20 +116,20 @@ class Reader(ABC):
                 strict=True,
             )
         ]
-        settings = [
-            self.search_arguments(limit, {**common, "filter": filter})
-            for filter in (filters if isinstance(filters, list | tuple) else [filters])
-        ]
+        filters = filters if isinstance(filters, list | tuple) else [filters]
+        settings = [self.search_arguments(limit, {**common, "filter": each}) for each in filters]
         answers = yield [
             hits.statement("search", setting | question)
             for setting, question in zip(
                 _one_for_each(settings, len(batch), "filters"), questions, strict=True
             )
         ]
-        return [
+        found = [
             self._hits(rows, "search", question, common)
             for rows, question in zip(answers, questions, strict=True)
         ]
+        yield from self.check_names(filters, [hit for page in found for hit in page])
+        return found
 
     def explain(
         self, query: VectorsLike, weights: WeightsLike, limit: int | None, options: SearchOptions
@@ -137,6 +139,7 @@ class Reader(ABC):
         [row] = yield from read(
             f"SELECT path, reason, candidates_taken, plan FROM {explain}", *params
         )
+        yield from self.check_names([options.get("filter")])
         return Explanation(*row)
 
     def learn(self, liked: Any, disliked: Any, query: VectorsLike) -> Steps[Taste]:
@@ -179,6 +182,11 @@ class Reader(ABC):
             **self._parts_arguments(bool(options.get("parts"))),
         }
 
+    def check_names(self, filters: Iterable[Any], found: Sequence[Hit] = ()) -> Steps[None]:
+        """Warn of a name that no row has. The hits of a search usually show that some row does."""
+        seen = [hit.metadata for hit in found]
+        return self._spelling.check(filters, self.filters_metadata_first, seen)
+
     def _examples(self, liked: Any, disliked: Any, query: VectorsLike) -> Arguments:
         arguments: Arguments = {
             "liked": ("jsonb", self._ids_json(liked, "liked")),
@@ -201,7 +209,10 @@ class Reader(ABC):
     ) -> Steps[list[Hit]]:
         arguments = self.search_arguments(limit, options) | question
         [rows] = yield [hits.statement(function, arguments)]
-        return self._hits(rows, function, question, options)
+        found = self._hits(rows, function, question, options)
+        if filter := options.get("filter"):
+            yield from self.check_names([filter], found)
+        return found
 
     def _hits(
         self, rows: list[TupleRow], function: str, question: Arguments, options: SearchOptions

@@ -27,17 +27,23 @@ _SKETCHES = """
 SELECT a.matrix, a.tag, quote_ident(a.re), quote_ident(a.im)
 FROM cdr._attachment($1::regclass, $2) AS a
 """
-# A domain counts as the type that it rests on.
+# A domain counts as the type that it rests on. An array's equality is that of its items.
 _COLUMNS = """
-WITH RECURSIVE typed (number, name, type) AS (
-    SELECT attnum, attname, atttypid FROM pg_attribute
+WITH RECURSIVE typed (number, name, declared, type) AS (
+    SELECT attnum, attname, atttypid, atttypid FROM pg_attribute
     WHERE attrelid = $1::regclass AND attnum > 0 AND NOT attisdropped
     UNION ALL
-    SELECT number, name, typbasetype FROM typed JOIN pg_type t ON t.oid = type WHERE typtype = 'd')
+    SELECT number, name, declared, typbasetype
+    FROM typed JOIN pg_type t ON t.oid = type WHERE typtype = 'd')
 SELECT name::text, typname::text, typcategory::text, CASE
-    WHEN typnamespace = 'pg_catalog'::regnamespace THEN format_type(type, -1)
-    ELSE format('%s.%I', typnamespace::regnamespace, typname) END
-FROM typed JOIN pg_type t ON t.oid = type WHERE typtype <> 'd' ORDER BY number
+        WHEN typnamespace = 'pg_catalog'::regnamespace THEN format_type(type, -1)
+        ELSE format('%s.%I', typnamespace::regnamespace, typname) END,
+    coalesce(oprnamespace::regnamespace::text, 'pg_catalog'),
+    (oprnamespace = 'pg_catalog'::regnamespace AND oprleft = declared) IS TRUE
+FROM typed JOIN pg_type t ON t.oid = type
+LEFT JOIN pg_operator ON oprname = '=' AND oprnamespace = typnamespace AND oprright = oprleft
+    AND oprleft = CASE typcategory WHEN 'A' THEN typelem ELSE type END
+WHERE typtype <> 'd' ORDER BY number
 """
 _DECODER = json.JSONDecoder()
 _VECTOR_TYPES = ("vector", "halfvec", "sparsevec", "_float4")
@@ -52,6 +58,14 @@ class ColumnType:
     name: str
     category: str
     sql: str
+    equality_schema: str
+    # Whether PostgreSQL has operators for exactly this type, so that no others can be preferred.
+    is_built_in: bool
+
+    def operator(self, sign: str) -> str:
+        """The type's own, whatever is on the search path or missing from it."""
+        schema = "pg_catalog" if self.category == "A" else self.equality_schema
+        return sign if self.is_built_in else f"OPERATOR({schema}.{sign})"
 
 
 @dataclass(frozen=True)
@@ -86,6 +100,10 @@ class Table:
     @cached_property
     def has_metadata(self) -> bool:
         return "metadata" in self.columns and self.columns["metadata"].name == "jsonb"
+
+    @cached_property
+    def json_columns(self) -> list[str]:
+        return [name for name, kind in self.columns.items() if kind.name in ("json", "jsonb")]
 
     @property
     def plain_columns(self) -> list[str]:
