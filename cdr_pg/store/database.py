@@ -9,7 +9,8 @@ import psycopg
 from cdr_pg.errors import ConflictError, InvalidInputError
 from cdr_pg.sketch.coordinates import Coordinates
 from cdr_pg.sketch.matrix import Matrix
-from cdr_pg.store.collections import collection, values
+from cdr_pg.store import values
+from cdr_pg.store.collections import collection
 from cdr_pg.store.collections.collection import Collection
 from cdr_pg.store.connection.opening import Target, is_folder, open_session
 from cdr_pg.store.connection.session import Session, check_name

@@ -21,13 +21,12 @@ from cdr_pg.store.connection.session import Session, literal, quote
 from cdr_pg.store.connection.steps import Steps
 from cdr_pg.store.results import OnProgress, Record
 from cdr_pg.store.schema import registry
-from cdr_pg.store.search import conditions, misspellings, opening
+from cdr_pg.store.search import conditions, indexing, misspellings, opening
 from cdr_pg.store.search.column import Column
 from cdr_pg.store.search.column_reader import ColumnReader
 from cdr_pg.store.search.opening import COLUMN as COLUMN
 from cdr_pg.store.search.options import Arguments
 from cdr_pg.store.search.table import Table, is_sketched
-from cdr_pg.store.upkeep import indexing
 
 _GRANTED = """
 SELECT bool_and(has_column_privilege($1::regclass, (parse_ident(name))[1], privilege))

@@ -9,7 +9,7 @@ from cdr_pg.sketch.weights import WeightsLike
 from cdr_pg.store.connection.session import Session
 from cdr_pg.store.connection.steps import Steps
 from cdr_pg.store.results import Explanation, Hit, OnProgress, Taste
-from cdr_pg.store.search import opening
+from cdr_pg.store.search import indexing, opening, sketching
 from cdr_pg.store.search.column_reader import fields_json
 from cdr_pg.store.search.options import (
     Arguments,
@@ -20,7 +20,6 @@ from cdr_pg.store.search.options import (
 )
 from cdr_pg.store.search.reader import Described, Reader
 from cdr_pg.store.search.table import Table, describe
-from cdr_pg.store.upkeep import indexing, sketching
 
 
 class Searchable(Described):

@@ -18,8 +18,8 @@ from cdr_pg.store.collections.collection import Collection
 from cdr_pg.store.connection import wire
 from cdr_pg.store.connection.session import quote
 from cdr_pg.store.results import Measurement, OnProgress, Progress
+from cdr_pg.store.search import indexing
 from cdr_pg.store.search.searchable import Searchable
-from cdr_pg.store.upkeep import indexing
 from cdr_pg.store.upkeep.evaluation import Trial, make_trials, measure
 
 # The most values that a pgvector column holds.

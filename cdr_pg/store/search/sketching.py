@@ -4,8 +4,8 @@ from cdr_pg.sketch.matrix import Matrix
 from cdr_pg.store.connection.session import Session
 from cdr_pg.store.results import OnProgress, Progress
 from cdr_pg.store.schema import registry
+from cdr_pg.store.search import indexing
 from cdr_pg.store.search.options import given
-from cdr_pg.store.upkeep import indexing
 
 _BATCH_ROWS = 1000
 
