@@ -83,6 +83,61 @@ def test_wrong_names_are_refused(notes):
         WeightedRetriever(target=notes, **SETTINGS).invoke("note", values={"tail": [0] * 6})
 
 
+@pytest.mark.parametrize("wrong", [{"filter": {"odd": 1}}, {"weights": [1] * 8}, {"top_k": 2}])
+def test_an_unknown_argument_is_refused(notes, wrong):
+    with pytest.raises(ValueError, match=f"no argument {min(wrong)}; .* go in search_kwargs"):
+        WeightedRetriever(target=notes, **SETTINGS | wrong)
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"filters": {"odd": 1}}, "unexpected keyword argument 'filters'"),
+        ({"search_type": "similarity_score_threshold"}, "use max_distance"),
+        ({"score_threshold": 0.5}, "use max_distance"),
+        ({"limit": 2}, "use k"),
+        ({"lambda_mult": 0.2}, "need search_type"),
+        ({"search_type": "mmr", "lambda_mult": 2}, "from 0 to 1"),
+        ({"search_type": "mmr", "lambda_mult": 0.2, "diversity": 0.1}, "not both"),
+        ({"values": {"head": [0, 0]}}, "takes the question"),
+    ],
+)
+def test_an_option_that_cannot_be_obeyed_is_refused(notes, options, message):
+    for standing, given in (options, {}), ({}, options):
+        settings = SETTINGS | {"search_kwargs": standing}
+        settings["field"] = "head" if "values" in options else None
+        with pytest.raises((ValueError, TypeError), match=message):
+            WeightedRetriever(target=notes, **settings).invoke("note 7", **given)
+
+
+def test_parts_come_in_the_metadata(notes):
+    second = WeightedRetriever(target=notes, **SETTINGS).invoke("note 7", parts=True)[1]
+    gaps = (ROWS[int(second.id)] - ROWS[7]) ** 2
+    expected = {"head": gaps[:2].sum(), "tail": gaps[2:].sum()}
+    assert second.metadata["parts"] == pytest.approx(expected, rel=1e-4)
+
+
+def test_a_filter_names_keys_of_the_json_column_whichever_that_is(shared_db):
+    docs = shared_db.create_collection("docs", 8, sketches=False)
+    docs.upsert(range(4), ROWS[:4], [{"by": {"tenant": n % 2}} for n in range(4)])
+    for column in None, "metadata":
+        settings = SETTINGS | {"content_column": "id", "metadata_json_column": column}
+        retriever = WeightedRetriever(target=docs, **settings)
+        for filter in {"by": {"tenant": 1}}, {"by.tenant": 1}, {"metadata.by.tenant": {"$gt": 0}}:
+            assert numbers(retriever.invoke("note 3", filter=filter)) == [3, 1]
+
+
+async def test_a_space_with_a_model_takes_the_question_as_text(shared_db, notes):
+    cdr_pg.register_model("fake of eight", EMBEDDINGS.embed_documents)
+    meaning = {"kind": "l2", "column": "v", "of": "body", "model": "fake of eight"}
+    space = shared_db.create_space("notes", "find", {"meaning": meaning, "year": "number"})
+    retriever = WeightedRetriever(target=space, content_column="body")
+    assert numbers(await retriever.ainvoke("note 7")) == nearest(ROWS, ROWS[7], limit=4)
+    assert numbers(retriever.invoke("note 7", values={"year": 2030}, weights={"year": 99}))[0] == 30
+    with pytest.raises(ValueError, match="needs embeddings"):
+        WeightedRetriever(target=notes, content_column="body")
+
+
 class MiniLM(Embeddings):
     def embed_documents(self, texts):
         return embed_by_transformer(texts).tolist()
