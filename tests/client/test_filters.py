@@ -1,135 +1,30 @@
-"""Filter operators, against a plain Python reading of their definition."""
+"""Filters: what is refused, types, names and sizes. test_filter_meaning.py draws random ones."""
 
-import operator
+import re
+import time
 import uuid
+import warnings
 from datetime import UTC, date, datetime, timedelta, timezone
 from decimal import Decimal
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
-from hypothesis import given, settings
-from hypothesis import strategies as st
-from psycopg.types.json import Jsonb
 
 import cdr_pg
 from cdr_pg import InvalidInputError
+from cdr_pg.store.search import misspellings
 from tests.support import ids
-
-MISSING = object()
-TEXTS = ["", "a", "B", "a,b", "10", "9", "é", 'it\'s "x" \\ $1 %s', "NULL"]
-NUMBERS = [-1, 0, 1, 1.0, 2.5, 9, 10, 2**40]
-JSON_VALUES = [*TEXTS, *NUMBERS, True, False, None, {"k": 1}]
-JSON_VALUES += [[], [1, "a"], ["a"], ["B", 10, None], [True, 2.5]]
-COLUMNS = {
-    "whole": [-1, 0, 1, 9, 10],
-    "fraction": [0.1, 1.0, 2.5],
-    "word": TEXTS,
-    "flag": [True, False],
-    "day": [date(2020, 1, 1), date(2021, 6, 1), date(2023, 1, 1)],
-}
-ORDERINGS = {"$gt": operator.gt, "$gte": operator.ge, "$lt": operator.lt, "$lte": operator.le}
-
-
-def kind(value):
-    return float if type(value) is int else type(value)
-
-
-def equal(found, wanted):
-    found = None if found is MISSING else found
-    return kind(found) is kind(wanted) and found == wanted
-
-
-def items_of(found):
-    return [item for value in found if isinstance(value, list) for item in value]
-
-
-def holds(found, name, wanted):
-    """`found` are the values that the keys so far lead to. A list also stands for its items."""
-    items = items_of(found)
-    if name in ORDERINGS:
-        return any(kind(v) is kind(wanted) and ORDERINGS[name](v, wanted) for v in found + items)
-    if name == "$exists":
-        return (found != [MISSING]) == wanted
-    if name in ("$eq", "$ne", "$in", "$nin"):
-        options = wanted if name.endswith("in") else [wanted]
-        pairs = [(value, option) for value in found for option in options]
-        pairs += [(v, o) for v in items for o in options if not isinstance(o, list | dict)]
-        return any(equal(*pair) for pair in pairs) != name.startswith("$n")
-    inner = [v[name] for v in found + items if isinstance(v, dict) and name in v]
-    return all(holds(inner or [MISSING], *test) for test in wanted.items())
-
-
-def meets(row, filter):
-    def entry(key, value):
-        if key in ("$and", "$or"):
-            return (all if key == "$and" else any)(meets(row, part) for part in value)
-        return all(holds([row.get(key, MISSING)], *test) for test in value.items())
-
-    return all(entry(*item) for item in filter.items())
-
-
-def comparisons_of(choices):
-    value = st.sampled_from([*choices, None])
-    options = dict.fromkeys(["$eq", "$ne"], value) | {"$exists": st.booleans()}
-    options |= dict.fromkeys(["$in", "$nin"], st.lists(value, max_size=4))
-    if ordered := [c for c in choices if kind(c) in (float, str, date)]:
-        options |= dict.fromkeys(ORDERINGS, st.sampled_from(ordered))
-    return entries_of(options)
-
-
-def entries_of(options):
-    names = st.lists(st.sampled_from(sorted(options)), min_size=1, max_size=2, unique=True)
-    return names.flatmap(lambda chosen: st.fixed_dictionaries({n: options[n] for n in chosen}))
-
-
-SUBJECTS = {name: comparisons_of(choices) for name, choices in COLUMNS.items()} | {
-    "whole": comparisons_of(NUMBERS),
-    "key": comparisons_of(JSON_VALUES),
-    "it's": comparisons_of(JSON_VALUES),
-    "nest": st.fixed_dictionaries({"0": comparisons_of(JSON_VALUES)}),
-}
-FILTERS = st.recursive(
-    entries_of(SUBJECTS),
-    lambda inner: entries_of(
-        dict.fromkeys(["$and", "$or"], st.lists(inner, min_size=1, max_size=3))
-    ),
-    max_leaves=4,
-)
 
 
 @pytest.fixture(scope="module")
 def table(shared_db):
-    """The column, and each row as one dict of the values that it has."""
-    rng, conn, rows = np.random.default_rng(1), shared_db.connection, []
-
-    def some(choices):
-        return {k: v[rng.integers(len(v))] for k, v in choices.items() if rng.random() < 0.8}
-
-    conn.execute(
+    shared_db.connection.execute(
         "CREATE TABLE t (id int PRIMARY KEY, v vector(1), metadata jsonb,"
-        ' whole smallint, fraction real, word text COLLATE "C", flag boolean, day date)'
+        " whole smallint, fraction real, word text, day date)"
     )
-    for number in range(150):
-        columns = some(COLUMNS)
-        nests = [[1], "a", *({"0": value} for value in JSON_VALUES)]
-        nests += [[{"0": "a"}, {"0": 9}, {}], [{"0": None}], [{"0": 2.5}]] * 2
-        metadata = some({"key": JSON_VALUES, "it's": JSON_VALUES, "nest": nests})
-        conn.execute(
-            "INSERT INTO t VALUES (%s, %s, %s, %s, %s, %s, %s, %s)",
-            [number, f"[{number}]", Jsonb(metadata) if metadata else None]
-            + [columns.get(name) for name in COLUMNS],
-        )
-        rows.append(columns | metadata)
     shared_db.create_matrix(cdr_pg.Matrix(1, compression=1, name="m"))
-    return shared_db.attach("t", "v", "m"), rows
-
-
-@settings(max_examples=300)
-@given(FILTERS)
-def test_operators_agree_with_python(table, filter):
-    column, rows = table
-    expected = [number for number, row in enumerate(rows) if meets(row, filter)]
-    assert ids(column.search([0], limit=200, filter=filter)) == expected
+    return shared_db.attach("t", "v", "m")
 
 
 @pytest.mark.parametrize(
@@ -151,11 +46,15 @@ def test_operators_agree_with_python(table, filter):
         ({"fraction": {"$lt": float("nan")}}, "NaN"),
         ({"whole": {"part": {"$gt": 1}}}, "not JSON"),
         ({"day": {"$gt": "soon"}}, "soon"),
+        ({"word": {"$eq": "a\0"}}, "NUL"),
+        ({"a\0": {"$exists": True}}, "NUL"),
+        ({"$or": [{"key": n} for n in range(10_001)]}, "10,001 tests, but may have 10,000"),
+        ({"whole": {"$in": range(10**12)}}, "but may list 1,000,000"),
     ],
 )
 def test_a_bad_filter_is_refused(table, filter, message):
     with pytest.raises(InvalidInputError, match=message):
-        table[0].search([0], filter=filter)
+        table.search([0], filter=filter)
 
 
 NOON = datetime(2024, 1, 1, 12, tzinfo=timezone(timedelta(hours=5)))
@@ -242,6 +141,95 @@ def test_where_reads_its_own_arguments_and_nothing_else(items):
     assert ids(items.search([0], filter={"tags": "x"}, **unwanted)) == [0, 2, 3]
     assert items.delete(filter={"tags": "x"}, **unwanted) == 3
     assert [record.id for record in items] == [1]
+
+
+def test_a_dotted_name_is_a_path_unless_the_row_has_that_key(items):
+    ada, ben = {"name": "Ada"}, {"name": "Ben"}
+    rows = [{"by": ada}, {"by": [ben, ada]}, {"by.name": "Ada"}, {"by.name": "Ben", "by": ada}]
+    items.update_metadata(range(4), rows)
+    assert ids(items.search([0], filter={"by.name": "Ada"})) == [0, 1, 2]
+    assert ids(items.search([0], filter={"by.0.name": "Ben"})) == [1]
+    assert ids(items.search([0], filter={"metadata": {"by": ben}})) == [1]
+    assert items.delete(filter={"by.name": {"$ne": "Ada"}}) == 1
+    assert [record.id for record in items] == [0, 1, 2]
+
+
+@pytest.mark.parametrize(
+    "call",
+    [
+        lambda items, filter: items.search([0], filter=filter),
+        lambda items, filter: items.search_like(0, filter=filter),
+        lambda items, filter: items.search_many([[0], [1]], filter=[None, filter]),
+        lambda items, filter: items.explain([0], filter=filter),
+        lambda items, filter: items.recommend([1], filter=filter),
+        lambda items, filter: items.delete([9], filter=filter),
+    ],
+)
+def test_a_name_that_no_row_has_is_warned_of(shared_db, call):
+    items = shared_db.create_collection("books", 1, sketches=False, exist_ok=True)
+    items.upsert(range(3), [[0], [1], [2]], [{}, {}, {"by": [{"name": "Ada"}], "year": 1}])
+    for wrong, right in {"yaer": "year", "by.nmae": "by.name", "ID": "id"}.items():
+        with pytest.warns(UserWarning, match=f'"{wrong}".* nearest name is "{right}"') as caught:
+            call(items, {"$or": [{"year": 1}, {wrong: {"$ne": 1}}]})
+        assert [warning.filename for warning in caught] == [__file__]
+    with warnings.catch_warnings(action="error"):
+        call(items, {"year": {"$ne": 1}, "by.name": {"$exists": False}})
+
+
+def test_a_large_table_is_scanned_for_a_name_only_now_and_then(db, monkeypatch):
+    items = db.create_collection("c", 1, sketches=False)
+    with warnings.catch_warnings(action="error"):
+        assert items.search([0], filter={"gone": True}) == []
+        items.upsert(range(1500), np.ones((1500, 1)), [{}] * 1499 + [{"rare": 1}])
+        items.search([0], filter={"rare": {"$ne": 1}})
+    for _ in range(2):  # the second time, the key is there, but is not looked for
+        with pytest.warns(UserWarning, match='"gone"'):
+            items.search([0], filter={"gone": {"$ne": True}})
+        items.update_metadata([7], [{"gone": True}])
+    later = time.monotonic() + 61
+    monkeypatch.setattr(misspellings, "time", SimpleNamespace(monotonic=lambda: later))
+    with warnings.catch_warnings(action="error"):
+        items.search([0], filter={"gone": {"$ne": True}})
+
+
+def test_a_misspelt_name_deletes_nothing(items):
+    for test in {"$ne": 2020}, {"$nin": [2020]}, {"$exists": False}, {"$in": [1, None]}:
+        for filter in {"yaer": test}, {"tags": "x", "metadata": {"yaer": test}}:
+            with pytest.raises(InvalidInputError, match=r'"year".*nothing was deleted'):
+                items.delete(filter=filter)
+    with pytest.warns(UserWarning, match='"yaer"'):
+        assert items.delete(filter={"$or": [{"yaer": 2020}, {"year": 2021}]}) == 1
+    assert len(items) == 3
+
+
+def test_where_args_without_where_is_warned_of(items):
+    with pytest.warns(UserWarning, match="no effect without where"):
+        items.search([0], where_args={"year": 2020})
+
+
+def test_a_types_own_operators_serve_from_any_schema(db, conn):
+    conn.execute("""
+        CREATE SCHEMA aside; CREATE EXTENSION citext SCHEMA aside; CREATE EXTENSION intarray;
+        CREATE TABLE shoes (
+            id int PRIMARY KEY, v vector(1), make aside.citext, aka aside.citext[], sizes int2[]);
+        INSERT INTO shoes VALUES (1, '[1]', 'Acme', '{AC}', '{40,NULL}'),
+            (2, '[2]', 'b', '{}', NULL)
+    """)
+    shoes, others = db.column("shoes", "v"), [str(n) for n in range(100)]
+    for filter in (
+        {"make": "ACME", "aka": "ac", "sizes": 40},
+        {"make": {"$in": ["ACME", *others]}, "aka": {"$in": ["ac", *others]}, "sizes": [40]},
+    ):
+        assert ids(shoes.search([0], filter=filter)) == [1]
+
+
+@pytest.mark.parametrize(
+    ("name", "wanted"),
+    [("whole", [*range(99), 2**40, 2.5]), ("day", [date(2020, 1, n + 1) for n in range(20)])],
+)
+def test_a_long_list_has_its_columns_type_and_so_can_be_hashed(table, name, wanted):
+    plan = table.explain([0], filter={name: {"$nin": wanted}}, exact=True).plan
+    assert re.search(rf"\({name} = ANY \('[^']*'::(smallint|date)\[\]\)", plan)
 
 
 def test_a_change_of_metadata_alone(items):

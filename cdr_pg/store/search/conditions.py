@@ -55,7 +55,6 @@ class Renderer:
     def __init__(self, table: Table, metadata_first: bool) -> None:
         self._table = table
         self._metadata_first = metadata_first
-        self.members: list[bytes] = []
 
     def condition(self, node: Condition) -> str:
         if isinstance(node, AllOf | AnyOf):

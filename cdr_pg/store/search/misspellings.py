@@ -72,6 +72,13 @@ def guard_deletion(table: Table, filter: Any, *, has_ids: bool) -> Steps[None]:
         filters.warn(problem)
 
 
+def unknown(table: Table, name: str) -> Steps[str | None]:
+    """What to say of a name or a dotted path if it is no column, and no row's JSON has it."""
+    names = _names(table, [{name: {"$exists": True}}], metadata_first=False)
+    problems, _ = yield from _absent(table, names)
+    return (problems or {}).get((name,))
+
+
 def _names(table: Table, given: Iterable[Any], metadata_first: bool) -> dict[Path, _Name]:
     """The paths into JSON that some filters test."""
     names: dict[Path, _Name] = {}

@@ -3,17 +3,20 @@
 import json
 import re
 import uuid
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from decimal import Decimal
 from functools import cached_property
-from typing import Any
+from typing import Any, TypeAlias
 
 from cdr_pg.errors import ConflictError, InvalidInputError
 from cdr_pg.sketch import inputs
 from cdr_pg.store import values
 from cdr_pg.store.connection.session import check_name, quote
 from cdr_pg.store.connection.steps import Steps, read
+
+# The names of the column or columns that tell a view's rows apart.
+Key: TypeAlias = str | Sequence[str] | None
 
 _DESCRIBE = """
 SELECT cdr._qualified($1::regclass), kind = 'space', dims, fields, column_type, key_columns,
@@ -27,7 +30,8 @@ _SKETCHES = """
 SELECT a.matrix, a.tag, quote_ident(a.re), quote_ident(a.im)
 FROM cdr._attachment($1::regclass, $2) AS a
 """
-# A domain counts as the type that it rests on. An array's equality is that of its items.
+# A domain counts as the type that it rests on. Only a base type has operators of its own, and an
+# array's equality is that of its items.
 _COLUMNS = """
 WITH RECURSIVE typed (number, name, declared, type) AS (
     SELECT attnum, attname, atttypid, atttypid FROM pg_attribute
@@ -43,6 +47,7 @@ SELECT name::text, typname::text, typcategory::text, CASE
 FROM typed JOIN pg_type t ON t.oid = type
 LEFT JOIN pg_operator ON oprname = '=' AND oprnamespace = typnamespace AND oprright = oprleft
     AND oprleft = CASE typcategory WHEN 'A' THEN typelem ELSE type END
+    AND (SELECT typtype FROM pg_type WHERE oid = oprleft) = 'b'
 WHERE typtype <> 'd' ORDER BY number
 """
 _DECODER = json.JSONDecoder()
@@ -77,7 +82,7 @@ class Table:
     columns: dict[str, ColumnType]
     key_types: dict[str, str]
     # The key that the user named, for a view, whose catalog knows none.
-    given_key: str | None
+    given_key: list[str]
     vector_schema: str
     # The column or space. Its width is fixed by its type or its matrix, or else may vary by row.
     is_space: bool
@@ -174,16 +179,17 @@ def is_sketched(table: str, name: str) -> Steps[bool]:
     return bool(answer)
 
 
-def describe(table: str, name: str, key: str | None = None) -> Steps[Table]:
+def describe(table: str, name: str, key: Key = None) -> Steps[Table]:
     [(*described, vector_schema, own_name, is_view)] = yield from read(_DESCRIBE, table, name)
     qualified, is_space, dims, fields, source_type, keys, is_declared = described
     columns = {column: ColumnType(*kind) for column, *kind in (yield from read(_COLUMNS, table))}
-    if key is not None:
-        if check_name("key column", key) not in columns:
-            raise InvalidInputError(f'{qualified} has no column "{key}" to be its key')
-        if keys and keys != [key]:
-            raise ConflictError(f"{qualified} has its own key ({', '.join(keys)}); leave out key=")
-    elif is_view and not keys:
+    named = [] if key is None else list(key) if isinstance(key, list | tuple) else [key]
+    given = [check_name("key column", part) for part in named]
+    if unknown := [part for part in given if part not in columns]:
+        raise InvalidInputError(f'{qualified} has no column "{unknown[0]}" to be its key')
+    if keys and given and keys != given:
+        raise ConflictError(f"{qualified} has its own key ({', '.join(keys)}); leave out key=")
+    if is_view and not (keys or given):
         raise ConflictError(
             f"{qualified} is a view or a foreign table, which has no key of its own;"
             ' open it with key="id", naming a column that is unique and never NULL'
@@ -196,8 +202,8 @@ def describe(table: str, name: str, key: str | None = None) -> Steps[Table]:
         name=qualified,
         own_name=own_name,
         columns=columns,
-        key_types={part: columns[part].name for part in keys or ([key] if key else [])},
-        given_key=None if keys else key,
+        key_types={part: columns[part].name for part in keys or given},
+        given_key=[] if keys else given,
         vector_schema=vector_schema,
         is_space=is_space,
         dims=dims,
