@@ -1,6 +1,6 @@
 """The client's entry point."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from contextlib import ExitStack
 from typing import Any, Self
 
@@ -209,13 +209,15 @@ class Database:
         *,
         schema: str | None = None,
         fields: Mapping[str, int] | None = None,
+        key: str | Sequence[str] | None = None,
     ) -> Searchable:
         """Any vector column, attached or not. A space's name gives that space.
 
-        `fields` names runs of its values, where no index or matrix does.
+        `fields` names runs of its values, where no index or matrix does. `key` names the column
+        or columns that tell the rows of a view apart.
         """
         found = describe_table(
-            self._session, opening.table_name(schema, table), check_name("column", column)
+            self._session, opening.table_name(schema, table), check_name("column", column), key
         )
         if not found.is_space:
             return Column(self._session, found, column, fields)

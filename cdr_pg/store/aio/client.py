@@ -9,12 +9,12 @@ from cdr_pg.store.aio.session import AsyncSession
 from cdr_pg.store.aio.sources import Target, open_source
 from cdr_pg.store.connection.session import check_name
 from cdr_pg.store.connection.steps import Result, Steps
-from cdr_pg.store.results import Explanation, Hit, Taste
+from cdr_pg.store.results import Explanation, Hit, OnProgress, Taste, WeightFit
 from cdr_pg.store.schema import installation
-from cdr_pg.store.search import opening
+from cdr_pg.store.search import fitting, opening
 from cdr_pg.store.search.options import BatchOptions, RecommendOptions, SearchOptions
 from cdr_pg.store.search.reader import Described, Reader
-from cdr_pg.store.search.table import describe
+from cdr_pg.store.search.table import Key, describe
 
 
 async def connect_async(target: Target) -> "AsyncDatabase":
@@ -45,7 +45,7 @@ class AsyncDatabase:
         *,
         schema: str | None = None,
         fields: Mapping[str, int] | None = None,
-        key: str | None = None,
+        key: Key = None,
     ) -> "AsyncSearchable":
         name = check_name("column", column)
         found = await self._run(describe(opening.table_name(schema, table), name, key))
@@ -129,8 +129,13 @@ class AsyncSearchable(Described):
         job = self._reader.recommend(liked, disliked, query, limit, options)
         return await self._run(job)
 
+    async def fit_weights(
+        self, log: fitting.Log, *, progress: OnProgress | None = None
+    ) -> WeightFit:
+        return await self._run(fitting.fit_weights(self._reader, log, progress), is_slow=True)
+
     async def field_values(self, id: Any) -> dict[str, Any]:
         return await self._run(self._reader.field_values(id))
 
-    async def _run(self, job: Steps[Result]) -> Result:
-        return await self._session.run(job, starts_slowly=self._reader.runs_models)
+    async def _run(self, job: Steps[Result], *, is_slow: bool = False) -> Result:
+        return await self._session.run(job, is_slow=is_slow or self._reader.runs_models)

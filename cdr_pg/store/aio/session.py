@@ -2,13 +2,13 @@
 
 import asyncio
 from collections.abc import Awaitable, Sequence
-from typing import Any
 
 import psycopg
 from psycopg.rows import TupleRow, tuple_row
 
-from cdr_pg.errors import ConflictError
+from cdr_pg.errors import ConflictError, Error
 from cdr_pg.store.aio.sources import Connection, Source
+from cdr_pg.store.connection import turns
 from cdr_pg.store.connection.session import (
     Encoded,
     EncodedDumper,
@@ -17,7 +17,7 @@ from cdr_pg.store.connection.session import (
     is_idle,
     literal,
 )
-from cdr_pg.store.connection.steps import Result, Statement, Steps
+from cdr_pg.store.connection.steps import Outcome, Result, Statement, Steps, advance
 
 
 class AsyncSession:
@@ -27,15 +27,20 @@ class AsyncSession:
         # The event loop holds its tasks only weakly.
         self._tasks: set[asyncio.Task[None]] = set()
 
-    async def run(self, job: Steps[Result], *, starts_slowly: bool = False) -> Result:
-        """A job that `starts_slowly` works its first step out in a thread."""
-        step = (
-            await asyncio.to_thread(_advance, job, None) if starts_slowly else _advance(job, None)
-        )
-        while not isinstance(step, StopIteration):
-            step = _advance(job, await self._read_step(step))
-        result: Result = step.value
-        return result
+    async def run(self, job: Steps[Result], *, is_slow: bool = False) -> Result:
+        """A job that `is_slow` works its steps out in a thread, and so leaves the loop free."""
+        outcome: Outcome = None
+        while True:
+            step = (
+                await asyncio.to_thread(advance, job, outcome) if is_slow else advance(job, outcome)
+            )
+            if isinstance(step, StopIteration):
+                result: Result = step.value
+                return result
+            try:
+                outcome = await self._read_step(step)
+            except Error as error:
+                outcome = error
 
     def cursor(self, connection: Connection) -> psycopg.AsyncRawCursor[TupleRow]:
         """The last one if it fits, as in the sync session."""
@@ -60,14 +65,6 @@ class AsyncSession:
                 task.cancel()
             await asyncio.wait([task])
             raise
-
-
-def _advance(job: Steps[Any], answers: Any) -> Sequence[Statement] | StopIteration:
-    """The end is returned, since a future cannot raise StopIteration."""
-    try:
-        return job.send(answers)
-    except StopIteration as finished:
-        return finished
 
 
 class _Errand:
@@ -96,7 +93,9 @@ class _Errand:
             self._stop_if_abandoned()
             connection = await self._cancellable(source.take())
             try:
-                return await self._in_utf8(connection, step)
+                await self._cancellable(connection.lock.acquire())
+                with turns.taken(connection, asyncio.current_task):
+                    return await self._in_utf8(connection, step)
             finally:
                 await source.give_back(connection)
         except psycopg.Error as cause:

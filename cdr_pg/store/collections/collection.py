@@ -2,10 +2,12 @@
 
 import json
 from collections.abc import Iterable, Iterator, Mapping
+from contextlib import nullcontext
 from dataclasses import replace
 from functools import partial
 from typing import Any
 
+import numpy as np
 from psycopg.types.json import Jsonb
 
 from cdr_pg.errors import ConflictError, InvalidInputError
@@ -116,7 +118,10 @@ class Collection(Column):
         Iterators and memory-mapped arrays are streamed. The last of a repeated id wins. Without
         `metadata`, existing rows keep theirs.
         """
-        return self.upsert_batches([(ids, vectors, metadata)])
+        at_hand = list, tuple, range, np.ndarray, type(None)
+        is_lazy = not all(isinstance(part, at_hand) for part in (ids, vectors, metadata))
+        with nullcontext() if is_lazy else self._session.hold():
+            return self.upsert_batches([(ids, vectors, metadata)])
 
     def upsert_batches(
         self, source: Iterable[tuple[Iterable[Any], VectorsLike, Iterable[Metadata] | None]]
@@ -135,7 +140,7 @@ class Collection(Column):
         first = next(stream, None)
         if first is None:
             return 0
-        with self._session.transaction():
+        with self._session.hold(alone=False), self._session.transaction():
             # Under this lock the column cannot move to another matrix, as it may have before.
             self._session.rows(f"SELECT FROM {self._table.name} WHERE false")
             if self._current_tag() != self._table.tag:

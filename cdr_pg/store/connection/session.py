@@ -3,7 +3,7 @@
 import os
 import threading
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager, nullcontext
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from functools import lru_cache
 from typing import Any, NoReturn, Self
 
@@ -13,8 +13,9 @@ from psycopg.adapt import Dumper
 from psycopg.rows import TupleRow, tuple_row
 
 from cdr_pg.errors import ConflictError, Error, InvalidInputError, NotFoundError, ServerError
+from cdr_pg.store.connection import turns
 from cdr_pg.store.connection.sources import Connection, Source, UsersConnection
-from cdr_pg.store.connection.steps import Result, Statement, Steps, read
+from cdr_pg.store.connection.steps import Outcome, Result, Statement, Steps, advance, read
 
 _MAX_NAME_BYTES = 63
 # By SQLSTATE, or by its two-character class.
@@ -159,6 +160,15 @@ def _speaking_utf8(connection: Connection, encoding: bytes | None) -> Iterator[N
             _set_encoding(connection, encoding.decode())
 
 
+def _alone(connection: Connection) -> AbstractContextManager[None]:
+    """An open pipeline has kept the lock for itself, and would wait for us."""
+    connection.lock.acquire()
+    if connection.pgconn.pipeline_status:
+        connection.lock.release()
+        return nullcontext()
+    return turns.taken(connection, threading.get_ident)
+
+
 class _Held(threading.local):
     connection: Connection | None = None
     pid = 0
@@ -189,14 +199,18 @@ class Session:
         return self._held_connection or self.source.connection
 
     @contextmanager
-    def hold(self) -> Iterator[Connection]:
-        """Keep one connection for this thread, speaking UTF-8, with its errors raised as ours."""
+    def hold(self, *, alone: bool = True) -> Iterator[Connection]:
+        """Keep one connection for this thread, speaking UTF-8, with its errors raised as ours.
+
+        Other threads' own statements wait too, unless `alone` is off. That is for a block that
+        runs the user's code, which may be waiting for such a thread.
+        """
         connection = self._held_connection
         try:
             if connection is not None:
                 yield connection
                 return
-            with self.source.lend() as connection:
+            with self.source.lend() as connection, _alone(connection) if alone else nullcontext():
                 encoding = connection.pgconn.parameter_status(b"client_encoding")
                 self._held.connection, self._held.pid = connection, os.getpid()
                 try:
@@ -262,13 +276,14 @@ class Session:
             )
 
     def run(self, job: Steps[Result]) -> Result:
-        try:
-            step = next(job)
-            while True:
-                step = job.send(self._read_step(step))
-        except StopIteration as finished:
-            result: Result = finished.value
-            return result
+        outcome: Outcome = None
+        while not isinstance(step := advance(job, outcome), StopIteration):
+            try:
+                outcome = self._read_step(step)
+            except Error as error:
+                outcome = error
+        result: Result = step.value
+        return result
 
     def _read_step(self, step: Sequence[Statement]) -> list[list[TupleRow]]:
         """After a drop it is sent again, unless it was in a transaction, which saw other rows."""

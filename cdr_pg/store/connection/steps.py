@@ -1,13 +1,15 @@
 """Reading from the database without doing I/O, so that one piece of code serves sync and async.
 
-A job is a generator. It yields what it wants read, is sent the rows, and returns its result.
-`Session.run` and `AsyncSession.run` drive it.
+A job is a generator. It yields what it wants read, is sent the rows or thrown the error, and
+returns its result. `Session.run` and `AsyncSession.run` drive it.
 """
 
 from collections.abc import Generator, Sequence
 from typing import Any, NamedTuple, TypeAlias, TypeVar
 
 from psycopg.rows import TupleRow
+
+from cdr_pg.errors import Error
 
 Result = TypeVar("Result")
 
@@ -26,6 +28,18 @@ class Statement(NamedTuple):
 
 # A step's statements are sent together. They change nothing, and so may be sent a second time.
 Steps: TypeAlias = Generator[Sequence[Statement], list[list[TupleRow]], Result]
+# The rows of each statement of the last step, or its error. Before the first step there is neither.
+Outcome: TypeAlias = list[list[TupleRow]] | Error | None
+
+
+def advance(job: Steps[Any], outcome: Outcome) -> Sequence[Statement] | StopIteration:
+    """The next step. The end is returned, since a future cannot raise StopIteration."""
+    try:
+        if outcome is None:
+            return next(job)
+        return job.throw(outcome) if isinstance(outcome, Error) else job.send(outcome)
+    except StopIteration as finished:
+        return finished
 
 
 def read(text: str, *params: Any, binary: bool = False) -> Steps[list[TupleRow]]:

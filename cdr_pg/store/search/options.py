@@ -45,6 +45,7 @@ class _QueryOptions(TypedDict, total=False):
     metric: Literal["l2", "l1", "cosine", "ip"] | None
     per_group: int | None
     diversity: float | None
+    shortlist: int | None
 
 
 class SearchOptions(RecommendOptions, _QueryOptions, total=False):
@@ -129,8 +130,9 @@ def packed(table: Table, options: SearchOptions) -> Arguments:
         if not isinstance(metric, str):
             raise InvalidInputError(f"metric must be l2, l1, cosine or ip, not {metric!r}")
         chosen["metric"] = metric
-    if (per_group := options.get("per_group")) is not None:
-        chosen["per_group"] = layout.whole_number("per_group", per_group, 1, MAX_LIMIT)
+    for name in ("per_group", "shortlist"):
+        if (count := options.get(name)) is not None:
+            chosen[name] = layout.whole_number(name, count, 1, MAX_LIMIT)
     if (diversity := inputs.plain(options.get("diversity"))) is not None:
         if isinstance(diversity, bool) or not isinstance(diversity, Real):
             raise InvalidInputError(f"diversity must be a number from 0 to 1, not {diversity!r}")

@@ -4,7 +4,7 @@ import json
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from numbers import Real
-from typing import Any, TypeAlias
+from typing import Any, TypeAlias, cast
 
 from psycopg.rows import TupleRow
 
@@ -161,7 +161,7 @@ class Reader(ABC):
         if unknown := options.keys() - RecommendOptions.__optional_keys__:
             raise TypeError(f"recommend got an unexpected keyword argument {min(unknown)!r}")
         examples = self._examples(liked, disliked, query)
-        return (yield from self._find("recommend", examples, limit, {**options, "shares": None}))
+        return (yield from self._find("recommend", examples, limit, cast(SearchOptions, options)))
 
     def sample_ids(self, count: int) -> Steps[list[Any]]:
         table, keys = self.table, ", ".join(map(quote, self.table.key_types))
@@ -218,8 +218,8 @@ class Reader(ABC):
         self, rows: list[TupleRow], function: str, question: Arguments, options: SearchOptions
     ) -> list[Hit]:
         def with_parts(chosen: Arguments) -> Steps[list[Hit]]:
-            scoring = packed(table, {"metric": options.get("metric")})
-            arguments = self.target | question | self._parts_arguments(True) | scoring | chosen
+            arguments = self.target | packed(table, {}) | question | chosen
+            arguments |= self._parts_arguments(True)
             [rows] = yield [hits.statement(function, arguments)]
             return hits.read(table, fields, rows, [], None)
 
@@ -229,7 +229,7 @@ class Reader(ABC):
             return self._run(with_parts(chosen))
 
         table, fields = self.table, self.fields
-        has_parts = bool(fields) and table.keeps_originals
+        has_parts = fields and table.keeps_originals and options.get("metric") in (None, "l2")
         include = included(options.get("include"))
         return hits.read(table, fields, rows, include, search_again if has_parts else None)
 

@@ -8,8 +8,8 @@ from cdr_pg.sketch.matrix import Matrix
 from cdr_pg.sketch.weights import WeightsLike
 from cdr_pg.store.connection.session import Session
 from cdr_pg.store.connection.steps import Steps
-from cdr_pg.store.results import Explanation, Hit, OnProgress, Taste
-from cdr_pg.store.search import indexing, opening, sketching
+from cdr_pg.store.results import Explanation, Hit, OnProgress, Taste, WeightFit
+from cdr_pg.store.search import fitting, indexing, opening, sketching
 from cdr_pg.store.search.column_reader import fields_json
 from cdr_pg.store.search.options import (
     Arguments,
@@ -19,7 +19,7 @@ from cdr_pg.store.search.options import (
     given,
 )
 from cdr_pg.store.search.reader import Described, Reader
-from cdr_pg.store.search.table import Table, describe
+from cdr_pg.store.search.table import Key, Table, describe
 
 
 class Searchable(Described):
@@ -115,6 +115,10 @@ class Searchable(Described):
         """`search` with what `learn` gives, in one round trip. The marked rows are left out."""
         return self._session.run(self._reader.recommend(liked, disliked, query, limit, options))
 
+    def fit_weights(self, log: fitting.Log, *, progress: OnProgress | None = None) -> WeightFit:
+        """The weights of the fields that best explain a log of (query, chosen id, shown ids)."""
+        return self._session.run(fitting.fit_weights(self._reader, log, progress))
+
     def create_index(
         self,
         *,
@@ -184,7 +188,7 @@ class Searchable(Described):
         )
 
 
-def describe_table(session: Session, table: str, name: str, key: str | None = None) -> Table:
+def describe_table(session: Session, table: str, name: str, key: Key = None) -> Table:
     """A name that is not found leaves the user's transaction usable."""
     with session.transaction():
         return session.run(describe(table, name, key))
