@@ -60,6 +60,25 @@ BEGIN
         ELSE format('(%I IS NULL AND %I IS NOT NULL)', a.re, a.source) END;
 END $$;
 
+-- PostgreSQL checks a constraint with the caller's rights, and the owner could have put any in the place of ours.
+-- The owner cannot always validate it, since a partition may be the caller's.
+CREATE OR REPLACE FUNCTION cdr._validate(table_name regclass, tag name)
+RETURNS void
+LANGUAGE plpgsql VOLATILE PARALLEL UNSAFE SET search_path FROM CURRENT AS $$
+BEGIN
+    EXECUTE format('LOCK TABLE %s IN SHARE UPDATE EXCLUSIVE MODE', cdr._qualified(table_name));
+    IF EXISTS (
+        SELECT FROM pg_constraint, cdr._column_names(conrelid) AS names
+        WHERE conrelid = ANY (cdr._with_descendants(table_name)) AND conname = tag
+            AND pg_get_expr(conbin, conrelid) <> format(
+                '((%s IS NULL) = (%s IS NULL))', quote_ident(names[conkey[1]]), quote_ident(names[conkey[2]]))
+    ) THEN
+        RAISE object_not_in_prerequisite_state USING MESSAGE = format(
+            'constraint %s of table %s was replaced; call cdr.detach, and attach again', tag, table_name);
+    END IF;
+    EXECUTE format('ALTER TABLE %s VALIDATE CONSTRAINT %I', cdr._qualified(table_name), tag);
+END $$;
+
 -- Ends a fill: from here on, searches rely on the sketches.
 CREATE OR REPLACE FUNCTION cdr._mark_filled(a cdr._attachments)
 RETURNS void
@@ -70,18 +89,8 @@ BEGIN
             'rows of table %s still have no sketch; a trigger or rule of yours may be skipping '
             'their UPDATE. Disable it, and try again', a.relation);
     END IF;
-    -- PostgreSQL checks a constraint with the caller's rights, and the owner could have put any in its place.
-    -- The lock holds it still. The owner cannot always validate it, since a partition may be the caller's.
     IF NOT a.filled THEN
-        EXECUTE format('LOCK TABLE %s IN SHARE UPDATE EXCLUSIVE MODE', cdr._qualified(a.relation));
-        IF EXISTS (
-            SELECT FROM pg_constraint WHERE conrelid = ANY (cdr._with_partitions(a.relation)) AND conname = a.tag
-                AND pg_get_expr(conbin, conrelid) <> format('((%I IS NULL) = (%I IS NULL))', a.re, a.im)
-        ) THEN
-            RAISE object_not_in_prerequisite_state USING MESSAGE = format(
-                'constraint %s of table %s was replaced; call cdr.detach, and attach again', a.tag, a.relation);
-        END IF;
-        EXECUTE format('ALTER TABLE %s VALIDATE CONSTRAINT %I', cdr._qualified(a.relation), a.tag);
+        PERFORM cdr._validate(a.relation, a.tag);
     END IF;
     IF cdr._awaits_recheck(a) AND cdr._trigger_state(a) = 'interrupted' THEN
         PERFORM cdr._enable_always(a, '');

@@ -76,6 +76,16 @@ RETURNS boolean
 LANGUAGE sql STABLE STRICT PARALLEL SAFE
 RETURN EXISTS (SELECT FROM pg_attribute WHERE attrelid = table_name AND attname = column_name);
 
+-- The names of a table's columns by their numbers, with NULL for those that were dropped.
+CREATE OR REPLACE FUNCTION cdr._column_names(table_name regclass)
+RETURNS text[]
+LANGUAGE plpgsql STABLE PARALLEL SAFE SET search_path FROM CURRENT AS $$
+BEGIN
+    RETURN ARRAY(
+        SELECT CASE WHEN NOT attisdropped THEN attname::text END FROM pg_attribute
+        WHERE attrelid = table_name AND attnum > 0 ORDER BY attnum);
+END $$;
+
 CREATE OR REPLACE FUNCTION cdr._has_space(table_name regclass, name text)
 RETURNS boolean
 LANGUAGE plpgsql STABLE PARALLEL SAFE AS $$

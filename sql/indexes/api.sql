@@ -89,6 +89,7 @@ BEGIN
         before := (cdr._indexes_of(cdr._target_of(table_name, column_name)))[1];  -- during a move
     END IF;
     target.shape := CASE
+        WHEN fields IS NULL AND before.function IS NULL THEN cdr._with_recorded_fields(target)
         WHEN fields IS NULL THEN cdr._with_index_fields(target.shape, before)
         ELSE cdr._with_given_fields(target.shape, fields)
     END;
@@ -163,7 +164,9 @@ BEGIN
     PERFORM cdr._prepare_citus(table_name);
     PERFORM cdr._drop_members(cdr._target_of(table_name, column_name, newest), NULL)
     FROM (VALUES (false), (true)) AS both_ends_of_a_move (newest);
-    PERFORM cdr._remember(table_name);
+    IF cdr._owns_table(table_name) THEN
+        PERFORM cdr._strike_from_record(table_name, 'indexes', column_name), cdr._remember(table_name);
+    END IF;
 END $$;
 COMMENT ON FUNCTION cdr.drop_index IS 'Drops the index of a column or a space, if it has one.';
 

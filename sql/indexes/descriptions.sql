@@ -40,6 +40,9 @@ BEGIN
             target.shape := cdr._with_index_fields(target.shape, indexes[1]);
         END IF;
     END IF;
+    IF cardinality(indexes) = 0 THEN
+        target.shape := cdr._with_recorded_fields(target);
+    END IF;
 END $$;
 
 -- Whether a transaction is no older than the oldest that is still open. A far greater id has wrapped around.
@@ -147,7 +150,7 @@ BEGIN
         RETURN;
     END IF;
     PERFORM pg_advisory_xact_lock(hashtextextended('cdr_pg descriptions ' || table_name::oid, 0));
-    PERFORM cdr._forget_lost_descriptions();
+    PERFORM cdr._record_definitions(table_name), cdr._forget_lost_descriptions();
     DELETE FROM cdr._own_descriptions WHERE relation = table_name;
     FOR name IN
         SELECT i.column_name FROM cdr.indexes i WHERE i.table_name = _remember.table_name

@@ -207,7 +207,7 @@ BEGIN
     END IF;
     target := cdr._target_of(table_name, name);
     indexes := cdr._indexes_of(target);
-    shape := target.shape;
+    shape := CASE WHEN cardinality(indexes) = 0 THEN cdr._with_recorded_fields(target) ELSE target.shape END;
     IF cardinality(indexes) = 1 OR NOT target.any_width THEN
         shape := cdr._with_index_fields(shape, indexes[1]);
     END IF;

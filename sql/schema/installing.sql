@@ -96,7 +96,9 @@ BEGIN
     RETURN QUERY
     SELECT relation FROM cdr._indexes JOIN pg_class ON oid = members[1] AND NOT relispartition
     UNION SELECT relation FROM cdr._attachments WHERE NOT inherited
-    UNION SELECT relation FROM cdr._space_anchors WHERE NOT inherited
+    UNION SELECT relation FROM cdr._anchor_indexes WHERE NOT inherited
+    UNION SELECT relation FROM cdr._key_comments JOIN pg_class ON oid = relation AND NOT relispartition
+        WHERE record IS NOT NULL
     UNION SELECT relation FROM cdr._space_fits WHERE is_own;
 END $$;
 

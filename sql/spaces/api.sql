@@ -84,7 +84,7 @@ BEGIN
     IF cdr._is_sketched(table_name, name) AND NOT cdr._has_column(table_name, name) THEN
         PERFORM cdr.detach(table_name, name, force => true);
     END IF;
-    IF space.name IS NOT NULL THEN
+    IF space.anchor IS NOT NULL THEN
         EXECUTE format('DROP INDEX %s', cdr._qualified(space.anchor));
     END IF;
     PERFORM cdr._forget_space(table_name, name);

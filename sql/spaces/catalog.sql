@@ -74,7 +74,9 @@ BEGIN
     END IF;
     space := ROW(table_name, name, table_name, anchor.anchor, anchor.definition, NULL, NULL, NULL);
     IF anchor.inherited THEN
-        space.home := (SELECT indrelid FROM pg_index WHERE indexrelid = pg_partition_root(anchor.anchor));
+        space.home := coalesce(
+            (SELECT indrelid FROM pg_index WHERE indexrelid = pg_partition_root(anchor.anchor)),
+            pg_partition_root(table_name));
     END IF;
     space.readable := cdr._may_read_space(space.home, name);
     IF cdr._has_fits() THEN

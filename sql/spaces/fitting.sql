@@ -41,8 +41,8 @@ LANGUAGE plpgsql VOLATILE PARALLEL UNSAFE SET search_path FROM CURRENT AS $$
 BEGIN
     DELETE FROM cdr._own_space_fits f WHERE (f.table_oid, f.name) = (space.home::oid, space.name);
     INSERT INTO cdr._own_space_fits
-    SELECT cdr._qualified(space.home), space.name, space.definition, fits, point_function, point_owner,
-        oid, pg_get_userbyid(relowner),
+    SELECT format('%s.%I', relnamespace::regnamespace, relname), space.name, space.definition, fits,
+        point_function, point_owner, oid, pg_get_userbyid(relowner),
         coalesce((SELECT relname FROM pg_class WHERE oid = coalesce(pg_partition_root(space.anchor), space.anchor)), '')
     FROM pg_class WHERE oid = space.home;
 END $$;
@@ -147,5 +147,5 @@ RETURNS void
 LANGUAGE plpgsql VOLATILE PARALLEL UNSAFE SET search_path FROM CURRENT AS $$
 BEGIN
     DELETE FROM cdr._own_space_fits f WHERE (f.table_oid, f.name) = (table_name::oid, _forget_space.name);
-    PERFORM cdr._drop_unused_points(), cdr._remember(table_name);
+    PERFORM cdr._strike_from_record(table_name, 'spaces', name), cdr._drop_unused_points(), cdr._remember(table_name);
 END $$;

@@ -3,10 +3,11 @@
 -- Its definition is part of its table: an index that holds no rows, called its anchor,
 --     CREATE INDEX ON homes (cdr._space_anchor('<name and fields>', num_nulls(photo, price))) WHERE false
 -- so PostgreSQL itself carries it through renames, new partitions, dumps and DROP TABLE. An index is
--- the one such object that tables, materialised views and Citus all accept.
+-- the one such object that tables, materialised views and Citus all accept. A schema tool may drop it,
+-- so the table's record has a copy: see record.sql.
 --
 -- What was measured of its fields, their fits, is a row of cdr._space_fits_stored, because the
--- catalogs are open to every role. A row whose table has no anchor tells of a dropped column.
+-- catalogs are open to every role. A row whose table has no such space tells of a dropped column.
 
 CREATE OR REPLACE FUNCTION cdr._space_anchor(definition json, columns integer)
 RETURNS integer
@@ -29,7 +30,7 @@ BEGIN
         FROM regexp_matches(substr(spelled, strpos(spelled, '(')), '"(?:[^"]|"")+"|[^ ,()"]+', 'g') AS word);
 END $$;
 
-CREATE OR REPLACE VIEW cdr._space_anchors AS
+CREATE OR REPLACE VIEW cdr._anchor_indexes AS
 SELECT
     i.indrelid::regclass AS relation,
     anchor.definition::json ->> 'name' AS name,
@@ -46,7 +47,17 @@ FROM (
 ) AS i
 JOIN pg_class c ON c.oid = i.indexrelid
 CROSS JOIN cdr._read_anchor(i.indexprs, i.indrelid) AS anchor;
-GRANT SELECT ON cdr._space_anchors TO PUBLIC;
+
+-- Every space. Its `anchor` is NULL where only the table's record has it.
+CREATE OR REPLACE VIEW cdr._space_anchors AS
+SELECT * FROM cdr._anchor_indexes
+UNION ALL
+SELECT c.oid::regclass, entry ->> 'space', NULL, entry ->> 'definition', columns, c.relispartition
+FROM pg_class c
+JOIN cdr._key_comments k ON k.relation = coalesce(pg_partition_root(c.oid), c.oid) AND k.record IS NOT NULL
+CROSS JOIN cdr._recorded(k.relation, 'spaces')
+WHERE NOT EXISTS (SELECT FROM cdr._anchor_indexes a WHERE a.relation = c.oid AND a.name = entry ->> 'space' OFFSET 0);
+GRANT SELECT ON cdr._anchor_indexes, cdr._space_anchors TO PUBLIC;
 
 CREATE OR REPLACE FUNCTION cdr._may_read_space(table_name regclass, name text)
 RETURNS boolean
@@ -68,7 +79,8 @@ SELECT DISTINCT ON (1, 2, 3)
     t.table_oid::regclass AS relation, f.name, f.definition, f.point_function, f.point_owner, f.fits,
     same.oid AND same.name AND same.owner AS is_own, f.ctid AS stored_at
 FROM cdr._table_marks t
-JOIN cdr._space_fits_stored f ON f.anchor = ANY (t.anchors) OR replace(f.relation, '"', '') = t.bare_name
+JOIN cdr._space_fits_stored f ON f.anchor = ANY (t.anchors) OR f.table_oid = t.table_oid
+    OR replace(f.relation, '"', '') = t.bare_name
 CROSS JOIN LATERAL (
     SELECT
         f.anchor = ANY (t.anchors) AS anchor,
@@ -124,7 +136,7 @@ RETURNS boolean
 LANGUAGE sql STABLE PARALLEL SAFE
 RETURN to_regclass('cdr._space_fits') IS NOT NULL;
 
--- Spaces that lost their anchor, which PostgreSQL drops along with any of its columns.
+-- Spaces that lost a column, or that lost their anchor and had no record.
 CREATE OR REPLACE FUNCTION cdr._lost_spaces()
 RETURNS TABLE (table_name regclass, name text, problem text)
 LANGUAGE plpgsql STABLE PARALLEL SAFE SET search_path FROM CURRENT AS $$

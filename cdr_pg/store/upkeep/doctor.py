@@ -62,6 +62,8 @@ def of_table(session: Session, table: str, oid: int, thorough: bool) -> list[Fin
     # Reading the table would run code that those roles control.
     if found := _check(session, table, strays, oid):
         return found
+    dropped = "SELECT $2 || name, problem, remedy FROM cdr._record_findings($1::oid)"
+    found = _check(session, table, dropped, oid, f"{table}.")
     try:
         of_sketches = f"cdr._attachment_findings({{table}}, {{name}}, {thorough})"
         found += of_each("cdr.attachments", of_sketches, set())
