@@ -4,6 +4,7 @@ A page's samples share a scratch folder and its database, `./data`. Output is sh
 blocks, which are not run. A comment above a sample changes how it is run:
 
     <!-- needs: citus -->       only with --citus-dsn
+    <!-- needs: native -->      only where the server has cdr_native
     <!-- needs: plpython -->    only where the server has PL/Python
     <!-- run by: NAME -->       elsewhere: a make target or an install command cannot run in itself
 """
@@ -58,8 +59,10 @@ def run_samples(page, examples, tmp_path, monkeypatch, request):
         for note, language, code in samples(page):
             if note == "needs: citus" and not request.config.getoption("--citus-dsn"):
                 skipped.append("the other samples ran, but one needs --citus-dsn")
-            elif note == "needs: plpython" and not has_plpython(db):
+            elif note == "needs: plpython" and not installs(db, plpython=True):
                 needs(False, "a sample needs PL/Python with NumPy")
+            elif note == "needs: native" and not installs(db, native=True):
+                needs(False, "a sample needs cdr_native")
             elif note and note.startswith("run by: "):
                 assert (ROOT / note.removeprefix("run by: ")).exists()
             elif language == "python":
@@ -74,9 +77,9 @@ def run_samples(page, examples, tmp_path, monkeypatch, request):
         pytest.skip(skipped[0])
 
 
-def has_plpython(db):
+def installs(db, **parts):
     try:
-        db.install(plpython=True)
+        db.install(**parts)
     except cdr_pg.SchemaError:
         return False
     return True

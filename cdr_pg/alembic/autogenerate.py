@@ -2,21 +2,25 @@
 
 import re
 from collections.abc import Iterator
+from itertools import chain
 from typing import Any
 
 from alembic.autogenerate import comparators, renderers
 from alembic.autogenerate.api import AutogenContext
 from alembic.operations import MigrateOperation, ops
 from alembic.util import DispatchPriority, PriorityDispatchResult
+from sqlalchemy import Table
 
 from cdr_pg.alembic import operations
 from cdr_pg.alembic.catalog import Catalog
 from cdr_pg.alembic.changes import Changes
 from cdr_pg.alembic.state import Place, State, from_models
 from cdr_pg.alembic.widths import with_conversion
+from cdr_pg.embedding import is_digest_column
 from cdr_pg.sqlalchemy.declaration import declared
 
 _CONSTRAINT = re.compile(r"cdr_[0-9a-f]{16}_\d+")
+_NATIVE_CLASS = re.compile(r"\b(vector|halfvec)_(weighted|compact)_ops\b")
 
 
 class _ImportPgvector(MigrateOperation):
@@ -87,10 +91,18 @@ def _amend(context: AutogenContext, upgrade: ops.UpgradeOps) -> PriorityDispatch
             before.insert(0, operations.Install())
         elif catalog.is_outdated():
             before.insert(0, operations.Upgrade())
+    if any(map(_needs_native, tables.values())) and not found.has_native:
+        before.insert(0, operations.InstallNative())
     upgrade.ops[:] = [*before, *theirs, *after]
     if any(type(kind).__module__.startswith("pgvector.") for kind in _column_types(theirs)):
         upgrade.ops.append(_ImportPgvector())
     return PriorityDispatchResult.CONTINUE
+
+
+def _needs_native(table: Table) -> bool:
+    """Whether an index of the model's own names one of cdr_native's operator classes."""
+    classes = (index.dialect_options["postgresql"]["ops"].values() for index in table.indexes)
+    return any(map(_NATIVE_CLASS.search, chain.from_iterable(classes)))
 
 
 def _alterations(catalog: Catalog, theirs: list[Any]) -> Iterator[tuple[Place, list[Any], int]]:
@@ -117,8 +129,12 @@ def _strip(catalog: Catalog, op: Any, *states: State) -> bool:
         names = (str(getattr(item, attribute, "")) for attribute in attributes)
         return any(name in owned or _CONSTRAINT.fullmatch(name) for name in names)
 
+    def is_digest_dropped(item: Any) -> bool:
+        """`embed` adds such a column, and a model need not declare it."""
+        return isinstance(item, ops.DropColumnOp) and is_digest_column(item.column_name)
+
     if isinstance(op, ops.ModifyTableOps):
-        op.ops[:] = [inner for inner in op.ops if not is_ours(inner)]
+        op.ops[:] = [inner for inner in op.ops if not (is_ours(inner) or is_digest_dropped(inner))]
         return bool(op.ops)
     if creation := (op if isinstance(op, ops.CreateTableOp) else op._reverse):
         creation.columns = [item for item in creation.columns if not is_ours(item)]

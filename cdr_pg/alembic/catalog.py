@@ -20,6 +20,8 @@ SELECT format, release, digest, EXISTS (SELECT FROM pg_extension WHERE extname =
 FROM cdr._version
 """
 
+_NATIVE = "SELECT 1 FROM pg_extension WHERE extname = 'cdr_native'"
+
 _ATTACHMENTS = """
 SELECT n.nspname, c.relname, a.column_name, a.matrix, a.re_column, a.im_column,
     a.has_originals AND NOT a.is_move_target
@@ -30,13 +32,14 @@ ORDER BY 1, 2, 3
 
 # Each index with the arguments that would build it again, in the order of `IndexOptions`. The
 # layout of format 1 has no graphs, and is asked for by giving no source. Format 2 has no column
-# `compact`.
+# `compact`, and format 3 none `portable`.
 _INDEXES = """
 SELECT n.nspname, c.relname, i.column_name,
     CASE WHEN i.source <> 'space' AND d.graphs IS NOT NULL THEN i.source END,
     CASE WHEN i.source = 'originals' THEN i.fields::text END,
     CASE WHEN i.source = 'originals' AND a.atttypmod < 0 THEN i.dims END,
-    d.field_graphs, i.m, i.ef_construction, nullif((to_jsonb(i) ->> 'compact')::boolean, false)
+    d.field_graphs, i.m, i.ef_construction, nullif((to_jsonb(i) ->> 'compact')::boolean, false),
+    (to_jsonb(i) ->> 'portable')::boolean
 FROM cdr.indexes i JOIN cdr._described_indexes d ON d.members = i.members
 JOIN pg_class c ON c.oid = i.table_name JOIN pg_namespace n ON n.oid = c.relnamespace
 LEFT JOIN pg_attribute a ON a.attrelid = c.oid AND a.attname = i.column_name
@@ -111,7 +114,7 @@ class Catalog:
         return set(map(tuple, self._rows(_OWN_INDEXES))) if self.installed else set()
 
     def state(self) -> State:
-        state = State()
+        state = State(has_native=bool(self._rows(_NATIVE)))
         if not self.installed:
             return state
         for row in self._rows(registry.SELECT_MATRICES):

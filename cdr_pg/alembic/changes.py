@@ -87,8 +87,19 @@ class Changes:
         return (
             place not in self.retyped
             and self._keeps_space(place)
-            and all(any(_serves(index, asked) for index in old) for asked in new)
-            and all(any(_serves(index, asked) for asked in new) for index in old)
+            and all(any(self._serves(index, asked) for index in old) for asked in new)
+            and all(any(self._serves(index, asked) for asked in new) for index in old)
+        )
+
+    def _serves(self, index: IndexOptions, asked: IndexOptions) -> bool:
+        """A setting that the model leaves open may have any value."""
+        index = replace(index, compact=bool(index.compact))
+        if not self.found.has_native:  # every index is then portable, whatever is asked
+            asked = replace(asked, portable=None)
+        return (
+            (index.source == "originals") == (asked.source == "originals")
+            and list((index.fields or {}).items()) == list((asked.fields or {}).items())
+            and all(getattr(index, name) == value for name, value in asked.given().items())
         )
 
     def _in_scope(self, things: dict[Place, Any]) -> list[tuple[Place, Any]]:
@@ -98,13 +109,3 @@ class Changes:
         key, name = place
         made: MigrateOperation = operation(key[1], name, *more, schema=self.schemas[key])
         return made
-
-
-def _serves(index: IndexOptions, asked: IndexOptions) -> bool:
-    """A setting that the model leaves open may have any value."""
-    index = replace(index, compact=bool(index.compact))
-    return (
-        (index.source == "originals") == (asked.source == "originals")
-        and list((index.fields or {}).items()) == list((asked.fields or {}).items())
-        and all(getattr(index, name) == value for name, value in asked.given().items())
-    )

@@ -10,9 +10,10 @@ from alembic.operations import MigrateOperation, Operations
 from alembic.operations.ops import AlterColumnOp
 
 from cdr_pg.errors import InvalidInputError
+from cdr_pg.orm import statements
 from cdr_pg.orm.definitions import IndexOptions
 from cdr_pg.sketch.matrix import Matrix
-from cdr_pg.store.connection.session import literal, quote
+from cdr_pg.store.connection.session import quote
 from cdr_pg.store.schema import registry, scripts
 
 _T = TypeVar("_T")
@@ -111,6 +112,24 @@ class Uninstall(CdrOp, method="cdr_uninstall"):
 
 
 @dataclass
+class InstallNative(CdrOp, method="cdr_install_native"):
+    def statement(self) -> str:
+        return statements.INSTALL_NATIVE
+
+    def reverse(self) -> CdrOp:
+        return UninstallNative()
+
+
+@dataclass
+class UninstallNative(CdrOp, method="cdr_uninstall_native"):
+    def statement(self) -> str:
+        return statements.UNINSTALL_NATIVE
+
+    def reverse(self) -> CdrOp:
+        return InstallNative()
+
+
+@dataclass
 class CreateMatrix(CdrOp, method="cdr_create_matrix"):
     matrix: Matrix
 
@@ -137,7 +156,7 @@ class DropMatrix(CdrOp, method="cdr_drop_matrix"):
         return {"name": self.name}
 
     def statement(self) -> str:
-        return _select("drop_matrix", self.name)
+        return statements.call("drop_matrix", self.name)
 
     def reverse(self) -> CdrOp:
         return CreateMatrix(_known(self.existing))
@@ -150,7 +169,9 @@ class _ColumnOp(CdrOp):
     schema: str | None = field(default=None, kw_only=True)
 
     def _call(self, function: str, *more: object, named: str = "") -> str:
-        return _select(function, quote(self.schema, self.table), self.column, *more, named=named)
+        return statements.call(
+            function, quote(self.schema, self.table), self.column, *more, named=named
+        )
 
 
 @dataclass
@@ -232,7 +253,7 @@ class CreateSpace(CdrOp, method="cdr_create_space"):
 
     def statement(self) -> str:
         values = quote(self.schema, self.table), self.name, json.dumps(self.fields)
-        return _select("create_space", *values)
+        return statements.call("create_space", *values)
 
     def reverse(self) -> CdrOp:
         return DropSpace(self.table, self.name, self.fields, schema=self.schema)
@@ -249,7 +270,7 @@ class DropSpace(CdrOp, method="cdr_drop_space"):
         return _without(super().arguments(), "existing_fields")
 
     def statement(self) -> str:
-        return _select("drop_space", quote(self.schema, self.table), self.name)
+        return statements.call("drop_space", quote(self.schema, self.table), self.name)
 
     def reverse(self) -> CdrOp:
         return CreateSpace(self.table, self.name, _known(self.existing_fields), schema=self.schema)
@@ -265,10 +286,6 @@ class RenameColumn(AlterColumnOp):
 
     def to_diff_tuple(self) -> Any:
         return "rename_column", self.schema, self.table_name, self.column_name, self.modify_name
-
-
-def _select(function: str, *values: object, named: str = "") -> str:
-    return f"SELECT cdr.{function}({', '.join(map(literal, values))}{named})"
 
 
 def _without(arguments: dict[str, Any], left_out: str) -> dict[str, Any]:

@@ -34,6 +34,7 @@ class State:
     # The matrices of sketch-only columns, of spaces and of unfinished moves. No model declares
     # those, so autogenerate leaves them alone.
     pinned: set[str] = field(default_factory=set)
+    has_native: bool = False
 
     def add_matrix(self, matrix: Matrix) -> None:
         if self.matrices.setdefault(str(matrix.name), matrix) != matrix:

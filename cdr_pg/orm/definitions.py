@@ -1,7 +1,7 @@
 """The spaces and indexes that a model or a migration asks for."""
 
 import json
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import asdict, dataclass
 from typing import Any, TypeAlias
 
@@ -38,6 +38,17 @@ def columns_of(field: Mapping[str, Any]) -> list[str]:
     return list(field.get("columns") or [field["column"]])
 
 
+def row_as_query(definition: Definition, value_of: Callable[[str], Any]) -> dict[str, Any]:
+    """A row's own values by field, from a function that gives the value of a column."""
+    query = {}
+    for name, field in definition.items():
+        values = list(map(value_of, columns_of(field)))
+        # Half a place, and an empty list of tags, are missing in a row.
+        if not any(value is None or (isinstance(value, list) and not value) for value in values):
+            query[name] = values if len(values) > 1 else values[0]
+    return query
+
+
 @dataclass(frozen=True)
 class IndexOptions:
     """Arguments of `cdr.create_index`. None leaves the choice to the database."""
@@ -49,6 +60,7 @@ class IndexOptions:
     m: int | None = None
     ef_construction: int | None = None
     compact: bool | None = None
+    portable: bool | None = None
 
     def given(self) -> dict[str, Any]:
         return {name: value for name, value in asdict(self).items() if value is not None}

@@ -1,6 +1,6 @@
 """Weighted search for SQLAlchemy 2: declare `Weighted`, `Space` or `Sketch` on a model."""
 
-from cdr_pg.sqlalchemy.columns import WeightedColumn
+from cdr_pg.sqlalchemy.columns import WeightedColumn, weighted_distance
 from cdr_pg.sqlalchemy.declaration import Sketch, Space, Weighted
 from cdr_pg.sqlalchemy.expressions import Probe, SketchColumns
 from cdr_pg.sqlalchemy.reflection import reflect
@@ -15,4 +15,5 @@ __all__ = [
     "Weighted",
     "WeightedColumn",
     "reflect",
+    "weighted_distance",
 ]

@@ -4,11 +4,11 @@ import json
 from dataclasses import dataclass
 from typing import Any
 
-import numpy as np
-from sqlalchemy import ARRAY, JSON, REAL, Double, Text, cast, literal
+from pgvector.sqlalchemy import VECTOR
+from sqlalchemy import ARRAY, JSON, REAL, ColumnElement, Double, Text, cast, func, literal
 
-from cdr_pg.errors import InvalidInputError
-from cdr_pg.sketch import inputs, vectors
+from cdr_pg.orm.vectors import coordinates_of, operand
+from cdr_pg.sketch import vectors
 from cdr_pg.sketch.coordinates import Coordinates
 from cdr_pg.sketch.inputs import VectorsLike
 from cdr_pg.sketch.weights import WeightsLike, expand_weights
@@ -33,18 +33,28 @@ class WeightedColumn(Searchable):
 
     def _coordinates_of(self, *given: Any) -> Coordinates | None:
         """The width of the first vector among the arguments."""
-        label = f'column "{self.column}"'
-        for values in given:
-            if values is not None and as_expression(values) is None:
-                shape = (
-                    values.shape if inputs.is_sparse(values) else np.shape(inputs.unwrap(values))
-                )
-                if not shape:
-                    raise InvalidInputError(
-                        f"{label} has no known width; give a list of numbers, or declare dims"
-                    )
-                return Coordinates(shape[-1], None, label)
-        return None
+        known = (v for v in given if v is not None and as_expression(v) is None)
+        return next((coordinates_of(values, self.column) for values in known), None)
+
+
+def weighted_distance(
+    column: Any, query: VectorsLike, weights: WeightsLike = None, metric: str = "l2"
+) -> ColumnElement[float]:
+    """`column <@> weighted(query, weights, metric)`, of the extension cdr_native.
+
+    An HNSW index with one of its operator classes serves an ORDER BY of this. The query and the
+    weights may be SQL.
+    """
+    given = expressions_among({"query": query, "weights": weights})
+    for name, values in {"query": query, "weights": weights}.items():
+        if name not in given:
+            numbers = operand(name, values, str(column))
+            given[name] = cast(None if numbers is None else numbers.tolist(), ARRAY(Double))
+    weighted = func.weighted(
+        cast(given["query"], VECTOR()), given["weights"], literal(metric, Text)
+    )
+    distance: ColumnElement[float] = column.op("<@>", return_type=Double)(weighted)
+    return distance
 
 
 def vector_arguments(

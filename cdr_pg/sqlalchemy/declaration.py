@@ -120,11 +120,12 @@ class Weighted(Declaration[WeightedColumn]):
         m: int | None = None,
         ef_construction: int | None = None,
         compact: bool | None = None,
+        portable: bool | None = None,
     ) -> None:
         self.fields = dict(fields) if fields else None
         self.dims = dims
         options = IndexOptions(
-            "originals", self.fields, None, field_graphs, m, ef_construction, compact
+            "originals", self.fields, None, field_graphs, m, ef_construction, compact, portable
         )
         super().__init__(column, index, options)
 
@@ -156,11 +157,13 @@ class Sketch(Declaration[SketchColumns]):
     object never fetches them.
     """
 
-    def __init__(self, column: str, matrix: Matrix, *, index: bool = False) -> None:
+    def __init__(
+        self, column: str, matrix: Matrix, *, index: bool = False, portable: bool | None = None
+    ) -> None:
         if matrix.name is None:
             raise InvalidInputError("a matrix needs a name to be registered: pass name=…")
         check_name("column", f"{column}_re")
-        super().__init__(column, index, IndexOptions())
+        super().__init__(column, index, IndexOptions(portable=portable))
         self.matrix = matrix
 
     @property
@@ -201,9 +204,14 @@ class Space(Declaration[SpaceColumns]):
         m: int | None = None,
         ef_construction: int | None = None,
         compact: bool | None = None,
+        portable: bool | None = None,
     ) -> None:
         options = IndexOptions(
-            field_graphs=field_graphs, m=m, ef_construction=ef_construction, compact=compact
+            field_graphs=field_graphs,
+            m=m,
+            ef_construction=ef_construction,
+            compact=compact,
+            portable=portable,
         )
         super().__init__(check_name("space", name), index, options)
         self.fields = full_definition(fields)

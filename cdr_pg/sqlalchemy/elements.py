@@ -3,15 +3,20 @@
 from typing import Any
 
 from sqlalchemy import (
+    Boolean,
     ColumnElement,
     Double,
     FromClause,
+    Integer,
     Select,
     Table,
     TableValuedAlias,
+    Text,
+    cast,
+    literal,
     literal_column,
 )
-from sqlalchemy.dialects.postgresql import REGCLASS
+from sqlalchemy.dialects.postgresql import JSONB, REGCLASS
 from sqlalchemy.ext.compiler import compiles
 from sqlalchemy.schema import ExecutableDDLElement
 from sqlalchemy.sql.compiler import DDLCompiler, SQLCompiler
@@ -30,6 +35,15 @@ def as_expression(value: object) -> ColumnElement[Any] | None:
 def expressions_among(values: dict[str, Any]) -> dict[str, ColumnElement[Any]]:
     found = {name: as_expression(value) for name, value in values.items()}
     return {name: sql for name, sql in found.items() if sql is not None}
+
+
+def typed(kind: str, value: Any) -> ColumnElement[Any]:
+    """A value or an expression, cast to the SQL type with that name. JSON is given as text."""
+    if kind == "jsonb":
+        return cast(literal(value, Text), JSONB)
+    return cast(
+        value, {"float8": Double, "integer": Integer, "boolean": Boolean, "text": Text}[kind]
+    )
 
 
 def named_arguments(**values: ColumnElement[Any]) -> list[ColumnElement[Any]]:

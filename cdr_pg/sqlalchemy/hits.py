@@ -1,7 +1,8 @@
 """The SQL that finds the nearest rows among those that a statement selects.
 
-`cdr.search` takes its filter as text, but only SQLAlchemy can compile and bind the user's
-statement. So the statement stays a subquery, `eligible`, and the database tries two ways in turn:
+`cdr.search` takes its filter as text, but SQLAlchemy binds a statement's values, and expands its
+lists, only after it has compiled it. So a statement that narrows its table stays a subquery,
+`eligible`, and the database tries two ways in turn:
 
 1. Search without a filter, for a few times the limit, and keep the hits that are eligible. If too
    few are left, search deeper. This serves a broad filter, through the index.
@@ -12,9 +13,20 @@ It is a template because SQLAlchemy fills that in once and caches the result, wh
 expressions would be built again for every search.
 """
 
+import re
 from typing import Any
 
-from sqlalchemy import ARRAY, ColumnElement, Subquery, Text, and_, cast, literal, literal_column
+from sqlalchemy import (
+    ARRAY,
+    ColumnElement,
+    Subquery,
+    Table,
+    Text,
+    and_,
+    cast,
+    literal,
+    literal_column,
+)
 from sqlalchemy.dialects.postgresql import JSONB
 from sqlalchemy.ext.compiler import compiles
 from sqlalchemy.sql.compiler import SQLCompiler
@@ -24,24 +36,23 @@ from sqlalchemy.sql.visitors import InternalTraversal
 from cdr_pg.orm.searches import hits_sql
 from cdr_pg.store.connection.session import quote
 
-# COALESCE takes the second way only if the first gave up, and LIMIT 1 ends the first way at the
-# first attempt that has enough hits or has run out of rows. PostgreSQL inlines the WITH
-# query; Citus, which cannot, collects its rows first.
+# COALESCE takes the second way only if the first gave up. PostgreSQL inlines the WITH query; Citus,
+# which cannot, collects its rows first.
 _HITS = """(
 WITH cdr_eligible ({keys}) AS NOT MATERIALIZED (SELECT {eligible_keys} FROM {eligible})
-SELECT * FROM jsonb_to_recordset(coalesce(
-    (
-        SELECT cdr_found.hits
-        FROM unnest({depths}, {deeper_candidates}, {worth_from})
-                AS cdr_attempt (cdr_depth, cdr_candidates, cdr_worth_from),
-            LATERAL ({attempt}) AS cdr_found (hits, fetched)
-        WHERE (cdr_worth_from = 0 OR EXISTS (SELECT FROM cdr_eligible OFFSET cdr_worth_from))
-            AND (jsonb_array_length(cdr_found.hits) >= {limit} OR cdr_found.fetched < cdr_depth)
-        LIMIT 1
-    ),
-    ({search_by_keys})
-)) AS cdr_hit (cdr_distance float8, cdr_data jsonb)
+SELECT * FROM jsonb_to_recordset(coalesce(({attempts}), ({search_by_keys})))
+    AS cdr_hit (cdr_distance float8, cdr_data jsonb, cdr_rank bigint)
 LIMIT {limit})"""
+
+# LIMIT 1 ends the first way at the first attempt that has enough hits or has run out of rows.
+_ATTEMPTS = """
+    SELECT cdr_found.hits
+    FROM unnest({depths}, {deeper_candidates}, {worth_from})
+            AS cdr_attempt (cdr_depth, cdr_candidates, cdr_worth_from),
+        LATERAL ({attempt}) AS cdr_found (hits, passed, fetched)
+    WHERE (cdr_worth_from = 0 OR EXISTS (SELECT FROM cdr_eligible OFFSET cdr_worth_from))
+        AND ({found} >= {enough} OR cdr_found.fetched < cdr_depth)
+    LIMIT 1"""
 
 # The hits of one unfiltered search. Those that are not eligible have NULL keys.
 _CHECKED = """(
@@ -49,24 +60,27 @@ _CHECKED = """(
     FROM {search} LEFT JOIN cdr_eligible ON {is_hit}
 ) AS cdr_checked"""
 
-_ATTEMPT = "SELECT {array}, count(*) FROM {checked}"
+_ATTEMPT = "SELECT {result}, count(*) FILTER (WHERE {is_eligible}), count(*) FROM {checked}"
 
-# Only eligible rows may stand for a group, so a second search forms the groups among them.
-_GROUPED_ATTEMPT = """
-    SELECT ({regroup}), cdr_passed.fetched
-    FROM (SELECT {filter}, count(*) FROM {checked}) AS cdr_passed (filter, fetched)
+# Only eligible rows may stand for a group or crowd out another, so a second search chooses.
+_CHOOSING_ATTEMPT = """
+    SELECT ({choice}), cdr_passed.passed, cdr_passed.fetched
+    FROM ({attempt}) AS cdr_passed (filter, passed, fetched)
     OFFSET 0"""
 
 _ARRAY = """coalesce(jsonb_agg(
-        jsonb_build_object('cdr_distance', cdr_distance, 'cdr_data', cdr_data) ORDER BY cdr_rank
+        jsonb_build_object('cdr_distance', cdr_distance, 'cdr_data', cdr_data, 'cdr_rank', cdr_rank)
+        ORDER BY cdr_rank
     ) FILTER (WHERE {wanted}), '[]')"""
 
 # The values that steer the attempts. All others but `tastes` are arguments of cdr.search.
-_OWN = ("depths", "deeper_candidates", "worth_from", "limit", "candidates")
+_OWN = ("depths", "deeper_candidates", "worth_from", "enough", "plain_options")
+# In compiled SQL, which has the session's criteria too: whatever could leave a row out.
+_NARROWS = re.compile(r"\b(WHERE|JOIN|HAVING|LIMIT|FETCH|OFFSET|DISTINCT|TABLESAMPLE)\b")
 
 
 class Hits(FunctionElement[Any]):
-    """A table with the columns `cdr_distance` and `cdr_data`, for the FROM of the statement.
+    """A table with the columns `cdr_distance`, `cdr_data` and `cdr_rank`, for a statement's FROM.
 
     The last columns of `eligible` are the key, whose names in the table are `key_names`.
     """
@@ -111,47 +125,56 @@ class _Writer:
         self._options = {name: options[name] for name in options.keys() & {"literal_binds"}}
         self._eligible = compiler.process(hits.eligible, asfrom=True, **self._options)
         self._key_columns = list(hits.eligible.c)[-len(hits.key_names) :]
+        self._reads_all = not _NARROWS.search(self._eligible) and _reads_one_table(hits.eligible)
         self._key_names = hits.key_names
         self._keys = [f"cdr_key_{n}" for n in range(len(hits.key_names))]
-        values = dict(zip(hits.value_names, map(self._sql, hits.clauses), strict=True))
-        self._own = {name: values.pop(name) for name in _OWN}
-        self._arguments = values | {"include": self._sql(cast(hits.key_names, ARRAY(Text)))}
+        values = dict(zip(hits.value_names, hits.clauses, strict=True))
+        # These are compiled only if they are used, since asyncpg refuses a spare parameter.
+        self._own = {name: values.pop(name) for name in _OWN if name in values}
+        values["include"] = cast(hits.key_names, ARRAY(Text))
+        self._arguments = {name: self._sql(value) for name, value in values.items()}
 
     def _sql(self, element: ColumnElement[Any]) -> str:
         return self._compiler.process(element, **self._options)
 
     def write(self) -> str:
+        if self._reads_all:
+            return f"(SELECT cdr_distance, cdr_data, cdr_rank FROM {hits_sql(self._arguments)})"
         condition = f"(SELECT {self._filter('true')} FROM cdr_eligible)"
         return _HITS.format(
-            **self._own,
             keys=", ".join(self._keys),
             eligible_keys=", ".join(map(self._sql, self._key_columns)),
             eligible=self._eligible,
-            attempt=self._attempt(),
+            attempts=self._attempts() if "depths" in self._own else "NULL",
             search_by_keys=self._filtered_search(condition),
+            limit="ALL" if "plain_options" in self._own else self._arguments["max_results"],
         )
 
-    def _attempt(self) -> str:
+    def _attempts(self) -> str:
+        own = {name: self._sql(value) for name, value in self._own.items()}
         arguments = self._arguments | {"max_results": "cdr_depth", "candidates": "cdr_candidates"}
         is_grouped = arguments.pop("group_by", None) is not None
         if is_grouped:  # a group's best row may come before the page, so begin at the start
             arguments.pop("after", None)
+        if is_diverse := "plain_options" in self._own:
+            arguments["options"] = own["plain_options"]
         keys = zip(self._key_names, self._keys, self._key_columns, strict=True)
         named: dict[str, Any] = {name: literal_column(key, c.type) for name, key, c in keys}
         matches = self._sql(is_hit(named, literal_column("cdr_data", JSONB)))
-        checked = _CHECKED.format(search=hits_sql(arguments), is_hit=matches)
-        is_eligible = f"{self._keys[0]} IS NOT NULL"
-        if not is_grouped:
-            return _ATTEMPT.format(array=_ARRAY.format(wanted=is_eligible), checked=checked)
-        return _GROUPED_ATTEMPT.format(
-            regroup=self._filtered_search("cdr_passed.filter"),
-            filter=self._filter(is_eligible),
-            checked=checked,
+        is_eligible, chooses = f"{self._keys[0]} IS NOT NULL", is_grouped or is_diverse
+        attempt = _ATTEMPT.format(
+            result=self._filter(is_eligible) if chooses else _ARRAY.format(wanted=is_eligible),
+            is_eligible=is_eligible,
+            checked=_CHECKED.format(search=hits_sql(arguments), is_hit=matches),
         )
+        if chooses:
+            choice = self._filtered_search("cdr_passed.filter")
+            attempt = _CHOOSING_ATTEMPT.format(choice=choice, attempt=attempt)
+        found = "jsonb_array_length(cdr_found.hits)" if is_grouped else "cdr_found.passed"
+        return _ATTEMPTS.format(**own, attempt=attempt, found=found)
 
     def _filtered_search(self, condition: str) -> str:
-        own = {"max_results": self._own["limit"], "candidates": self._own["candidates"]}
-        search = hits_sql(self._arguments | own | {"filter": condition})
+        search = hits_sql(self._arguments | {"filter": condition})
         return f"SELECT {_ARRAY.format(wanted='true')} FROM {search}"
 
     def _filter(self, wanted: str) -> str:
@@ -172,3 +195,9 @@ class _Writer:
             # With -1, an array of char(n) is named without the length 1 that would cut its values.
             arguments += [array, f"format_type(pg_typeof({array}), -1)"]
         return f"format({', '.join(arguments)})"
+
+
+def _reads_one_table(eligible: Subquery) -> bool:
+    """A view or a CTE under an alias may hold fewer rows than the table."""
+    sources = eligible.element.get_final_froms()  # type: ignore[attr-defined]
+    return len(sources) == 1 and isinstance(getattr(sources[0], "element", sources[0]), Table)

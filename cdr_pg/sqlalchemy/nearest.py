@@ -1,11 +1,11 @@
 """Preparing a statement for a search, and choosing how deep to look for its rows."""
 
+import json
 from dataclasses import dataclass
 from typing import Any
 
 from sqlalchemy import (
     ARRAY,
-    Boolean,
     ColumnElement,
     Double,
     Integer,
@@ -20,13 +20,12 @@ from sqlalchemy import (
 from sqlalchemy.dialects.postgresql import JSONB
 
 from cdr_pg.errors import InvalidInputError
-from cdr_pg.sqlalchemy.elements import TableName
+from cdr_pg.orm.searches import MAX_CANDIDATES, Options
+from cdr_pg.sqlalchemy.elements import TableName, typed
 from cdr_pg.sqlalchemy.hits import Hits
 from cdr_pg.sqlalchemy.target import Target
+from cdr_pg.store.search.options import MAX_LIMIT
 
-# The limits of cdr.search.
-MAX_LIMIT = 1_000_000
-MAX_CANDIDATES = 2_000_000
 # The depths of the unfiltered searches, in multiples of the limit. The first is nearly always
 # enough for a filter that keeps half of the rows, and the last for one that keeps 2%.
 _DEPTHS = [4, 20, 100]
@@ -34,39 +33,51 @@ _DEPTHS = [4, 20, 100]
 _KEYS_PER_HIT = 10
 # Stands in for the limit of a search that has only a radius.
 _EXPECTED_IN_RADIUS = 64
+# The default shortlist of cdr.search, as a multiple of the limit.
+_SHORTLIST = 5
 
 Arguments = dict[str, ColumnElement[Any]]
 
 
 @dataclass(frozen=True, eq=False)
 class Request:
-    """A search. `arguments` holds the named arguments of `cdr.search` that are only passed on."""
+    """A search. `arguments` holds its question and `after`, as named arguments of `cdr.search`."""
 
     target: Target
     column: str
-    limit: int | None
-    candidates: int | None
-    exact: bool
+    options: Options
     indexed: bool
     arguments: Arguments
 
 
 def nearest(statement: Select[Any], request: Request) -> TableValuedAlias:
-    """The hits, with `cdr.search`'s distance and data as `cdr_distance` and `cdr_data`."""
-    target = request.target
+    """The hits, as the columns `cdr_distance`, `cdr_data` and `cdr_rank`."""
+    target, options = request.target, request.options
     eligible = _eligible(statement, target)
-    is_narrowed = statement.whereclause is not None or bool(statement._setup_joins)
+    if options.reorders and statement._distinct:
+        raise InvalidInputError(
+            "per_group and diversity take a statement without DISTINCT; filter with exists()"
+        )
     values = {
         "table_name": TableName(target.table),
         "column_name": literal(request.column, Text),
-        "limit": cast(literal(request.limit, Integer), Integer),
-        "candidates": cast(literal(request.candidates, Integer), Integer),
-        "exact": cast(request.exact, Boolean),
+        "max_results": typed("integer", literal(options.limit, Integer)),
         **request.arguments,
-        **_attempts(request, is_narrowed),
+        **_typed(options),
     }
+    # No list of nearest rows is sure to hold a group's other rows, or enough groups to choose from.
+    if not (options.reorders and options.group_by):
+        values |= _attempts(request)
+    if options.reorders:
+        values["plain_options"] = typed("jsonb", json.dumps({"metric": options.metric or "l2"}))
     hits = Hits(eligible, [key.name for key in target.key()], values)
-    return hits.table_valued(column("cdr_distance", Double), column("cdr_data", JSONB))
+    return hits.table_valued(
+        column("cdr_distance", Double), column("cdr_data", JSONB), column("cdr_rank", Integer)
+    )
+
+
+def _typed(options: Options) -> Arguments:
+    return {name: typed(*argument) for name, argument in options.arguments().items()}
 
 
 def _eligible(statement: Select[Any], target: Target) -> Subquery:
@@ -104,21 +115,24 @@ def _is_distinct_on(statement: Select[Any]) -> bool:
     )
 
 
-def _attempts(request: Request, is_narrowed: bool) -> Arguments:
+def _attempts(request: Request) -> Arguments:
     """For each unfiltered search to try: its depth, its candidates, and the number of eligible
-    rows from which it is cheaper than a search by keys."""
-    limit = request.limit or _EXPECTED_IN_RADIUS
-    # A statement that shows no filter may still get one from the session's criteria.
-    multiples = _DEPTHS if is_narrowed or "group_by" in request.arguments else [1, *_DEPTHS]
-    if request.exact:  # reads every row whatever the depth, so one attempt is enough
-        multiples = multiples[-1:]
-    depths = sorted({min(limit * multiple, MAX_LIMIT) for multiple in multiples})
+    rows from which it is cheaper than a search by keys. One must leave `enough` eligible rows."""
+    options = request.options
+    enough = options.limit
+    if options.diversity and enough:
+        enough = options.shortlist or min(_SHORTLIST * enough, MAX_LIMIT)
+    # An exact search reads every row whatever the depth, so one attempt is enough.
+    multiples = _DEPTHS[-1:] if options.exact else _DEPTHS
+    depths = sorted({min((enough or _EXPECTED_IN_RADIUS) * m, MAX_LIMIT) for m in multiples})
     worth_from = [_KEYS_PER_HIT * depth for depth in depths]
-    if request.indexed and not request.exact:
+    if request.indexed and not options.exact:
         # One walk of the index may well cost less than counting the eligible rows.
         worth_from[0] = 0
     # A deeper search keeps the margin of candidates that the caller chose.
-    margin = None if request.candidates is None else request.candidates - (request.limit or 0)
+    margin = None if options.candidates is None else options.candidates - (options.limit or 0)
     candidates = [None if margin is None else min(d + margin, MAX_CANDIDATES) for d in depths]
     arrays = {"depths": depths, "deeper_candidates": candidates, "worth_from": worth_from}
-    return {name: cast(values, ARRAY(Integer)) for name, values in arrays.items()}
+    return {name: cast(values, ARRAY(Integer)) for name, values in arrays.items()} | {
+        "enough": typed("integer", literal(enough, Integer))
+    }

@@ -1,35 +1,30 @@
 """`search`, which vector columns, sketched columns and spaces share."""
 
-import json
 from dataclasses import dataclass, field, replace
 from typing import Any, Self
 
 from sqlalchemy import (
     ColumnClause,
     ColumnElement,
-    Double,
     FromClause,
     Select,
     Table,
-    Text,
-    cast,
     func,
-    literal,
-    true,
 )
 from sqlalchemy.dialects.postgresql import JSONB
 
 from cdr_pg.errors import InvalidInputError
-from cdr_pg.orm.searches import questions
+from cdr_pg.orm.searches import Options, unpack
 from cdr_pg.sketch.inputs import VectorsLike
 from cdr_pg.sketch.layout import whole_number
 from cdr_pg.sketch.weights import WeightsLike
-from cdr_pg.sqlalchemy.elements import as_expression
+from cdr_pg.sqlalchemy.elements import as_expression, typed
 from cdr_pg.sqlalchemy.hits import is_hit
-from cdr_pg.sqlalchemy.nearest import MAX_CANDIDATES, MAX_LIMIT, Arguments, Request, nearest
+from cdr_pg.sqlalchemy.nearest import Arguments, Request, nearest
 from cdr_pg.sqlalchemy.pages import position
 from cdr_pg.sqlalchemy.target import Target
 from cdr_pg.store.results import Taste
+from cdr_pg.store.search.options import MAX_LIMIT
 
 
 @dataclass(frozen=True, eq=False)
@@ -69,45 +64,43 @@ class Searchable:
         after: Any = None,
         group_by: Any = None,
         parts: bool = False,
+        metric: str | None = None,
+        per_group: int | None = None,
+        diversity: float | None = None,
+        shortlist: int | None = None,
     ) -> Select[Any]:
         """`statement`, narrowed to the nearest rows that pass its filters and joins.
 
         It gains a column `distance`, and is ordered by it. With `parts`, a column `parts` follows:
         each field's term of the squared distance. `after` is the last row of the page before.
         `group_by` keeps the best row for each value of a column. A `Taste` brings its own weights.
+        With `per_group` or `diversity`, the rows come in the order in which they were chosen.
         """
-        if limit is not None or max_distance is None:
+        if max_distance is None:
             limit = whole_number("the limit", limit, 1, MAX_LIMIT)
-        if candidates is not None:
-            candidates = whole_number("candidates", candidates, limit or 1, MAX_CANDIDATES)
-        if query is None:
-            raise InvalidInputError("search needs a query, not None")
-        if weights is not None and shares is not None:
-            raise InvalidInputError("give weights or shares, not both")
-
+        options = Options(
+            limit=limit,
+            max_distance=max_distance,
+            candidates=candidates,
+            exact=exact,
+            recall=recall,
+            group_by=None if group_by is None else self._group_name(group_by),
+            parts=parts,
+            metric=metric,
+            per_group=per_group,
+            diversity=diversity,
+            shortlist=shortlist,
+            is_later_page=after is not None,
+        )
         target = self._target
-        first, *others = questions(query, weights, shares)
-        arguments = self._scoring(*first)
-        if others:
-            if after is not None or group_by is not None:
-                raise InvalidInputError(
-                    "this taste has several groups of liked rows, so it takes neither after nor "
-                    "group_by; raise the limit, or search one group with taste.query, taste.weights"
-                )
-            tastes = json.dumps([question[:2] for question in (first, *others)])
-            arguments["tastes"] = cast(literal(tastes, Text), JSONB)
-        for name, value in {"max_distance": max_distance, "recall": recall}.items():
-            if value is not None:
-                arguments[name] = cast(value, Double)
-        if parts:
-            arguments["parts"] = true()
+        question, tastes = unpack(query, weights, shares, options)
+        arguments = self._scoring(*question)
+        if tastes:
+            arguments["tastes"] = typed("jsonb", tastes)
         if after is not None:
             arguments["after"] = position(after, statement, target)
-        if group_by is not None:
-            arguments["group_by"] = literal(self._group_name(group_by), Text)
-        request = Request(target, self.column, limit, candidates, exact, self._indexed, arguments)
 
-        hits = nearest(statement, request)
+        hits = nearest(statement, Request(target, self.column, options, self._indexed, arguments))
         added: list[ColumnElement[Any]] = [hits.c.cdr_distance.label("distance")]
         if parts:
             terms = func.coalesce(
@@ -115,11 +108,12 @@ class Searchable:
             )
             added.append(terms.label("parts"))
         keys = {column.name: target.own(column) for column in target.key()}
+        order = [hits.c.cdr_distance, *_tie_breakers(statement, list(keys.values()))]
         return (
             statement.add_columns(*added)
             .where(is_hit(keys, hits.c.cdr_data))
             .order_by(None)
-            .order_by(hits.c.cdr_distance, *_tie_breakers(statement, list(keys.values())))
+            .order_by(*([hits.c.cdr_rank] if options.reorders else order))
         )
 
     def _scoring(self, query: VectorsLike, weights: WeightsLike, shares: WeightsLike) -> Arguments:

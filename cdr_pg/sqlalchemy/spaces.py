@@ -22,7 +22,7 @@ from sqlalchemy.dialects.postgresql import JSONB
 from sqlalchemy.orm import InstanceState
 
 from cdr_pg.errors import InvalidInputError
-from cdr_pg.orm.definitions import Definition, columns_of
+from cdr_pg.orm.definitions import Definition, columns_of, row_as_query
 from cdr_pg.orm.searches import questions
 from cdr_pg.sketch.weights import WeightsLike
 from cdr_pg.sqlalchemy.elements import (
@@ -42,7 +42,7 @@ from cdr_pg.store.search.space_reader import question_json
 class SpaceColumns(Searchable):
     """A space of one table, or of an alias of it.
 
-    A query is a dict by field, a `Taste`, or an object of the model, whose values are then used.
+    A query is a dict by field, a text, a `Taste`, or an object of the model.
     """
 
     _definition: Definition
@@ -86,6 +86,7 @@ class SpaceColumns(Searchable):
             {} if "query" in whole else query,
             None if "weights" in whole else weights,
             None if "shares" in whole else shares,
+            self._definition,
         )
         given = {name: literal(text, Text) for name, text in texts.items() if text} | whole
         arguments: Arguments = {name: cast(value, JSONB) for name, value in given.items()}
@@ -99,21 +100,19 @@ class SpaceColumns(Searchable):
             raise InvalidInputError(
                 f'the query is a {state.class_.__name__}, not a row of table "{self.table.name}"'
             )
-        attribute_of, query = state.mapper.get_property_by_column, {}
-        for field in self._definition:
-            values = [getattr(state.obj(), attribute_of(c).key) for c in self._columns_of(field)]
-            # Half a place, and an empty list of tags, are missing in a row.
-            if not any(
-                value is None or (isinstance(value, list) and not value) for value in values
-            ):
-                query[field] = values if len(values) > 1 else values[0]
-        return query
+        attribute_of, column_named = state.mapper.get_property_by_column, self._target.column_named
+        return row_as_query(
+            self._definition,
+            lambda name: getattr(state.obj(), attribute_of(column_named(name)).key),
+        )
 
     def _as_stored(self, field: str, value: Any) -> Any:
         """The value as SQL if any part of it is SQL or is bound by its column's type."""
         if field not in self._definition:
             return value
         columns = self._columns_of(field)
+        if isinstance(value, str) and "model" in self._definition[field]:
+            return value
         if isinstance(value, Mapping):
             parts = [_bound(bound, columns[0]) for bound in value.values()]
             if any(as_expression(part) is not None for part in parts):

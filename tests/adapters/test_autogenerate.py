@@ -17,8 +17,8 @@ import cdr_pg.alembic
 from cdr_pg import Matrix
 from cdr_pg.sqlalchemy import Sketch, Space, Weighted
 from cdr_pg.store.schema import scripts
-from tests.adapters.support import engine_of
-from tests.support import ROOT, assert_in_step, nearest, run_program
+from tests.adapters.support import engine_of, has_native
+from tests.support import ROOT, assert_in_step, nearest, needs, run_program
 
 pytestmark = pytest.mark.filterwarnings("error::sqlalchemy.exc.SAWarning")
 
@@ -58,6 +58,8 @@ class History:
 
     def __init__(self, connection):
         self.connection, self.downgrades = connection, []
+        self.driver = connection.connection.driver_connection
+        self.dsn = connection.engine.url.render_as_string(False).replace("+psycopg", "")
 
     def propose(self, table, **options):
         context = MigrationContext.configure(self.connection, opts=options)
@@ -102,7 +104,7 @@ class History:
         assert [key for (key,) in found] == nearest(ROWS, ROWS[0])
 
     def assert_sketched(self, matrix):
-        assert_in_step(self.connection.connection.driver_connection, "t", matrix)
+        assert_in_step(self.driver, "t", matrix)
 
 
 @pytest.fixture
@@ -161,6 +163,51 @@ def test_an_index_becomes_compact_and_ordinary_again(history):
         assert history.migrate(choosing(compact)) == ["cdr_drop_index", "cdr_create_index"]
         assert history.sql("SELECT compact FROM cdr.indexes") == [(compact,)]
     history.undo(choosing(True))
+
+
+def test_an_index_goes_from_native_to_portable_and_back(history):
+    needs(has_native(history.driver), "the server lacks cdr_native")
+    history.run("op.cdr_install_native()")
+
+    def choosing(portable):
+        options = {"field_graphs": True, "portable": portable}
+        return model(weighted(fields=HALVES, **options), space(index=True, **options))
+
+    history.start(choosing(None))
+    history.sql("SELECT cdr.refit_space('t', 'alike')")
+    history.assert_matches(choosing(False))
+    assert history.migrate(choosing(True)) == ["cdr_drop_index"] * 2 + ["cdr_create_index"] * 2
+    assert history.sql("SELECT portable FROM cdr.indexes") == [(True,)] * 2
+    history.undo(choosing(None))
+    assert history.sql("SELECT portable FROM cdr.indexes") == [(False,)] * 2
+    history.assert_searchable()
+
+
+def test_not_portable_is_no_difference_where_the_extension_is_absent(history):
+    history.migrate(model(weighted(portable=False)))
+    assert history.sql("SELECT portable FROM cdr.indexes") == [(True,)]
+
+
+def test_the_extension_comes_and_goes_with_an_index_of_the_models_own(history):
+    needs(has_native(history.driver), "the server lacks cdr_native")
+    history.start(model())
+    table, classes = model(), {"embedding": "vector_compact_ops"}
+    sa.Index("own", table.c.embedding, postgresql_using="hnsw", postgresql_ops=classes)
+    assert history.migrate(table) == ["cdr_install_native", "create_index"]
+    history.undo(model())
+    assert history.sql("SELECT to_regtype('weighted_query')") == [(None,)]
+
+
+def test_text_a_model_and_the_column_that_embed_adds_are_no_difference(history):
+    cdr_pg.register_model("ones", lambda texts: np.ones((len(texts), 8)))
+    words = {"kind": "text", "column": "price", "language": "english"}
+    meaning = {"kind": "l2", "of": "price", "model": "ones"}
+    table = model(space({"words": words, "price": "text", "embedding": meaning}), price=sa.Text)
+    history.start(table)
+    history.connection.commit()
+    with cdr_pg.connect(history.dsn) as db:
+        assert db.space("t", "alike").embed() == len(ROWS)
+    history.assert_matches(table)
 
 
 def test_an_index_that_is_compact_for_its_width_is_no_difference(history):

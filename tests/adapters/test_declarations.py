@@ -13,11 +13,12 @@ from sqlalchemy.dialects.postgresql import JSONB
 from sqlalchemy.ext.asyncio import AsyncSession, create_async_engine
 from sqlalchemy.orm import Mapped, mapped_column
 
+import cdr_pg
 from cdr_pg import InvalidInputError, Taste
 from cdr_pg.sqlalchemy import Space, Weighted
-from tests.adapters.support import engine_of, url
+from tests.adapters.support import diverse, engine_of, has_native, in_groups, url
 from tests.spaces.homes import Formula
-from tests.support import distances, nearest
+from tests.support import distances, nearest, needs
 
 pytestmark = pytest.mark.filterwarnings("error::sqlalchemy.exc.SAWarning")
 
@@ -65,9 +66,13 @@ class Home(Base):
     alike = Space("alike", KINDS, index=True)
 
 
-@pytest.fixture(scope="module")
-def dsn(lasting_database):
-    dsn = lasting_database()
+@pytest.fixture(scope="module", params=["portable", "native"])
+def dsn(request, lasting_database, template):
+    dsn = lasting_database(template)
+    if request.param == "native":
+        with cdr_pg.connect(dsn) as db:
+            needs(has_native(db.connection), "the server lacks cdr_native")
+            db.install(native=True)
     Base.metadata.create_all(engine_of(dsn))
     Base.metadata.drop_all(engine_of(dsn))
     Base.metadata.create_all(engine_of(dsn))
@@ -171,6 +176,43 @@ def test_the_best_eligible_row_of_each_group_also_by_pages(session, group_by, st
     assert pages(session, statement, limit=25, group_by=group_by) == expected
 
 
+@pytest.mark.parametrize("step", [None, 2, 40])
+def test_metric_per_group_and_diversity(session, step):
+    statement = sa.select(Chunk.id).where(Chunk.id % step == 0) if step else sa.select(Chunk.id)
+    ranked = [n for n in RANKED if n % (step or 1) == 0]
+
+    def found(**options):
+        return session.scalars(Chunk.similar.search(statement, QUERY, limit=4, **options)).all()
+
+    assert found(metric="l1") == sorted(ranked, key=lambda n: np.abs(ROWS[n] - QUERY).sum())[:4]
+    documents = {DOCUMENTS[n] for n in in_groups(ranked, DOCUMENTS)[:4]}
+    expected = [n for n in in_groups(ranked, DOCUMENTS, 3) if DOCUMENTS[n] in documents]
+    assert found(group_by=Chunk.document, per_group=3) == expected
+    assert found(diversity=0.6) == diverse(ROWS, QUERY, ranked[:20], 0.6, 4)
+    assert found(diversity=0.6, shortlist=9) == diverse(ROWS, QUERY, ranked[:9], 0.6, 4)
+
+
+def test_a_text_goes_to_the_words_and_the_model(session):
+    cdr_pg.register_model("by length", lambda texts: [[len(text), 10] for text in texts])
+    key = sa.Column("id", sa.Integer, primary_key=True)
+    pages = sa.Table(
+        "pages", sa.MetaData(), key, sa.Column("body", sa.Text), sa.Column("v", VECTOR(2))
+    )
+    meaning = {"kind": "l2", "column": "v", "of": "body", "model": "by length"}
+    space = Space("find", {"body": "text", "meaning": meaning}).add_to(pages)
+    pages.create(session.connection())
+    bodies = ["valve XK-204", "a long story of a pump", "pump", "a spare hose"]
+    rows = [{"id": n, "body": body, "v": [len(body), 10]} for n, body in enumerate(bodies)]
+    session.execute(pages.insert(), rows)
+    for query, weights, best in [
+        ("pump", None, 2),
+        ("XK-204 and 22 letters.", {"meaning": 0}, 0),
+        ({"meaning": "XK-204 and 22 letters."}, None, 1),
+    ]:
+        assert session.scalar(space.search(sa.select(key), query, weights)) == best
+        assert session.scalar(sa.select(key).order_by(space.distance(query, weights))) == best
+
+
 def test_a_unique_key_and_vectors_of_several_widths(session):
     table = sa.Table(
         "mixed",
@@ -263,6 +305,9 @@ def test_the_options_under_an_async_driver(dsn, driver):
             first = await session.execute(Chunk.similar.search(sa.select(Chunk), QUERY, **options))
             after = first.all()[-1]
             second = Chunk.similar.search(sa.select(Chunk.id), QUERY, after=(after[0].id, after[1]))
+            narrowed = sa.select(Chunk.id).where(Chunk.id >= 0)
+            for choice in {"diversity": 0.5}, {"group_by": Chunk.id, "per_group": 2}, options:
+                assert await session.scalar(Chunk.similar.search(narrowed, QUERY, **choice)) == 0
             homes = Home.alike.search(sa.select(Home.id), HOMES[3], shares={"roof": 1, "price": 1})
             return (await session.scalars(second)).all(), await session.scalar(homes)
 
@@ -295,6 +340,8 @@ def search_chunks(query=QUERY, **options):
         (lambda: search_chunks(None), "needs a query"),
         (lambda: search_chunks(weights={"tilte": 1}), 'no field "tilte"'),
         (lambda: search_chunks(weights={"title": 1}, shares={"title": 1}), "not both"),
+        (lambda: search_chunks(TASTE, diversity=0.5), "nor diversity"),
+        (lambda: Chunk.similar.search(sa.select(Chunk).distinct(), QUERY, diversity=1), "DISTINCT"),
         (lambda: search_chunks(limit=0), "the limit must be"),
         (lambda: search_chunks(after=0.5), r"a tuple \(chunk_id, distance\)"),
         (lambda: search_chunks(group_by=Home.id), 'a column of table "chunks"'),
