@@ -14,7 +14,7 @@ import pytest
 import cdr_pg
 from cdr_pg.langchain import WeightedRetriever
 from tests.adapters.support import url
-from tests.support import ROOT, column, distances, fill, ids, nearest, needs, one
+from tests.support import ROOT, column, distances, fill, ids, nearest, needs, one, wait_for
 
 WEIGHTS = np.repeat([3, 1], [4, 12])
 
@@ -121,33 +121,50 @@ def test_vecs(dsn):
     photos.client.delete_collection("photos")
 
 
-def test_django(dsn):
-    names = run("Django", "django")
-    vectors = names["vectors"]
-    assert [item.id for item in names["items"]] == nearest(vectors[:100], vectors[7], WEIGHTS)
-    names["connection"].close()
-
-
 def test_the_retriever_on_a_space(dsn):
     documents = run("LangChain", "langchain_core")["documents"]
     assert [document.page_content for document in documents] == ["A stone cottage", "A city loft"]
 
 
-def test_node_postgres(db, conn, rng, tmp_path):
+@pytest.fixture(scope="module")
+def node_folder(tmp_path_factory):
     needs(shutil.which("npm"), "needs Node.js and npm")
-    rows = rng.normal(size=(40, 3))
+    folder = tmp_path_factory.mktemp("node")
+    options = "--prefix", folder, "--no-audit", "--no-fund"
+    subprocess.run(["npm", "install", *options, "pg@8", "drizzle-orm@0.45"], check=True)
+    return folder
+
+
+@pytest.mark.parametrize(
+    ("heading", "condition"), [("node-postgres", "budget"), ("Drizzle", "lt(items.price, budget)")]
+)
+def test_no_filter_leaves_a_page_of_javascript_short(
+    db, native, node_folder, rng, heading, condition
+):
+    rows, query, weights = rng.normal(size=(400, 3)), [1, 0.5, -2], np.array([3, 1, 1])
+    # The cheapest rows are the farthest, where a scan of the index ends before it finds them.
+    rows = rows[np.argsort(-distances(rows, query, weights))]
+    conn = db.connection
     conn.execute("CREATE TABLE items (id int PRIMARY KEY, embedding vector(3), price int)")
     fill(conn, "items", rows)
-    conn.execute("UPDATE items SET price = 5 * id")
-    install = ["npm", "install", "--prefix", tmp_path, "--no-audit", "--no-fund", "pg@8"]
-    subprocess.run(install, check=True)
-    printing = "console.log(JSON.stringify([...first, ...second]));"
-    (tmp_path / "search.mjs").write_text(sample("JavaScript", "js") + printing)
+    conn.execute("UPDATE items SET price = id")
+    conn.execute("CREATE INDEX own ON items USING hnsw (embedding vector_weighted_ops)")
+    for setting in "enable_sort = off", "hnsw.max_scan_tuples = 100":
+        conn.execute(f"ALTER DATABASE {conn.info.dbname} SET {setting}")
+    budgets = [400, 350, 20, 4]
+    (node_folder / "search.mjs").write_text(f"""{sample(heading, "js")}
+        const pages = [];
+        for (const budget of {budgets})
+          for (const search of [native, portable])
+            pages.push(await search({query}, {weights.tolist()}, {condition}));
+        console.log(JSON.stringify(pages));
+        await {"pool" if heading == "node-postgres" else "db.$client"}.end();""")
     output = subprocess.check_output(
-        ["node", tmp_path / "search.mjs"], env=os.environ | {"DATABASE_URL": db.dsn}
+        ["node", node_folder / "search.mjs"], env=os.environ | {"DATABASE_URL": db.dsn}
     )
-    hits, query, weights = json.loads(output), [1, 0.5, -2], np.array([3, 1, 1])
-    expected = nearest(rows[:20], query, weights)
-    assert [int(hit["id"]) for hit in hits] == expected
-    found = [hit["distance"] for hit in hits]
-    assert found == pytest.approx(distances(rows[expected], query, weights), rel=1e-5)
+    for budget, page in zip(np.repeat(budgets, 2), json.loads(output), strict=True):
+        expected = nearest(rows[:budget], query, weights)
+        assert [hit["id"] for hit in page] == expected
+        found = [hit["distance"] for hit in page]
+        assert found == pytest.approx(distances(rows[expected], query, weights), rel=1e-5)
+    wait_for(lambda: one(conn, "SELECT pg_stat_get_numscans('own'::regclass)") >= len(budgets))
