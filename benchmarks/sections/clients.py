@@ -2,6 +2,14 @@
 
 import asyncio
 from contextlib import ExitStack, closing
+from functools import cache
+from typing import Any
+
+import django
+from django.conf import settings
+from django.db import connection, models
+from pgvector.django import VectorField
+from psycopg.conninfo import conninfo_to_dict
 
 import cdr_pg
 from benchmarks import harness, trials
@@ -9,8 +17,10 @@ from benchmarks.pages import Page
 from benchmarks.study import OURS, Study
 from benchmarks.trials import Method
 from benchmarks.verdicts import judge_ratio
+from cdr_pg.django import SearchQuerySet
 
 SQL, SYNC, ASYNC = "a prepared statement", "`search`", "`await search`"
+DJANGO = "Django's `nearest`"
 # A difference of a tenth of a millisecond shows only over several rounds.
 ROUNDS = 3
 
@@ -28,15 +38,48 @@ def measure(study: Study, page: Page) -> None:
             SQL: study.ours,
             SYNC: Method(lambda _, q, w: [hit.id for hit in column.search(q, w)]),
             ASYNC: Method(lambda _, q, w: [hit.id for hit in wait(async_column.search(q, w))]),
+            DJANGO: _django(study.db.dsn, study.data.dims, stack),
         }
         cases = study.cases("near") * ROUNDS
         results = trials.compare(conn, clients, cases, fewest=len(cases))
     times = {name: series.ms for name, series in results.items()}
     judge_ratio(page, "the Python client, over SQL", times[SYNC] - times[SQL], 0.3, "ms")
     judge_ratio(page, "the async client, over sync", times[ASYNC] - times[SYNC], 0.3, "ms")
+    judge_ratio(page, "Django's nearest(), over SQL", times[DJANGO] - times[SQL], 1.5, "ms")
     page.add_table(
         "The Python clients",
-        "With near weights. The async time includes starting and stopping the event loop.",
+        "With near weights. The async time includes starting and stopping the event loop. "
+        "Django builds a queryset, and joins the hits to their rows.",
         ["client", "median, ms"],
         [[name, f"{ms:.2f}"] for name, ms in times.items()],
     )
+
+
+def _django(dsn: str, dims: int, stack: ExitStack) -> Method:
+    if not settings.configured:
+        settings.configure(DATABASES={"default": {"ENGINE": "django.db.backends.postgresql"}})
+        django.setup()
+    options = conninfo_to_dict(dsn)
+    connection.settings_dict.update(NAME=options.pop("dbname"), OPTIONS=options)
+    stack.callback(connection.close)
+    rows = _model(dims).objects
+
+    def search(_: Any, query: Any, weights: Any) -> list[int]:
+        found = rows.nearest("embedding", query, weights).values_list("id", "distance")
+        return [key for key, _ in found[:10]]
+
+    return Method(search)
+
+
+@cache
+def _model(dims: int) -> Any:
+    class Row(models.Model):
+        id = models.BigIntegerField(primary_key=True)
+        embedding = VectorField(dimensions=dims)
+        objects = SearchQuerySet.as_manager()
+
+        class Meta:
+            app_label = f"width_{dims}"
+            db_table = OURS
+
+    return Row
