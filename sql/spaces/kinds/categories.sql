@@ -1,5 +1,18 @@
 -- The kind category. Its value is a label, and labels are compared byte by byte, whatever their collation.
 
+CREATE OR REPLACE FUNCTION cdr._category_kinds()
+RETURNS json
+LANGUAGE sql IMMUTABLE PARALLEL SAFE
+RETURN $kinds${
+    "category": {
+        "family": "category",
+        "types": [
+            "text", "character varying", "character", "enum", "boolean", "smallint", "integer", "bigint", "uuid"],
+        "argument": "text", "value": "(%I::pg_catalog.text COLLATE pg_catalog.\"C\")",
+        "query": "one value of type %s",
+        "enum": {"value": "cdr._enum_value(%I)"}}
+}$kinds$::json;
+
 -- An enum's label can be renamed, so PostgreSQL does not call this cast immutable. A fit records
 -- the labels, and stops counting as one when any of them changes.
 CREATE OR REPLACE FUNCTION cdr._enum_value(x anyelement)

@@ -46,3 +46,43 @@ CREATE OR REPLACE FUNCTION cdr._most_labels()
 RETURNS integer
 LANGUAGE sql IMMUTABLE PARALLEL SAFE
 RETURN 1000;
+
+-- Each label that the examples have gets a coordinate. A category is a set of one label, at a length
+-- that puts two different ones 1 apart.
+CREATE OR REPLACE FUNCTION cdr._label_examples(examples cdr._examples, field cdr._field)
+RETURNS cdr._examples
+LANGUAGE plpgsql STABLE PARALLEL UNSAFE SET search_path FROM CURRENT AS $$
+DECLARE
+    -- Enough for any category. Of tags, the rarest are left out.
+    most_labels CONSTANT integer := 4000;
+    spelled jsonb;
+    sets jsonb[];
+    own text[];
+    label text;
+    coordinates double precision[];
+    vectors vector[];
+BEGIN
+    FOREACH spelled IN ARRAY examples.spellings LOOP
+        sets := sets || to_jsonb(CASE
+            WHEN field.kind = 'category' THEN array_remove(ARRAY[cdr._query_label(field, spelled)], NULL)
+            WHEN jsonb_typeof(spelled) = 'array' THEN cdr._tags_value(spelled)
+            ELSE cdr._tags_value(jsonb_build_array(spelled))
+        END);
+    END LOOP;
+    examples.labels := ARRAY(
+        SELECT member COLLATE "C" FROM unnest(sets) AS members, jsonb_array_elements_text(members) AS member
+        GROUP BY 1 ORDER BY count(*) DESC, 1 LIMIT most_labels);
+    FOR place IN 1 .. cardinality(sets) LOOP
+        own := ARRAY(SELECT jsonb_array_elements_text(sets[place]));
+        vectors[place] := NULL;
+        CONTINUE WHEN own = '{}';
+        coordinates := array_fill(0, ARRAY[cardinality(examples.labels)]);
+        FOREACH label IN ARRAY own LOOP
+            CONTINUE WHEN label <> ALL (examples.labels);
+            coordinates[array_position(examples.labels, label)] :=
+                1 / sqrt(CASE field.kind WHEN 'category' THEN 2 ELSE cardinality(own) END);
+        END LOOP;
+        vectors[place] := coordinates;
+    END LOOP;
+    RETURN cdr._with_points(examples, vectors, NULL);
+END $$;

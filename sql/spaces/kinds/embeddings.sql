@@ -1,5 +1,23 @@
 -- The kinds l2 and cosine.
 
+CREATE OR REPLACE FUNCTION cdr._embedding_kinds()
+RETURNS json
+LANGUAGE sql IMMUTABLE PARALLEL SAFE
+RETURN $kinds${
+    "l2": {
+        "family": "embedding", "types": ["vector", "halfvec", "real[]"], "argument": "vector",
+        "options": ["model", "of"],
+        "value": "cdr._embedding_value(%I)", "in_index": "cdr._embedding_of(%I)",
+        "as_query": "cdr._embedding_value(%I)::pg_catalog.text::pg_catalog.jsonb",
+        "query": "a list of finite numbers"},
+    "cosine": {
+        "family": "embedding", "types": ["vector", "halfvec", "real[]"], "argument": "vector",
+        "options": ["model", "of"],
+        "value": "cdr._embedding_value(%I)", "in_index": "cdr._embedding_of(%I)",
+        "as_query": "cdr._embedding_value(%I)::pg_catalog.text::pg_catalog.jsonb",
+        "query": "a list of finite numbers that are not all zero"}
+}$kinds$::json;
+
 CREATE OR REPLACE FUNCTION cdr._embedding_value(x vector)
 RETURNS vector
 LANGUAGE sql IMMUTABLE PARALLEL SAFE

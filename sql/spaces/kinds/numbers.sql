@@ -1,5 +1,30 @@
 -- The kinds number, log, count and time. Each has one number as its value, and d is the difference.
 
+CREATE OR REPLACE FUNCTION cdr._number_kinds()
+RETURNS json
+LANGUAGE sql IMMUTABLE PARALLEL SAFE
+RETURN $kinds${
+    "number": {
+        "family": "number", "types": ["smallint", "integer", "bigint", "real", "double precision", "numeric"],
+        "argument": "double precision", "value": "cdr._number_value(%I)", "in_index": "cdr._number_of(%I)",
+        "query": "a finite number",
+        "real": {"as_query": "%I::pg_catalog.float8"}},
+    "log": {
+        "family": "number", "types": ["smallint", "integer", "bigint", "real", "double precision", "numeric"],
+        "argument": "double precision", "value": "cdr._log_value(%I)", "in_index": "cdr._log_of(%I)",
+        "query": "a finite number above 0",
+        "real": {"as_query": "%I::pg_catalog.float8"}},
+    "count": {
+        "family": "number", "types": ["smallint", "integer", "bigint", "real", "double precision", "numeric"],
+        "argument": "double precision", "value": "cdr._count_value(cdr._number_of(%I))",
+        "query": "a finite number of 0 or more",
+        "real": {"as_query": "%I::pg_catalog.float8"}},
+    "time": {
+        "family": "number", "types": ["date", "timestamp without time zone", "timestamp with time zone"],
+        "argument": "double precision", "value": "cdr._time_value(%I)", "in_index": "cdr._time_of(%I)",
+        "query": "a date or a time, as text"}
+}$kinds$::json;
+
 -- Within ±1e100, squares and their sums stay finite. NaN sorts above Infinity.
 CREATE OR REPLACE FUNCTION cdr._number_value(x double precision)
 RETURNS double precision
@@ -195,4 +220,57 @@ BEGIN
         asked.run := CASE WHEN field.fitted THEN cdr._number_run(number, (field.fit).mean, unit, NULL) END;
     END IF;
     RETURN asked;
+END $$;
+
+-- Numbers are measured from the first, in float64, so that large ones keep their differences. Under a
+-- bound, each counts by how far it lies outside.
+CREATE OR REPLACE FUNCTION cdr._number_examples(examples cdr._examples, field cdr._field)
+RETURNS cdr._examples
+LANGUAGE plpgsql STABLE PARALLEL UNSAFE SET search_path FROM CURRENT AS $$
+DECLARE
+    given jsonb := examples.spellings[1];
+    is_bound boolean := jsonb_typeof(given) = 'object';
+    least_allowed double precision := cdr._query_number(field, given -> 'at_least');
+    most_allowed double precision := cdr._query_number(field, given -> 'at_most');
+    number double precision;
+    vectors vector[];
+BEGIN
+    examples.is_fixed := is_bound;
+    examples.number_unit := examples.scale;
+    FOR place IN 1 .. cardinality(examples.spellings) LOOP
+        number := CASE WHEN place = 1 AND is_bound THEN coalesce(least_allowed, most_allowed)
+            ELSE cdr._query_number(field, examples.spellings[place]) END;
+        IF is_bound THEN
+            number := number - least(greatest(number, least_allowed), most_allowed);
+        END IF;
+        examples.number_origin := coalesce(examples.number_origin, number);
+        vectors[place] := CASE WHEN number IS NOT NULL
+            THEN ARRAY[cdr._within((number - examples.number_origin) / examples.scale, 1e12)]::vector END;
+    END LOOP;
+    examples.cap := examples.cap / examples.scale;
+    examples.scale := 1;
+    RETURN cdr._with_points(examples, vectors, NULL);
+END $$;
+
+CREATE OR REPLACE FUNCTION cdr._to_digits(x double precision, digits integer)
+RETURNS numeric
+LANGUAGE sql IMMUTABLE PARALLEL SAFE
+RETURN trim_scale(CASE WHEN x = 0 THEN 0 ELSE round(x::numeric, digits - 1 - floor(log(abs(x)))::integer) END);
+
+-- A number stays within the examples' range, so that no push leads to a price below 0.
+CREATE OR REPLACE FUNCTION cdr._number_at(field cdr._examples, point vector)
+RETURNS jsonb
+LANGUAGE plpgsql STABLE PARALLEL SAFE SET search_path FROM CURRENT SET timezone = 'UTC' AS $$
+DECLARE
+    step double precision := (
+        SELECT least(greatest((point::real[])[1], min(example)), max(example)) * field.unit * field.number_unit
+        FROM unnest(field.points) AS own, unnest(own::real[]) AS example);
+    number double precision := field.number_origin + step;
+BEGIN
+    RETURN CASE field.kind
+        WHEN 'number' THEN to_jsonb(trim_scale(field.number_origin::numeric + cdr._to_digits(step, 6)))
+        WHEN 'log' THEN to_jsonb(cdr._to_digits(exp(cdr._within(number, 700)), 9))
+        WHEN 'count' THEN to_jsonb(cdr._to_digits(greatest(exp(least(number, 700)) - 1, 0), 9))
+        ELSE to_jsonb(to_timestamp(round((number * 86400)::numeric, 3)))
+    END;
 END $$;

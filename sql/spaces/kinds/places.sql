@@ -1,5 +1,17 @@
 -- The kind geo. A place is a point on a sphere, and d is the chord between two places, in km.
 
+CREATE OR REPLACE FUNCTION cdr._place_kinds()
+RETURNS json
+LANGUAGE sql IMMUTABLE PARALLEL SAFE
+RETURN $kinds${
+    "geo": {
+        "family": "place", "columns": ["latitude", "longitude"],
+        "types": ["smallint", "integer", "bigint", "real", "double precision", "numeric"],
+        "argument": "double precision[]", "value": "cdr._place_value(cdr._number_of(%I), cdr._number_of(%I))",
+        "as_query": "ARRAY[cdr._number_value(%I), cdr._number_value(%I)]",
+        "query": "[latitude, longitude] in degrees"}
+}$kinds$::json;
+
 CREATE OR REPLACE FUNCTION cdr._earth_radius()
 RETURNS double precision
 LANGUAGE sql IMMUTABLE PARALLEL SAFE

@@ -12,56 +12,11 @@
 CREATE OR REPLACE FUNCTION cdr._kinds()
 RETURNS json
 LANGUAGE sql IMMUTABLE PARALLEL SAFE
-RETURN $kinds${
-    "l2": {
-        "family": "embedding", "types": ["vector", "halfvec", "real[]"], "argument": "vector",
-        "options": ["model", "of"],
-        "value": "cdr._embedding_value(%I)", "in_index": "cdr._embedding_of(%I)",
-        "as_query": "cdr._embedding_value(%I)::pg_catalog.text::pg_catalog.jsonb",
-        "query": "a list of finite numbers"},
-    "cosine": {
-        "family": "embedding", "types": ["vector", "halfvec", "real[]"], "argument": "vector",
-        "options": ["model", "of"],
-        "value": "cdr._embedding_value(%I)", "in_index": "cdr._embedding_of(%I)",
-        "as_query": "cdr._embedding_value(%I)::pg_catalog.text::pg_catalog.jsonb",
-        "query": "a list of finite numbers that are not all zero"},
-    "number": {
-        "family": "number", "types": ["smallint", "integer", "bigint", "real", "double precision", "numeric"],
-        "argument": "double precision", "value": "cdr._number_value(%I)", "in_index": "cdr._number_of(%I)",
-        "query": "a finite number",
-        "real": {"as_query": "%I::pg_catalog.float8"}},
-    "log": {
-        "family": "number", "types": ["smallint", "integer", "bigint", "real", "double precision", "numeric"],
-        "argument": "double precision", "value": "cdr._log_value(%I)", "in_index": "cdr._log_of(%I)",
-        "query": "a finite number above 0",
-        "real": {"as_query": "%I::pg_catalog.float8"}},
-    "count": {
-        "family": "number", "types": ["smallint", "integer", "bigint", "real", "double precision", "numeric"],
-        "argument": "double precision", "value": "cdr._count_value(cdr._number_of(%I))",
-        "query": "a finite number of 0 or more",
-        "real": {"as_query": "%I::pg_catalog.float8"}},
-    "time": {
-        "family": "number", "types": ["date", "timestamp without time zone", "timestamp with time zone"],
-        "argument": "double precision", "value": "cdr._time_value(%I)", "in_index": "cdr._time_of(%I)",
-        "query": "a date or a time, as text"},
-    "geo": {
-        "family": "place", "columns": ["latitude", "longitude"],
-        "types": ["smallint", "integer", "bigint", "real", "double precision", "numeric"],
-        "argument": "double precision[]", "value": "cdr._place_value(cdr._number_of(%I), cdr._number_of(%I))",
-        "as_query": "ARRAY[cdr._number_value(%I), cdr._number_value(%I)]",
-        "query": "[latitude, longitude] in degrees"},
-    "category": {
-        "family": "category",
-        "types": [
-            "text", "character varying", "character", "enum", "boolean", "smallint", "integer", "bigint", "uuid"],
-        "argument": "text", "value": "(%I::pg_catalog.text COLLATE pg_catalog.\"C\")",
-        "query": "one value of type %s",
-        "enum": {"value": "cdr._enum_value(%I)"}},
-    "tags": {
-        "family": "tags", "types": ["text[]", "character varying[]", "smallint[]", "integer[]", "bigint[]", "jsonb"],
-        "argument": "text[]", "value": "cdr._tags_value(%I)", "in_index": "cdr._tags_of(%I)",
-        "query": "a list of one or more texts or numbers"}
-}$kinds$::json;
+RETURN (
+    SELECT json_object_agg(key, value)
+    FROM unnest(ARRAY[
+        cdr._embedding_kinds(), cdr._number_kinds(), cdr._place_kinds(), cdr._category_kinds(), cdr._tags_kinds()
+    ]) AS family, json_each(family));
 
 -- A field's entry, or NULL if there is no such kind.
 CREATE OR REPLACE FUNCTION cdr._rules(kind text, value_type text DEFAULT NULL)

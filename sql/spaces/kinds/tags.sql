@@ -1,6 +1,16 @@
 -- The kind tags. Its value is a set of labels, and d² = 2 − 2·|A ∩ B| / √(|A|·|B|). That is the squared
 -- distance between two vectors of length 1 with a coordinate for every tag.
 
+CREATE OR REPLACE FUNCTION cdr._tags_kinds()
+RETURNS json
+LANGUAGE sql IMMUTABLE PARALLEL SAFE
+RETURN $kinds${
+    "tags": {
+        "family": "tags", "types": ["text[]", "character varying[]", "smallint[]", "integer[]", "bigint[]", "jsonb"],
+        "argument": "text[]", "value": "cdr._tags_value(%I)", "in_index": "cdr._tags_of(%I)",
+        "query": "a list of one or more texts or numbers"}
+}$kinds$::json;
+
 -- Each tag once, as text. NULL elements are passed over, and an empty set is missing.
 CREATE OR REPLACE FUNCTION cdr._tags_value(x anyarray)
 RETURNS text[]
@@ -203,4 +213,16 @@ BEGIN
         asked.common_run := cdr._tags_run(common, cardinality(tags), fit.code_seed, cardinality(means), gain, NULL);
     END IF;
     RETURN asked;
+END $$;
+
+-- The set of tags that is nearest to a vector: its heaviest labels, for as long as they raise the cosine.
+CREATE OR REPLACE FUNCTION cdr._tags_at(field cdr._examples, value vector)
+RETURNS jsonb
+LANGUAGE plpgsql STABLE PARALLEL SAFE SET search_path FROM CURRENT AS $$
+BEGIN
+    RETURN (
+        SELECT jsonb_agg(label) OVER heaviest
+        FROM unnest(field.labels, value::real[]) WITH ORDINALITY AS tag (label, height, place)
+        WINDOW heaviest AS (ORDER BY height DESC, place)
+        ORDER BY sum(height) OVER heaviest / sqrt(count(*) OVER heaviest) DESC, place LIMIT 1);
 END $$;
