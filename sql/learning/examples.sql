@@ -81,6 +81,7 @@ BEGIN
         unit := greatest(unit, vector_norm(value - origin));
         place := place + 1;
     END LOOP;
+    field.points := NULL;
     IF origin IS NOT NULL THEN
         inverse := cdr._repeated(1 / unit, vector_dims(origin));
         step := cdr._repeated(1e-6 * unit, vector_dims(origin));  -- as in cdr._dusted

@@ -123,8 +123,7 @@ BEGIN
         movement := cdr._repeated(cdr._breadth(dims), dims);
         centre := cdr._mean(liked);
     END IF;
-    -- There is nothing between two values of a category.
-    IF field.kind = 'category' THEN
+    IF cdr._rules(field.kind) ? 'is_discrete' THEN
         centre := (
             SELECT point FROM unnest(liked) WITH ORDINALITY AS own (point, place)
             ORDER BY point <-> centre, place LIMIT 1);

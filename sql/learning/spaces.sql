@@ -19,20 +19,12 @@ BEGIN
     examples.scale := cdr._field_scale(field);
     examples.cap := field.cap;
     examples.spellings := given || ARRAY(SELECT nullif(unnest(others) -> field.name, 'null'));
-    CASE cdr._family(field.kind)
-        WHEN 'number' THEN
-            RETURN cdr._number_examples(examples, field);
-        WHEN 'category', 'tags' THEN
-            RETURN cdr._label_examples(examples, field);
-        WHEN 'embedding' THEN
-            vectors := array_prepend(cdr._query_embedding(field, given), ARRAY(SELECT unnest(vectors[:][slot:slot])));
-        WHEN 'place' THEN
-            vectors := ARRAY(
-                SELECT cdr._place_value(
-                    cdr._number_value((place ->> 0)::numeric), cdr._number_value((place ->> 1)::numeric))::vector
-                FROM unnest(examples.spellings) AS place);
-    END CASE;
-    RETURN cdr._with_points(examples, vectors, ids);
+    IF cdr._family(field.kind) = 'embedding' THEN
+        examples.points := array_prepend(cdr._query_embedding(field, given), ARRAY(SELECT unnest(vectors[:][slot:slot])));
+    ELSE
+        examples := cdr._kind_examples(examples, field);
+    END IF;
+    RETURN cdr._with_points(examples, examples.points, ids);
 END $$;
 
 CREATE OR REPLACE FUNCTION cdr._examples_in_space(
@@ -77,25 +69,8 @@ END $$;
 CREATE OR REPLACE FUNCTION cdr._value_at(field cdr._examples, point vector)
 RETURNS jsonb
 LANGUAGE plpgsql STABLE PARALLEL SAFE SET search_path FROM CURRENT AS $$
-DECLARE
-    -- An example's own value is given back as it came.
-    spelled jsonb := field.spellings[array_position(field.points, point)];
-    value vector := cdr._vector_at(field, point);
-    xyz double precision[];
 BEGIN
-    IF spelled IS NOT NULL THEN
-        RETURN spelled;
-    ELSIF field.number_origin IS NOT NULL THEN
-        RETURN cdr._number_at(field, point);
-    ELSIF field.kind = 'tags' THEN
-        RETURN cdr._tags_at(field, value);
-    ELSIF field.kind IN ('cosine', 'geo') AND vector_norm(value) = 0 THEN
-        value := field.origin;  -- opposite examples have no mean direction
-    END IF;
-    IF field.kind = 'geo' THEN
-        xyz := value::real[];
-        RETURN jsonb_build_array(
-            round(atan2d(xyz[3], sqrt(xyz[1] ^ 2 + xyz[2] ^ 2))::numeric, 6), round(atan2d(xyz[2], xyz[1])::numeric, 6));
-    END IF;
-    RETURN value::text::jsonb;
+    -- An example's own value is given back as it came.
+    RETURN coalesce(
+        field.spellings[array_position(field.points, point)], cdr._kind_value(field, point, cdr._vector_at(field, point)));
 END $$;

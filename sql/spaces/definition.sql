@@ -98,10 +98,13 @@ RETURNS json
 LANGUAGE plpgsql STABLE PARALLEL SAFE SET extra_float_digits = 3 AS $$
 BEGIN
     RETURN (
-        SELECT json_object_agg(name, json_strip_nulls(json_build_object(
-            'kind', kind, 'column', CASE WHEN cardinality(columns) = 1 THEN column_name END,
-            'columns', CASE WHEN cardinality(columns) > 1 THEN columns END, 'scale', given_scale, 'cap', cap,
-            'model', options -> 'model', 'of', of_column)))
+        SELECT json_object_agg(name, (
+            SELECT json_strip_nulls(json_object_agg(key, value)) FROM (
+                SELECT * FROM json_each(json_build_object(
+                    'kind', kind, 'column', CASE WHEN cardinality(columns) = 1 THEN column_name END,
+                    'columns', CASE WHEN cardinality(columns) > 1 THEN columns END, 'scale', given_scale, 'cap', cap,
+                    'of', of_column))
+                UNION ALL SELECT * FROM json_each(options::json)) AS declared))
         FROM unnest(fields));
 END $$;
 

@@ -35,12 +35,6 @@ RETURNS double precision
 LANGUAGE sql IMMUTABLE PARALLEL SAFE
 RETURN CASE WHEN fit.mean IS NOT NULL THEN fit.code_marks * sqrt(fit.variance) END;
 
--- Whether a field needs a graph. An embedding of three dimensions, such as a place, is served better by a box.
-CREATE OR REPLACE FUNCTION cdr._is_wide(kind text, fit cdr._field_fit)
-RETURNS boolean
-LANGUAGE sql IMMUTABLE PARALLEL SAFE
-RETURN coalesce(kind <> 'category' AND vector_dims(fit.center) > 3, false);
-
 -- Whether a number's rows lie so far from its fit that a graph would miss them. The planner's statistics
 -- tell at no cost. Where there are none, or they are hidden, as under row-level security, a sample does.
 CREATE OR REPLACE FUNCTION cdr._has_outgrown(table_name regclass, field cdr._field)

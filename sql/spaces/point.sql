@@ -29,6 +29,12 @@ RETURNS integer
 LANGUAGE sql IMMUTABLE PARALLEL SAFE
 RETURN coalesce(vector_dims((field.fit).center), field.declared_dims, 1) + 1;
 
+-- Whether a field needs a graph. An embedding of three dimensions, such as a place, is served better by a box.
+CREATE OR REPLACE FUNCTION cdr._is_wide(kind text, fit cdr._field_fit)
+RETURNS boolean
+LANGUAGE sql IMMUTABLE PARALLEL SAFE
+RETURN coalesce(vector_dims(fit.center) > 3 AND NOT cdr._rules(kind) ? 'is_discrete', false);
+
 -- The body of a space's point function, whose arguments are the values of its fields. A field
 -- without a fit is all zeros. With no fit at all the point is NULL, which an index leaves out.
 -- A sketch's trigger copies this body, and relies on its ending with its one RETURN.
@@ -46,8 +52,8 @@ BEGIN
     END IF;
     FOR place IN 1 .. cardinality(fields) LOOP
         field := fields[place];
-        IF field.fitted AND cdr._family(field.kind) = 'embedding' THEN
-            fetching := fetching || format('$%s := cdr._fetched($%1$s, %L); ', place, field.kind = 'cosine');
+        IF field.fitted AND cdr._rules(field.kind) ? 'fetched' THEN
+            fetching := fetching || format('%1$s := ' || (cdr._rules(field.kind) ->> 'fetched') || '; ', '$' || place);
         END IF;
         run := CASE
             WHEN field.fitted THEN cdr._run_sql(field, '$' || place, cdr._point_unit(field, cdr._field_scale(field)))

@@ -15,23 +15,25 @@ BEGIN
         FROM unnest(space.fields) AS field);
 END $$;
 
--- The SQL for an array with a key for each of a row's categories and tags, or NULL if there are none.
+-- The SQL for an array with a key for each of a row's labels, or NULL if no field has any.
 -- Each field's place seeds its hashes, so that equal labels of two fields have different keys.
 CREATE OR REPLACE FUNCTION cdr._label_keys_sql(fields cdr._field[])
 RETURNS text
 LANGUAGE plpgsql STABLE PARALLEL SAFE AS $$
 DECLARE
-    categories text[];
+    rules jsonb;
+    singles text[];
     lists text[];
 BEGIN
     FOR place IN 1 .. cardinality(fields) LOOP
-        IF fields[place].kind = 'category' THEN
-            categories := categories || format('cdr._label_key(%s, %s)', cdr._indexed_value_sql(fields[place]), place);
-        ELSIF fields[place].kind = 'tags' THEN
-            lists := lists || format('cdr._tag_keys(%s, %s)', cdr._indexed_value_sql(fields[place]), place);
+        rules := cdr._rules(fields[place].kind);
+        IF rules ? 'key' THEN
+            singles := singles || format(rules ->> 'key', cdr._indexed_value_sql(fields[place]), place);
+        ELSIF rules ? 'keys' THEN
+            lists := lists || format(rules ->> 'keys', cdr._indexed_value_sql(fields[place]), place);
         END IF;
     END LOOP;
-    lists := lists || ('ARRAY[' || array_to_string(categories, ', ') || ']');
+    lists := lists || ('ARRAY[' || array_to_string(singles, ', ') || ']');
     RETURN '(' || nullif(array_to_string(lists, ' OPERATOR(pg_catalog.||) '), '') || ')';
 END $$;
 

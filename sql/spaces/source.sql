@@ -33,7 +33,7 @@ BEGIN
         field_names := field_names || field.name;
         field_sizes := field_sizes || dims + 1;
         graph_fields := graph_fields || (field.fitted AND cdr._is_wide(field.kind, field.fit));
-        IF field.fitted AND field.kind <> 'category' AND NOT cdr._is_wide(field.kind, field.fit) THEN
+        IF field.fitted AND NOT (cdr._rules(field.kind) ? 'is_discrete' OR cdr._is_wide(field.kind, field.fit)) THEN
             FOR place IN start + 1 .. start + dims LOOP
                 box_positions := box_positions || place;
             END LOOP;

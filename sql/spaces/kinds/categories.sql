@@ -9,7 +9,7 @@ RETURN $kinds${
         "types": [
             "text", "character varying", "character", "enum", "boolean", "smallint", "integer", "bigint", "uuid"],
         "argument": "text", "value": "(%I::pg_catalog.text COLLATE pg_catalog.\"C\")",
-        "query": "one value of type %s",
+        "query": "one value of type %s", "key": "cdr._label_key(%s, %s)", "is_discrete": true,
         "enum": {"value": "cdr._enum_value(%I)"}}
 }$kinds$::json;
 
@@ -181,4 +181,14 @@ BEGIN
         asked.rare_labels := ARRAY[label];
     END IF;
     RETURN asked;
+END $$;
+
+-- At this height, two labels are 1 apart.
+CREATE OR REPLACE FUNCTION cdr._category_examples(examples cdr._examples, field cdr._field)
+RETURNS cdr._examples
+LANGUAGE plpgsql STABLE PARALLEL SAFE AS $$
+BEGIN
+    RETURN cdr._label_examples(examples, ARRAY(
+        SELECT CASE WHEN label IS NOT NULL THEN jsonb_build_object(label, sqrt(0.5)) END
+        FROM unnest(examples.spellings) AS given, cdr._query_label(field, given) AS label));
 END $$;

@@ -47,42 +47,53 @@ RETURNS integer
 LANGUAGE sql IMMUTABLE PARALLEL SAFE
 RETURN 1000;
 
--- Each label that the examples have gets a coordinate. A category is a set of one label, at a length
--- that puts two different ones 1 apart.
-CREATE OR REPLACE FUNCTION cdr._label_examples(examples cdr._examples, field cdr._field)
-RETURNS cdr._examples
-LANGUAGE plpgsql STABLE PARALLEL UNSAFE SET search_path FROM CURRENT AS $$
-DECLARE
-    -- Enough for any category. Of tags, the rarest are left out.
-    most_labels CONSTANT integer := 4000;
-    spelled jsonb;
-    sets jsonb[];
-    own text[];
-    label text;
-    coordinates double precision[];
-    vectors vector[];
+-- How far the frequencies of labels have moved.
+CREATE OR REPLACE FUNCTION cdr._shift_of_labels(before cdr._field_fit, today cdr._field_fit)
+RETURNS double precision
+LANGUAGE plpgsql IMMUTABLE PARALLEL SAFE AS $$
 BEGIN
-    FOREACH spelled IN ARRAY examples.spellings LOOP
-        sets := sets || to_jsonb(CASE
-            WHEN field.kind = 'category' THEN array_remove(ARRAY[cdr._query_label(field, spelled)], NULL)
-            WHEN jsonb_typeof(spelled) = 'array' THEN cdr._tags_value(spelled)
-            ELSE cdr._tags_value(jsonb_build_array(spelled))
-        END);
-    END LOOP;
+    RETURN (
+        SELECT sqrt(sum((coalesce(was.share, 0) - coalesce(now.share, 0)) ^ 2))
+        FROM unnest(before.label_keys, before.frequencies) AS was (key, share)
+        FULL JOIN unnest(today.label_keys, today.frequencies) AS now (key, share) USING (key));
+END $$;
+
+CREATE OR REPLACE FUNCTION cdr._shift_of_center(before cdr._field_fit, today cdr._field_fit)
+RETURNS double precision
+LANGUAGE plpgsql IMMUTABLE PARALLEL SAFE SET search_path FROM CURRENT AS $$
+BEGIN
+    RETURN CASE WHEN vector_dims(before.center) <> vector_dims(today.center) THEN 'Infinity'
+        ELSE sqrt(cdr._squared_gap(today.center, before.center)) END;
+END $$;
+
+-- Gives a coordinate to each label that the examples have. `heights` has an object for each example, with
+-- the coordinates of its labels, or NULL if it has none.
+CREATE OR REPLACE FUNCTION cdr._label_examples(examples cdr._examples, heights jsonb[])
+RETURNS cdr._examples
+LANGUAGE plpgsql STABLE PARALLEL SAFE SET search_path FROM CURRENT AS $$
+DECLARE
+    -- Enough for any category. Of tags and words, those that the fewest examples have are left out.
+    most_labels CONSTANT integer := 4000;
+BEGIN
     examples.labels := ARRAY(
-        SELECT member COLLATE "C" FROM unnest(sets) AS members, jsonb_array_elements_text(members) AS member
+        SELECT label COLLATE "C" FROM unnest(heights) AS own, jsonb_object_keys(own) AS label
         GROUP BY 1 ORDER BY count(*) DESC, 1 LIMIT most_labels);
-    FOR place IN 1 .. cardinality(sets) LOOP
-        own := ARRAY(SELECT jsonb_array_elements_text(sets[place]));
-        vectors[place] := NULL;
-        CONTINUE WHEN own = '{}';
-        coordinates := array_fill(0, ARRAY[cardinality(examples.labels)]);
-        FOREACH label IN ARRAY own LOOP
-            CONTINUE WHEN label <> ALL (examples.labels);
-            coordinates[array_position(examples.labels, label)] :=
-                1 / sqrt(CASE field.kind WHEN 'category' THEN 2 ELSE cardinality(own) END);
-        END LOOP;
-        vectors[place] := coordinates;
-    END LOOP;
-    RETURN cdr._with_points(examples, vectors, NULL);
+    examples.points := ARRAY(
+        SELECT CASE WHEN own IS NOT NULL THEN ARRAY(
+            SELECT coalesce((own -> label)::double precision, 0) FROM unnest(examples.labels) AS label)::vector END
+        FROM unnest(heights) AS own);
+    RETURN examples;
+END $$;
+
+-- The set of labels that is nearest to a vector: its heaviest ones, for as long as they raise the cosine.
+CREATE OR REPLACE FUNCTION cdr._labels_at(examples cdr._examples, value vector, most integer DEFAULT NULL)
+RETURNS jsonb
+LANGUAGE plpgsql STABLE PARALLEL SAFE SET search_path FROM CURRENT AS $$
+BEGIN
+    RETURN (
+        SELECT jsonb_agg(label) OVER heaviest
+        FROM unnest(examples.labels, value::real[]) WITH ORDINALITY AS own (label, height, place)
+        WINDOW heaviest AS (ORDER BY height DESC, place)
+        ORDER BY count(*) OVER heaviest > most, sum(height) OVER heaviest / sqrt(count(*) OVER heaviest) DESC, place
+        LIMIT 1);
 END $$;

@@ -9,13 +9,13 @@ RETURN $kinds${
         "options": ["model", "of"],
         "value": "cdr._embedding_value(%I)", "in_index": "cdr._embedding_of(%I)",
         "as_query": "cdr._embedding_value(%I)::pg_catalog.text::pg_catalog.jsonb",
-        "query": "a list of finite numbers"},
+        "fetched": "cdr._fetched(%1$s, false)", "query": "a list of finite numbers"},
     "cosine": {
         "family": "embedding", "types": ["vector", "halfvec", "real[]"], "argument": "vector",
         "options": ["model", "of"],
         "value": "cdr._embedding_value(%I)", "in_index": "cdr._embedding_of(%I)",
         "as_query": "cdr._embedding_value(%I)::pg_catalog.text::pg_catalog.jsonb",
-        "query": "a list of finite numbers that are not all zero"}
+        "fetched": "cdr._fetched(%1$s, true)", "query": "a list of finite numbers that are not all zero"}
 }$kinds$::json;
 
 CREATE OR REPLACE FUNCTION cdr._embedding_value(x vector)
@@ -144,7 +144,11 @@ BEGIN
         INTO dims;
     END IF;
     source := cdr._values_of(table_name, cdr._usable_value_sql(field, dims));
-    EXECUTE 'SELECT count(value), avg(value) FROM ' || source INTO fit.row_count, fit.center;
+    -- pgvector 0.8.6 cannot combine averages of nothing from parallel workers.
+    EXECUTE 'SELECT count(value) FROM ' || source INTO fit.row_count;
+    IF fit.row_count > 0 THEN
+        EXECUTE 'SELECT avg(value) FROM ' || source INTO fit.center;
+    END IF;
     EXECUTE 'SELECT coalesce(avg(cdr._squared_gap(value, $1)), 0) FROM ' || source
     INTO fit.variance USING fit.center;
     IF field.kind = 'cosine' AND fit.variance < rounding_variance THEN
@@ -207,4 +211,12 @@ BEGIN
             cdr._filled(center, unit, 1e-10 * unit), NULL);
     END IF;
     RETURN asked;
+END $$;
+
+-- Opposite directions have no mean, so the first is taken.
+CREATE OR REPLACE FUNCTION cdr._embedding_at(examples cdr._examples, value vector)
+RETURNS jsonb
+LANGUAGE plpgsql STABLE PARALLEL SAFE SET search_path FROM CURRENT AS $$
+BEGIN
+    RETURN (CASE WHEN examples.kind = 'cosine' AND vector_norm(value) = 0 THEN examples.origin ELSE value END)::text;
 END $$;

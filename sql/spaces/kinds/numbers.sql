@@ -249,7 +249,8 @@ BEGIN
     END LOOP;
     examples.cap := examples.cap / examples.scale;
     examples.scale := 1;
-    RETURN cdr._with_points(examples, vectors, NULL);
+    examples.points := vectors;
+    RETURN examples;
 END $$;
 
 CREATE OR REPLACE FUNCTION cdr._to_digits(x double precision, digits integer)

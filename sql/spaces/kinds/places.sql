@@ -110,3 +110,25 @@ BEGIN
     asked.run := CASE WHEN field.fitted THEN cdr._place_run(place, (field.fit).center, unit, NULL) END;
     RETURN asked;
 END $$;
+
+CREATE OR REPLACE FUNCTION cdr._place_examples(examples cdr._examples)
+RETURNS cdr._examples
+LANGUAGE plpgsql STABLE PARALLEL SAFE SET search_path FROM CURRENT AS $$
+BEGIN
+    examples.points := ARRAY(
+        SELECT cdr._place_value(
+            cdr._number_value((place ->> 0)::numeric), cdr._number_value((place ->> 1)::numeric))::vector
+        FROM unnest(examples.spellings) AS place);
+    RETURN examples;
+END $$;
+
+-- Between opposite places there is none, so the first is taken.
+CREATE OR REPLACE FUNCTION cdr._place_at(examples cdr._examples, value vector)
+RETURNS jsonb
+LANGUAGE plpgsql STABLE PARALLEL SAFE SET search_path FROM CURRENT AS $$
+DECLARE
+    xyz double precision[] := (CASE WHEN vector_norm(value) > 0 THEN value ELSE examples.origin END)::real[];
+BEGIN
+    RETURN jsonb_build_array(
+        round(atan2d(xyz[3], sqrt(xyz[1] ^ 2 + xyz[2] ^ 2))::numeric, 6), round(atan2d(xyz[2], xyz[1])::numeric, 6));
+END $$;

@@ -1,14 +1,22 @@
--- The kinds of field. Each has an entry here, and belongs to a family, whose file in this folder has
+-- The kinds of field. Each belongs to a family, whose file in this folder has all that is particular to it:
+--     the rules     listed below
 --     the value     a column as the field compares it, or NULL where it counts as missing
 --     the run       the value's coordinates in a point, and the SQL that computes them
 --     the fit       what is measured over the table
 --     the query     what a query's value says about each row
--- Writes to an indexed table call the first two, so those raise no error, and since indexes and sketches
--- store their results, those must never change.
+--     the examples  values as vectors, from which sql/learning learns, and back
+-- This file only leads to them. Writes to an indexed table call the value and the run, so those raise no
+-- error, and since indexes and sketches store their results, those must never change.
 
--- `value` takes the columns' names. `in_index` is the same value for an index: see cdr._refuse_type.
--- `as_query` gives a row's value as a query has it, where that is not simply the column.
--- `argument` is the value's type. The entry of a column's type overrides the others.
+-- The rules of every kind. An entry under the name of a column's type overrides the others.
+--     family, types, columns, options   what a declaration may say
+--     value         the SQL for the value, which takes the columns' names
+--     in_index      the same for an index, if it differs: see cdr._refuse_type
+--     argument      the type of that, and `fetched` what a point function first does to it
+--     as_query      a row's value as a query has it, where that is not simply the column
+--     query         what a query must give, for the error
+--     key, keys     the SQL for the key or the keys under which an index lists a row's labels
+--     is_discrete   there is nothing between two values
 CREATE OR REPLACE FUNCTION cdr._kinds()
 RETURNS json
 LANGUAGE sql IMMUTABLE PARALLEL SAFE
@@ -89,5 +97,44 @@ BEGIN
         WHEN 'place' THEN cdr._read_place(field, given, unit)
         WHEN 'category' THEN cdr._read_category(field, given, unit)
         WHEN 'tags' THEN cdr._read_tags(field, given, unit)
+    END;
+END $$;
+
+-- How far the mean has moved, in the units of d.
+CREATE OR REPLACE FUNCTION cdr._shift_of_mean(kind text, before cdr._field_fit, today cdr._field_fit)
+RETURNS double precision
+LANGUAGE plpgsql IMMUTABLE PARALLEL SAFE AS $$
+BEGIN
+    RETURN CASE WHEN before.row_count IS NOT NULL AND today.row_count > 0 THEN CASE cdr._family(kind)
+        WHEN 'number' THEN abs(today.mean - before.mean)
+        WHEN 'category' THEN cdr._shift_of_labels(before, today) / sqrt(2)
+        WHEN 'tags' THEN cdr._shift_of_labels(before, today)
+        ELSE cdr._shift_of_center(before, today)
+    END END;
+END $$;
+
+-- Turns the examples' `spellings` into `points` that are d apart. Embeddings are such points already.
+CREATE OR REPLACE FUNCTION cdr._kind_examples(examples cdr._examples, field cdr._field)
+RETURNS cdr._examples
+LANGUAGE plpgsql STABLE PARALLEL UNSAFE AS $$
+BEGIN
+    RETURN CASE cdr._family(field.kind)
+        WHEN 'number' THEN cdr._number_examples(examples, field)
+        WHEN 'place' THEN cdr._place_examples(examples)
+        WHEN 'category' THEN cdr._category_examples(examples, field)
+        WHEN 'tags' THEN cdr._tags_examples(examples)
+    END;
+END $$;
+
+-- The reverse, for a point between the examples. `value` is the point in the units of d.
+CREATE OR REPLACE FUNCTION cdr._kind_value(examples cdr._examples, point vector, value vector)
+RETURNS jsonb
+LANGUAGE plpgsql STABLE PARALLEL SAFE AS $$
+BEGIN
+    RETURN CASE cdr._family(examples.kind)
+        WHEN 'number' THEN cdr._number_at(examples, point)
+        WHEN 'place' THEN cdr._place_at(examples, value)
+        WHEN 'tags' THEN cdr._labels_at(examples, value)
+        ELSE cdr._embedding_at(examples, value)
     END;
 END $$;

@@ -8,7 +8,7 @@ RETURN $kinds${
     "tags": {
         "family": "tags", "types": ["text[]", "character varying[]", "smallint[]", "integer[]", "bigint[]", "jsonb"],
         "argument": "text[]", "value": "cdr._tags_value(%I)", "in_index": "cdr._tags_of(%I)",
-        "query": "a list of one or more texts or numbers"}
+        "query": "a list of one or more texts or numbers", "keys": "cdr._tag_keys(%s, %s)"}
 }$kinds$::json;
 
 -- Each tag once, as text. NULL elements are passed over, and an empty set is missing.
@@ -174,6 +174,12 @@ BEGIN
     RETURN sqrt(2 - 2 * shared / sqrt(cardinality(tags)::double precision * cardinality(query)));
 END $$;
 
+-- One tag stands for a list of one.
+CREATE OR REPLACE FUNCTION cdr._query_tags(given jsonb)
+RETURNS text[]
+LANGUAGE sql IMMUTABLE PARALLEL SAFE
+RETURN cdr._tags_value('[]'::jsonb || given);
+
 CREATE OR REPLACE FUNCTION cdr._read_tags(field cdr._field, given jsonb, unit double precision)
 RETURNS cdr._field_query
 LANGUAGE plpgsql STABLE PARALLEL SAFE AS $$
@@ -182,7 +188,7 @@ DECLARE
     -- so this is less than for a category.
     most_rare_rows CONSTANT integer := 150;
     fit cdr._field_fit := field.fit;
-    tags text[] := cdr._tags_value(CASE jsonb_typeof(given) WHEN 'array' THEN given ELSE jsonb_build_array(given) END);
+    tags text[] := cdr._query_tags(given);
     means real[] := fit.center;
     gain double precision := cdr._coordinate(1, unit);
     tag text;
@@ -215,14 +221,11 @@ BEGIN
     RETURN asked;
 END $$;
 
--- The set of tags that is nearest to a vector: its heaviest labels, for as long as they raise the cosine.
-CREATE OR REPLACE FUNCTION cdr._tags_at(field cdr._examples, value vector)
-RETURNS jsonb
-LANGUAGE plpgsql STABLE PARALLEL SAFE SET search_path FROM CURRENT AS $$
+CREATE OR REPLACE FUNCTION cdr._tags_examples(examples cdr._examples)
+RETURNS cdr._examples
+LANGUAGE plpgsql STABLE PARALLEL SAFE AS $$
 BEGIN
-    RETURN (
-        SELECT jsonb_agg(label) OVER heaviest
-        FROM unnest(field.labels, value::real[]) WITH ORDINALITY AS tag (label, height, place)
-        WINDOW heaviest AS (ORDER BY height DESC, place)
-        ORDER BY sum(height) OVER heaviest / sqrt(count(*) OVER heaviest) DESC, place LIMIT 1);
+    RETURN cdr._label_examples(examples, ARRAY(
+        SELECT (SELECT jsonb_object_agg(tag, 1 / sqrt(cardinality(tags))) FROM unnest(tags) AS tag)
+        FROM unnest(examples.spellings) AS given, cdr._query_tags(given) AS tags));
 END $$;
