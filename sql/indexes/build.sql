@@ -111,12 +111,12 @@ BEGIN
             NULL, concurrent);
     END IF;
     IF layout.lists_categories THEN
-        -- The condition is always true. It makes this member depend on the function, as the others do.
+        -- The condition is always true. It makes these members depend on the function, as the others do.
         -- REINDEX CONCURRENTLY would drop it if PostgreSQL could see that it is.
         RETURN QUERY SELECT cdr._member_statements(
-            target, stem || '_cdr_cat', format('USING gin ((%s)) WITH (fastupdate = off)', target.category_keys),
-            format('cdr._lists_categories(%s()) AND (%s) IS NOT NULL', index.function, target.category_keys),
-            concurrent);
+            target, stem || '_' || list.suffix, list.definition,
+            format('cdr._lists_categories(%s()) AND %s', index.function, list.condition), concurrent)
+        FROM cdr._space_lists(target.relation, target.name) AS list;
     END IF;
     IF cardinality((layout.graphs[1]).repeats) > 0 THEN
         RETURN QUERY SELECT cdr._member_statements(

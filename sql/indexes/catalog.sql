@@ -66,6 +66,14 @@ BEGIN
         AND (cardinality(((index.layout).graphs[1]).repeats) > 0 AND index.repeats_member IS NULL) IS NOT TRUE;
 END $$;
 
+-- The keys of a list of words are text, and those of a list of labels numbers.
+CREATE OR REPLACE FUNCTION cdr._word_lists_among(members regclass[])
+RETURNS bigint
+LANGUAGE sql STABLE PARALLEL SAFE
+RETURN (
+    SELECT count(*) FROM pg_index JOIN pg_attribute ON (attrelid, attnum) = (indexrelid, 1)
+    WHERE indexrelid = ANY (members) AND indisvalid AND atttypid = 'text'::regtype);
+
 -- Which graph of its layout an HNSW member holds. A frame has only one.
 CREATE OR REPLACE FUNCTION cdr._graph_number(member oid)
 RETURNS integer
@@ -159,6 +167,10 @@ BEGIN
             ELSE NOT target.is_space AND target.name = ANY (found_group.columns)
                 AND (layout.dims <> (target.shape).dims AND target.any_width) IS NOT TRUE
         END IS NOT TRUE;
+        IF layout.source = 'space' AND cdr._listed_fields(target.outline) > cdr._word_lists_among(index.members) THEN
+            index.complete := false;
+            index.problem := 'the build of the index is not complete';
+        END IF;
         index.problem := coalesce(cdr._misfit(target, layout), index.problem);
         IF index.problem IS NULL THEN
             usable := usable || index;

@@ -286,7 +286,12 @@ BEGIN
     FROM (SELECT (target.shape).*) AS shape;
     layout.field_graphs := field_graphs;
     layout.sample_rows := cardinality(sample);
-    layout.lists_categories := source = 'space' AND target.category_keys IS NOT NULL;
+    layout.lists_categories := source = 'space' AND EXISTS (SELECT FROM cdr._space_lists(target.relation, target.name));
+    IF cdr._listed_fields(target.outline) = cardinality(layout.field_names) AND target.is_space THEN
+        layout.graphs := '{}';
+        layout.beyond_box := array_fill(0, ARRAY[layout.dims]);
+        RETURN layout;
+    END IF;
     IF source <> 'sketches' AND NOT compact THEN
         layout := cdr._with_box(layout, target);
     END IF;
@@ -306,7 +311,7 @@ BEGIN
     RETURN layout;
 END $$;
 
--- Whether the box serves every set of weights.
+-- Whether the box, or a space's lists of words, serve every set of weights.
 CREATE OR REPLACE FUNCTION cdr._box_is_whole(layout cdr.index_layout)
 RETURNS boolean
 LANGUAGE sql IMMUTABLE PARALLEL SAFE

@@ -4,6 +4,7 @@
 --     pools               its values, and the squares of pools    lift.sql
 --     signs               two bits for each coordinate            signs.sql
 --     frame               a sketch, and all its squares           frames.sql
+--     lists               its words, in GIN indexes and no graph  spaces/lists.sql
 --     l2, cosine, ip      itself, in the user's own HNSW index    plain.sql
 
 -- A layout is a literal in its function, so its type can never gain an attribute to say this.
@@ -12,6 +13,7 @@ RETURNS text
 LANGUAGE plpgsql IMMUTABLE PARALLEL SAFE AS $$
 BEGIN
     RETURN CASE
+        WHEN cardinality(layout.graphs) = 0 THEN 'lists'
         WHEN layout.graphs IS NULL THEN 'frame' WHEN (layout.graphs[1]).pool_gains IS NULL THEN 'signs' ELSE 'pools'
     END;
 END $$;

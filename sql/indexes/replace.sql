@@ -14,7 +14,7 @@ BEGIN
     IF own_name[2] <> new_name THEN
         EXECUTE format('ALTER FUNCTION %s() RENAME TO %I', index.function, new_name);
         FOR member IN
-            SELECT oid, substring(relname FROM E'_cdr_(?:idx|box|cat|rep|f\\d)$') AS ending
+            SELECT oid, substring(relname FROM E'_cdr_(?:idx|box|cat|rep|[fw]\\d+)$') AS ending
             FROM pg_class WHERE oid = ANY (index.members)
         LOOP
             CONTINUE WHEN member.ending IS NULL
@@ -97,7 +97,7 @@ BEGIN
         CROSS JOIN unnest(index.members) AS member
         JOIN pg_class c ON c.oid = member AND NOT c.relispartition
         WHERE index.function IS DISTINCT FROM kept_function
-            OR cardinality((index.layout).graphs) < cdr._graph_number(member)
+            OR nullif(cardinality((index.layout).graphs), 0) < cdr._graph_number(member)
         -- A list of categories of format 2 loses its tie to the function in REINDEX CONCURRENTLY.
         UNION
         SELECT list.oid::regclass FROM unnest(cdr._indexes_of(target)) AS index

@@ -85,7 +85,8 @@ BEGIN
     FOR place IN 1 .. cardinality(fields) LOOP
         field := fields[place];
         field.fit := fits[place];
-        CONTINUE WHEN (field.fit).mean IS NULL OR has_folds AND cdr._fold_reach(field.fit) IS NOT NULL;
+        CONTINUE WHEN (field.fit).mean IS NULL OR cdr._family(field.kind) <> 'number'
+            OR has_folds AND cdr._fold_reach(field.fit) IS NOT NULL;
         IF cdr._has_outgrown(table_name, field) THEN
             RETURN format('field "%s" has drifted far from its fit; run cdr.refit_space', field.name);
         END IF;

@@ -9,7 +9,9 @@
 CREATE OR REPLACE FUNCTION cdr._field_scale(field cdr._field)
 RETURNS double precision
 LANGUAGE sql IMMUTABLE PARALLEL SAFE
-RETURN coalesce(field.given_scale, field.cap, nullif(sqrt(2 * (field.fit).variance), 0), 1);
+RETURN coalesce(
+    field.given_scale, field.cap, (cdr._kinds()::jsonb -> field.kind -> 'scale')::double precision,
+    nullif(sqrt(2 * (field.fit).variance), 0), 1);
 
 -- The scale in a point. A point knows no cap, so under a small scale a capped field would outweigh all
 -- the others in a graph, though to a query most rows are equally far in it.

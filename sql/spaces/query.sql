@@ -78,7 +78,7 @@ BEGIN
         WHEN data_exception OR program_limit_exceeded THEN
             reason := left(SQLERRM, 200);
     END;
-    IF asked.gap IS NULL THEN
+    IF asked.gap IS NULL AND asked.is_blank IS NULL THEN
         RAISE invalid_parameter_value USING DETAIL = coalesce(reason, 'The value cannot be compared.'),
             MESSAGE = format(
                 'field "%s" of the query must be %s, not %s', field.name,
@@ -96,11 +96,13 @@ END $$;
 -- `rare_rows` is the condition that a row shares a rare label with the query. All other rows have about the
 -- same term for that label, so it is left out of a point `for_walk`. `is_partial` says that this left only
 -- a part of some field's run.
+--
+-- `score` is NULL for a blank query: one whose fields that have weight are all null, or hold no words.
 CREATE OR REPLACE FUNCTION cdr._prepare_query(
     table_name regclass, name text, outline jsonb, query jsonb, weights jsonb, shares jsonb, for_walk boolean,
     OUT score text, OUT parts text, OUT rare_rows text, OUT point_function text, OUT point vector,
     OUT gains double precision[], OUT is_partial boolean, OUT bends cdr._bend[], OUT typical double precision,
-    OUT folds double precision, OUT obstacle text)
+    OUT folds double precision, OUT obstacle text, OUT word_lists jsonb, OUT row_cost double precision)
 LANGUAGE plpgsql STABLE PARALLEL UNSAFE SET search_path FROM CURRENT SET extra_float_digits = 3
 SET plan_cache_mode = force_generic_plan AS $$
 DECLARE
@@ -111,6 +113,7 @@ DECLARE
     has_folds boolean := false;
     has_unfolded boolean := false;
     needs_graph boolean := false;
+    has_blanks boolean := false;
     field cdr._field;
     names text[];
     given jsonb;
@@ -149,7 +152,9 @@ BEGIN
     FOR place IN 1 .. cardinality(space.fields) LOOP
         field := space.fields[place];
         field.fit := fits[place];
-        IF (field.fit).mean IS NOT NULL AND NOT (has_folds AND (field.fit).code_marks IS NOT NULL) THEN
+        IF (field.fit).mean IS NOT NULL AND NOT (has_folds AND (field.fit).code_marks IS NOT NULL)
+            AND cdr._family(field.kind) = 'number'
+        THEN
             field.fit.code_marks := NULL;
             has_unfolded := true;
         END IF;
@@ -165,12 +170,18 @@ BEGIN
             field := cdr._field_for_query(table_name, home, field);
             scale := cdr._field_scale(field);
             unit := cdr._point_unit(field, scale);
-            IF outline ? 'ignores_caps' THEN
+            IF outline ? 'only_points' THEN
                 field.cap := NULL;
                 scale := unit;
+                given := CASE WHEN NOT cdr._rules(field.kind) ? 'is_listed' THEN given END;
             END IF;
-            asked := cdr._checked_value(field, given, unit);
-
+            IF given IS NOT NULL THEN
+                asked := cdr._checked_value(field, given, unit);
+            END IF;
+        END IF;
+        IF asked.gap IS NULL THEN
+            has_blanks := has_blanks OR weight > 0 AND query ? field.name;
+        ELSE
             -- A row that lacks the field gets the mean d² of those that have it.
             most := least(field.cap * weight / scale, 1e150);
             missing := CASE
@@ -179,6 +190,12 @@ BEGIN
             END;
             term := format('coalesce(cdr._term(%s, %L, %L), %L)', asked.gap, weight / scale, most, missing);
             terms := terms || term;
+            row_cost := coalesce(row_cost, 0) + coalesce(asked.cost, 0.2);
+            IF (asked.list).keys IS NOT NULL THEN
+                asked.list.gain := weight / scale;
+                asked.list.most := most;
+                word_lists := coalesce(word_lists, '[]') || to_jsonb(asked.list);
+            END IF;
             heaviest := greatest(heaviest, weight);
             weight := weight * (unit / scale);
             -- Points know nothing of a field without a fit, which matters unless all rows are alike in it.
@@ -227,6 +244,8 @@ BEGIN
     THEN
         PERFORM cdr._check_field_names(name, names, 'the query', query),
             cdr._check_field_names(name, names, CASE WHEN by_shares THEN 'shares' ELSE 'weights' END, weights);
+    ELSIF terms IS NULL AND has_blanks THEN
+        RETURN;
     ELSIF terms IS NULL THEN
         RAISE invalid_parameter_value USING MESSAGE = format(
             'no field of space "%s" counts: the query must give a value for a field whose weight is above 0', name);

@@ -33,7 +33,9 @@ BEGIN
         field_names := field_names || field.name;
         field_sizes := field_sizes || dims + 1;
         graph_fields := graph_fields || (field.fitted AND cdr._is_wide(field.kind, field.fit));
-        IF field.fitted AND NOT (cdr._rules(field.kind) ? 'is_discrete' OR cdr._is_wide(field.kind, field.fit)) THEN
+        IF field.fitted AND NOT cdr._rules(field.kind) ?| '{is_discrete, is_listed}'
+            AND NOT cdr._is_wide(field.kind, field.fit)
+        THEN
             FOR place IN start + 1 .. start + dims LOOP
                 box_positions := box_positions || place;
             END LOOP;
@@ -47,13 +49,16 @@ END $$;
 --
 -- `points` are Euclidean stand-ins for the query, and `gains` the weights of their coordinates. They are
 -- NULL where only scoring every row gives the right answer, and `obstacle` then says why. `is_bound` says
--- that there is one stand-in, whose distance never exceeds the true one. The `rare_rows` must be scored
--- beside those of a walk, and a walk should score `least_candidates`. The SQL holds the query as literals.
+-- that there is one stand-in, whose distance never exceeds the true one. The rows of the `lists` must be
+-- scored beside those of a walk, and a walk should score `least_candidates`. With neither points nor an obstacle,
+-- the lists alone answer. `row_cost` is about the microseconds that scoring a row takes. A query that `is_blank`
+-- has no hits. The SQL holds the query as literals.
 CREATE OR REPLACE FUNCTION cdr._aim_in_space(
     table_name regclass, name text, outline jsonb, query jsonb, weights jsonb, shares jsonb,
     OUT score text, OUT parts text, OUT rare_rows text, OUT point_function text,
     OUT points vector[], OUT gains vector[], OUT is_bound boolean,
-    OUT least_candidates integer, OUT obstacle text)
+    OUT least_candidates integer, OUT obstacle text, OUT lists jsonb, OUT row_cost double precision,
+    OUT is_blank boolean)
 LANGUAGE plpgsql STABLE PARALLEL UNSAFE SET search_path FROM CURRENT AS $$
 DECLARE
     -- Four times the usual ten results, so that they come early enough for a walk to be trusted.
@@ -65,8 +70,10 @@ BEGIN
         rare_rows := prepared.rare_rows;
         prepared := cdr._prepare_query(table_name, name, outline, query, weights, shares, for_walk => false);
     END IF;
-    score := prepared.score;
+    is_blank := prepared.score IS NULL;
+    score := coalesce(prepared.score, 'NULL::pg_catalog.float8');
     parts := prepared.parts;
+    row_cost := prepared.row_cost;
     rare_rows := coalesce(prepared.rare_rows, rare_rows);
     point_function := prepared.point_function;
     least_candidates := candidates_per_fold * prepared.folds;
@@ -77,19 +84,34 @@ BEGIN
     ELSIF prepared.point IS NOT NULL AND cdr._fits_walk(prepared.gains) THEN
         points := ARRAY[prepared.point];
         gains := ARRAY[prepared.gains::vector];
-        is_bound := prepared.is_partial IS NOT TRUE;
+        is_bound := prepared.is_partial IS NOT TRUE AND prepared.word_lists IS NULL;
     END IF;
-    IF points IS NULL THEN
+    IF rare_rows IS NOT NULL OR prepared.word_lists IS NOT NULL THEN
+        lists := jsonb_strip_nulls(jsonb_build_object(
+            'labels', rare_rows, 'words', prepared.word_lists, 'is_beside_walk', points IS NOT NULL));
+    END IF;
+    IF points IS NULL AND (prepared.obstacle IS NOT NULL OR lists IS NULL OR 0 < ANY (prepared.gains)) THEN
         obstacle := coalesce(prepared.obstacle, 'the index cannot follow these weights, caps or bounds');
     END IF;
 END $$;
 
--- The outline of the space as its points have it, with no caps. Each stand-in is a plain query in that space,
--- so it is the one to calibrate.
+-- The outline of the space as its points have it, with no caps and no text. Each stand-in is a plain query in
+-- that space, so it is the one to calibrate.
 CREATE OR REPLACE FUNCTION cdr._without_caps(outline jsonb)
 RETURNS jsonb
 LANGUAGE sql IMMUTABLE PARALLEL SAFE
-RETURN outline || '{"ignores_caps": true}';
+RETURN outline || '{"only_points": true}';
+
+-- The SQL for the distance from a row with these values to any row, in the fields that a query counts.
+-- NULL if the row has none of them.
+CREATE OR REPLACE FUNCTION cdr._score_from_row(
+    table_name regclass, name text, outline jsonb, query jsonb, weights jsonb, shares jsonb, row_values jsonb)
+RETURNS text
+LANGUAGE plpgsql STABLE PARALLEL UNSAFE AS $$
+BEGIN
+    query := (SELECT jsonb_object_agg(key, row_values -> key) FROM jsonb_each(query) WHERE value <> 'null');
+    RETURN (cdr._prepare_query(table_name, name, outline, query, weights, shares, for_walk => false)).score;
+END $$;
 
 -- Whether a field's values can be added up. Places and tags are lists too, but cannot.
 CREATE OR REPLACE FUNCTION cdr._is_embedding(outline jsonb, field_name text)
@@ -105,8 +127,13 @@ RETURNS void
 LANGUAGE plpgsql STABLE PARALLEL SAFE SET search_path FROM CURRENT AS $$
 DECLARE
     unfitted text := (SELECT string_agg(name, ', ') FROM unnest(space.fields) WHERE NOT fitted);
+    listed text := (SELECT string_agg(name, ', ') FROM unnest(space.fields) WHERE cdr._rules(kind) ? 'is_listed');
 BEGIN
-    IF unfitted IS NOT NULL THEN
+    IF listed IS NOT NULL THEN
+        RAISE feature_not_supported USING MESSAGE = format(
+            'sketches cannot hold the words of these fields of space "%s": %s; sketch a space without them',
+            space.name, listed);
+    ELSIF unfitted IS NOT NULL THEN
         RAISE object_not_in_prerequisite_state USING MESSAGE = format(
             'sketches need every field of space "%s" to be fitted, but these are not: %s; load ten rows '
             'or more that differ in them, and call cdr.refit_space', space.name, unfitted);

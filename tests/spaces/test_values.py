@@ -164,7 +164,7 @@ def test_times_do_not_depend_on_the_zone_of_the_session(conn, column_type, store
         ([1, 2], None, "the query must be a JSON object by field name"),
         ({"rooms": 1}, [1], "weights must be a JSON object by field name"),
         ({}, None, "no field of space .alike. counts"),
-        ({"rooms": 1, "price": None}, {"rooms": 0}, "no field of space .alike. counts"),
+        ({"rooms": 1, "price": None}, {"rooms": 0, "price": 0}, "no field of space .alike. counts"),
         ({"rooms": 1}, {"rooms": -1}, 'weight of field "rooms" must be a number from 0'),
         ({"rooms": 1}, {"rooms": "2"}, 'weight of field "rooms" must be a number from 0'),
         ({"rooms": 1}, {"rooms": 1e-60}, "the largest weight must be from 1e-50"),

@@ -85,15 +85,15 @@ BEGIN
     RETURN examples;
 END $$;
 
--- The set of labels that is nearest to a vector: its heaviest ones, for as long as they raise the cosine.
-CREATE OR REPLACE FUNCTION cdr._labels_at(examples cdr._examples, value vector, most integer DEFAULT NULL)
-RETURNS jsonb
-LANGUAGE plpgsql STABLE PARALLEL SAFE SET search_path FROM CURRENT AS $$
+-- The time of a search grows with the tags or the words of its query.
+CREATE OR REPLACE FUNCTION cdr._check_label_count(field_name text, what text, count integer)
+RETURNS void
+LANGUAGE plpgsql IMMUTABLE PARALLEL SAFE AS $$
+DECLARE
+    most CONSTANT integer := 10000;
 BEGIN
-    RETURN (
-        SELECT jsonb_agg(label) OVER heaviest
-        FROM unnest(examples.labels, value::real[]) WITH ORDINALITY AS own (label, height, place)
-        WINDOW heaviest AS (ORDER BY height DESC, place)
-        ORDER BY count(*) OVER heaviest > most, sum(height) OVER heaviest / sqrt(count(*) OVER heaviest) DESC, place
-        LIMIT 1);
+    IF count > most THEN
+        RAISE invalid_parameter_value USING MESSAGE = format(
+            'field "%s" of the query has %s %s, but at most %s are allowed', field_name, count, what, most);
+    END IF;
 END $$;

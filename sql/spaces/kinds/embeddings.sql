@@ -204,6 +204,7 @@ BEGIN
             field.name, vector_dims(embedding), field.columns[1], dims);
     END IF;
     asked.gap := format('cdr._%s_gap(%s, %L)', field.kind, cdr._sized_value_sql(field, dims), embedding);
+    asked.cost := 0.5 + dims / 200.0;
     asked.mean_square := cdr._squared_gap(embedding, center) + (field.fit).variance;
     IF field.fitted THEN
         asked.run := cdr._embedding_run(

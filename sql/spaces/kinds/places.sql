@@ -105,6 +105,7 @@ BEGIN
     asked.gap := format(
         'cdr._place_gap(cdr._number_value(%I), cdr._number_value(%I), %L, %L, %L)',
         field.columns[1], field.columns[2], latitude, longitude, cosd(latitude));
+    asked.cost := 1;
     asked.mean_square := (place[1] - center[1]) ^ 2 + (place[2] - center[2]) ^ 2 + (place[3] - center[3]) ^ 2
         + (field.fit).variance;
     asked.run := CASE WHEN field.fitted THEN cdr._place_run(place, (field.fit).center, unit, NULL) END;

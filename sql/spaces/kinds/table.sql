@@ -16,6 +16,8 @@
 --     as_query      a row's value as a query has it, where that is not simply the column
 --     query         what a query must give, for the error
 --     key, keys     the SQL for the key or the keys under which an index lists a row's labels
+--     scale         the default, if that is not the spread
+--     is_listed     the field has no coordinates, and an index lists its rows instead: see lists.sql
 --     is_discrete   there is nothing between two values
 CREATE OR REPLACE FUNCTION cdr._kinds()
 RETURNS json
@@ -23,7 +25,8 @@ LANGUAGE sql IMMUTABLE PARALLEL SAFE
 RETURN (
     SELECT json_object_agg(key, value)
     FROM unnest(ARRAY[
-        cdr._embedding_kinds(), cdr._number_kinds(), cdr._place_kinds(), cdr._category_kinds(), cdr._tags_kinds()
+        cdr._embedding_kinds(), cdr._number_kinds(), cdr._place_kinds(), cdr._category_kinds(), cdr._tags_kinds(),
+        cdr._text_kinds()
     ]) AS family, json_each(family));
 
 -- A field's entry, or NULL if there is no such kind.
@@ -62,6 +65,7 @@ BEGIN
             WHEN 'place' THEN cdr._measure_place(table_name, field)
             WHEN 'category' THEN cdr._measure_category(table_name, field, with_codes)
             WHEN 'tags' THEN cdr._measure_tags(table_name, field, with_codes)
+            WHEN 'text' THEN cdr._measure_text(table_name, field)
         END;
     ELSE
         fit.row_count := 0;
@@ -83,6 +87,7 @@ BEGIN
         WHEN 'place' THEN cdr._place_run_sql(field, value, unit)
         WHEN 'category' THEN cdr._category_run_sql(field, value, unit)
         WHEN 'tags' THEN cdr._tags_run_sql(field, value, unit)
+        WHEN 'text' THEN quote_literal('[0, 0]')
     END;
 END $$;
 
@@ -97,6 +102,7 @@ BEGIN
         WHEN 'place' THEN cdr._read_place(field, given, unit)
         WHEN 'category' THEN cdr._read_category(field, given, unit)
         WHEN 'tags' THEN cdr._read_tags(field, given, unit)
+        WHEN 'text' THEN cdr._read_text(field, given)
     END;
 END $$;
 
@@ -109,6 +115,7 @@ BEGIN
         WHEN 'number' THEN abs(today.mean - before.mean)
         WHEN 'category' THEN cdr._shift_of_labels(before, today) / sqrt(2)
         WHEN 'tags' THEN cdr._shift_of_labels(before, today)
+        WHEN 'text' THEN cdr._shift_of_words(before, today)
         ELSE cdr._shift_of_center(before, today)
     END END;
 END $$;
@@ -123,6 +130,7 @@ BEGIN
         WHEN 'place' THEN cdr._place_examples(examples)
         WHEN 'category' THEN cdr._category_examples(examples, field)
         WHEN 'tags' THEN cdr._tags_examples(examples)
+        WHEN 'text' THEN cdr._text_examples(examples, field)
     END;
 END $$;
 
@@ -134,7 +142,8 @@ BEGIN
     RETURN CASE cdr._family(examples.kind)
         WHEN 'number' THEN cdr._number_at(examples, point)
         WHEN 'place' THEN cdr._place_at(examples, value)
-        WHEN 'tags' THEN cdr._labels_at(examples, value)
+        WHEN 'tags' THEN cdr._tags_at(examples, value)
+        WHEN 'text' THEN cdr._text_at(examples, value)
         ELSE cdr._embedding_at(examples, value)
     END;
 END $$;

@@ -19,7 +19,12 @@ DECLARE
     tag text COLLATE "C";
     tags text[] COLLATE "C";
 BEGIN
-    IF array_ndims(x) = 1 THEN
+    IF array_ndims(x) = 1 AND cardinality(x) > 50 THEN
+        RETURN (
+            SELECT array_agg(one ORDER BY first) FROM (
+                SELECT one COLLATE "C", min(place) FROM unnest(x::text[]) WITH ORDINALITY AS given (one, place)
+                WHERE one IS NOT NULL GROUP BY 1) AS once (one, first));
+    ELSIF array_ndims(x) = 1 THEN
         FOREACH tag IN ARRAY x LOOP
             IF tag IS NOT NULL AND array_position(tags, tag) IS NULL THEN
                 tags := tags || tag;
@@ -39,6 +44,7 @@ BEGIN
     IF jsonb_typeof(x) <> 'array' THEN
         RETURN NULL;
     END IF;
+    x := x || '[]';  -- or a long list would be fetched again for each element
     FOR place IN 0 .. jsonb_array_length(x) - 1 LOOP
         CASE jsonb_typeof(x -> place)
             WHEN 'array', 'object' THEN
@@ -159,19 +165,25 @@ BEGIN
     RETURN CASE WHEN with_codes AND tags IS NOT NULL THEN cdr._with_tag_codes(fit, tags) ELSE fit END;
 END $$;
 
+-- `tags` may be a column as it is. A tsvector is a set that PostgreSQL sorts and compares in C, but it holds
+-- neither a long word nor an empty one.
 CREATE OR REPLACE FUNCTION cdr._tags_gap(tags text[], query text[])
 RETURNS double precision
-LANGUAGE plpgsql IMMUTABLE STRICT PARALLEL SAFE COST 10 AS $$
+LANGUAGE plpgsql IMMUTABLE STRICT PARALLEL SAFE COST 20 AS $$
 DECLARE
-    tag text COLLATE "C";
-    shared integer := 0;
+    own tsvector := CASE WHEN array_ndims(tags) = 1 THEN CASE
+        WHEN pg_column_size(array_remove(tags COLLATE "C", NULL)) < 2047 AND '' COLLATE "C" <> ALL (tags)
+        THEN array_to_tsvector(tags)
+    END END;
 BEGIN
-    IF tags COLLATE "C" && query THEN
-        FOREACH tag IN ARRAY query LOOP
-            shared := shared + (tag = ANY (tags COLLATE "C"))::integer;
-        END LOOP;
+    IF own IS NOT NULL THEN
+        RETURN sqrt(2 - 2 * (length(own) - length(ts_delete(own, query)))
+            / sqrt(length(own)::double precision * cardinality(query)));
     END IF;
-    RETURN sqrt(2 - 2 * shared / sqrt(cardinality(tags)::double precision * cardinality(query)));
+    tags := cdr._tags_value(tags);
+    RETURN (
+        SELECT sqrt(2 - 2 * count(*) / sqrt(cardinality(tags)::double precision * cardinality(query)))
+        FROM (SELECT unnest(tags) COLLATE "C" INTERSECT SELECT unnest(query) COLLATE "C") AS shared);
 END $$;
 
 -- One tag stands for a list of one.
@@ -194,12 +206,14 @@ DECLARE
     tag text;
     share double precision;
     shared double precision := 0;
+    rare text[];
     common text[];
     asked cdr._field_query;
 BEGIN
     IF tags IS NULL THEN
         RETURN asked;
     END IF;
+    PERFORM cdr._check_label_count(field.name, 'different tags', cardinality(tags));
     FOREACH tag IN ARRAY tags LOOP
         share := cdr._frequency(fit, tag);
         shared := shared + share;
@@ -207,12 +221,15 @@ BEGIN
         IF share * fit.row_count <= most_rare_rows
             OR 2 * share < means[cdr._tag_place(tag, fit.code_seed, cardinality(means))]
         THEN
-            asked.rare_labels := asked.rare_labels || tag;
+            rare := rare || tag;
         ELSE
             common := common || tag;
         END IF;
     END LOOP;
-    asked.gap := format('cdr._tags_gap(%s, %L)', field.value_sql, tags);
+    asked.rare_labels := rare;
+    asked.gap := format('cdr._tags_gap(%s, %L)', CASE field.value_type
+        WHEN 'jsonb' THEN field.value_sql ELSE quote_ident(field.columns[1]) || '::pg_catalog.text[]' END, tags);
+    asked.cost := 1.5 + cardinality(tags) / 8.0;
     asked.mean_square := greatest(0, 2 - 2 * shared / sqrt(cardinality(tags)));
     IF field.fitted THEN
         asked.run := cdr._tags_run(tags, cardinality(tags), fit.code_seed, cardinality(means), gain, NULL);
@@ -228,4 +245,16 @@ BEGIN
     RETURN cdr._label_examples(examples, ARRAY(
         SELECT (SELECT jsonb_object_agg(tag, 1 / sqrt(cardinality(tags))) FROM unnest(tags) AS tag)
         FROM unnest(examples.spellings) AS given, cdr._query_tags(given) AS tags));
+END $$;
+
+-- The set of tags that is nearest to a vector: its heaviest ones, for as long as they raise the cosine.
+CREATE OR REPLACE FUNCTION cdr._tags_at(examples cdr._examples, value vector)
+RETURNS jsonb
+LANGUAGE plpgsql STABLE PARALLEL SAFE SET search_path FROM CURRENT AS $$
+BEGIN
+    RETURN (
+        SELECT jsonb_agg(label) OVER heaviest
+        FROM unnest(examples.labels, value::real[]) WITH ORDINALITY AS own (label, height, place)
+        WINDOW heaviest AS (ORDER BY height DESC, place)
+        ORDER BY sum(height) OVER heaviest / sqrt(count(*) OVER heaviest) DESC, place LIMIT 1);
 END $$;
