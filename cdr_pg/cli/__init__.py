@@ -2,6 +2,7 @@
 
 import os
 import sys
+import warnings
 from collections.abc import Sequence
 
 from cdr_pg.cli import output
@@ -16,7 +17,9 @@ def main(arguments: Sequence[str] | None = None) -> int:
     output.allow_any_letter()
     options = build_parser().parse_args(arguments)
     try:
-        code: int = options.run(options) or 0
+        with warnings.catch_warnings():
+            warnings.showwarning = lambda message, *_, **__: output.note(str(message))
+            code: int = options.run(options) or 0
         sys.stdout.flush()
     except BrokenPipeError:
         # The reader left, as `head` does. Python would complain again when it flushes at exit.

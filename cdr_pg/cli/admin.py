@@ -24,7 +24,7 @@ _COMPACT = "SELECT index_name::text FROM cdr.indexes WHERE compact ORDER BY 1"
 def install(options: Namespace) -> None:
     """Create or upgrade the cdr schema."""
     with connect(options.db) as db:
-        db.install(plpython=options.plpython)
+        db.install(plpython=options.plpython, native=options.native, portable=options.portable)
     output.note("The cdr schema is up to date.")
 
 
@@ -59,6 +59,10 @@ def _notices(db: Database) -> Iterator[None]:
 
 def index(options: Namespace) -> None:
     """Build the index that serves all weights."""
+    switches = options.concurrently, options.rebuild, options.portable
+    settings = options.source, options.compact, options.field_graphs, options.dims
+    if options.drop and (any(switches) or any(value is not None for value in settings)):
+        raise InvalidInputError("--drop takes none of the options that say how to build an index")
     with opening.existing_database(options) as db, output.progress_bar() as progress, _notices(db):
         target = opening.target(db, options)
         if options.drop:
@@ -72,6 +76,7 @@ def index(options: Namespace) -> None:
                 field_graphs=options.field_graphs,
                 dims=options.dims,
                 compact=options.compact,
+                portable=options.portable,
             )
     output.note(f"{options.name} has {'no' if options.drop else 'an'} index.")
 
@@ -83,6 +88,24 @@ def refit(options: Namespace) -> None:
             raise InvalidInputError(f"{options.name} has no scales; `load --scale` gives it some")
         space.refit()
     output.note(f"The scales of {options.name} fit its rows.")
+
+
+def embed(options: Namespace) -> None:
+    """Make the vectors of texts that are new or have changed."""
+    with opening.existing_database(options) as db:
+        if not isinstance(space := opening.target(db, options), Space):
+            raise InvalidInputError(f"{options.name} has no space; `load --embed` makes one")
+        fill_vectors(space)
+
+
+def fill_vectors(space: Space) -> None:
+    try:
+        with output.progress_bar() as progress:
+            count = space.embed(progress=progress)
+    except KeyboardInterrupt:
+        output.note(f"What is embedded is kept, and `cdr-pg embed {space.table}` does the rest.")
+        raise
+    output.note(f"Embedded {count} text{'s' * (count != 1)}.")
 
 
 def doctor(options: Namespace) -> int:

@@ -7,10 +7,11 @@ from psycopg.types.json import Jsonb
 
 from cdr_pg.cli import filtering, kinds, opening, output, scaled
 from cdr_pg.errors import InvalidInputError, NotFoundError
-from cdr_pg.store.collections import values
+from cdr_pg.store import values
 from cdr_pg.store.collections.collection import Collection
 from cdr_pg.store.database import Database
 from cdr_pg.store.search.searchable import Searchable
+from cdr_pg.store.search.space import Space
 
 
 def drop(options: Namespace) -> None:
@@ -47,8 +48,10 @@ def update(options: Namespace) -> None:
         raise InvalidInputError("give --set KEY=VALUE or --unset KEY")
     with opening.existing_database(options) as db:
         items = _loaded(db, options.name)
+        fields = items.definition.values() if isinstance(items, Space) else ()
+        embedded = [spec.get("of") for spec in fields]
         for key in [*added, *options.unset]:
-            if key in items.fields:
+            if key in items.fields or key in embedded:
                 raise InvalidInputError(f'"{key}" is a field, not metadata; `load` changes fields')
         count = _change(
             items,

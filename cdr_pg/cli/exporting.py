@@ -97,7 +97,9 @@ def _scaled(table: scaled.ScaledTable) -> writing.Table:
     """A file has no room for the space, so the options that make it again are given as a note."""
     again = ["--scale"] * table.is_scaled + ["--missing", "keep"]
     for field, spec in table.fields.items():
-        if spec["kind"] not in ("number", "l2"):
+        if field in table.embedded:
+            again += ["--embed", table.embedded[field], "--model", spec["model"]]
+        elif spec["kind"] not in ("number", "l2"):
             again += ["--kind", str(kinds.Kind.declared(field, spec))]
         if spec["kind"] == "category":
             again += ["--verbatim", field]

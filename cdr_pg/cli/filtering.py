@@ -7,13 +7,14 @@ from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import replace
 from decimal import Decimal
+from functools import cache, partial
 from typing import Any
 
 from cdr_pg.cli import output, spelling
 from cdr_pg.cli.files import cells, documents, numbers
 from cdr_pg.cli.files.source import listed, shown
 from cdr_pg.errors import InvalidInputError
-from cdr_pg.store.search import conditions, filters
+from cdr_pg.store.search import conditions, filters, misspellings, on_columns
 from cdr_pg.store.search.filters import AllOf, AnyOf, Comparison, Condition, Contains
 from cdr_pg.store.search.searchable import Searchable
 from cdr_pg.store.search.space import Space
@@ -62,9 +63,12 @@ def _parsed(text: str | Condition) -> Condition:
     return Comparison((key,), _OPERATORS[sign], Typed(value))
 
 
-def locate(target: Searchable, name: str) -> tuple[str, str]:
-    """Whether a name is a "field" of the vector, a "column" or a "key", and its true spelling."""
-    table, session = target._table, target._session
+def locate(target: Searchable, name: str, *, dotted: bool = False) -> tuple[str, str]:
+    """Whether a name is a "field" of the vector, a "column" or a "key", and its true spelling.
+
+    If `dotted`, a key may also be a path into JSON, as author.name is.
+    """
+    table = target._table
     places = {column: ("column", column) for column in target.columns}
     if isinstance(target, Space):
         fields = target.definition.items()
@@ -77,15 +81,21 @@ def locate(target: Searchable, name: str) -> tuple[str, str]:
         in_metadata = {key: ("key", key) for key in spelling.metadata_keys(target)}
         # With sketches, a filter has always meant the metadata.
         places = places | in_metadata if target.sketched else in_metadata | places
-        anywhere = f"SELECT true FROM {table.name} WHERE metadata ? $1 LIMIT 1"
-        if name not in places and (session.value(anywhere, name) or not target.sample_ids(1)):
+    is_path = dotted and "." in name and bool(table.json_columns)
+    problem = None
+    if name not in places and (is_path or (table.has_metadata and "." not in name)):
+        problem = target._session.run(misspellings.unknown(table, name))
+        if problem is None:
             return "key", name
-    if (known := spelling.known_name(name, places)) is None:
-        names = [place for place in places if place != "metadata"]
-        raise InvalidInputError(
-            f'no field, column or metadata key is called "{name}"; there are {listed(names)}'
-        )
-    return places[known]
+    if known := spelling.known_name(name, places):
+        return places[known]
+    names = [place for place in places if place != "metadata"]
+    unknown = f'no field, column or metadata key is called "{name}"'
+    raise InvalidInputError(
+        problem
+        if is_path
+        else unknown + (filters.suggestion(name, names) or f"; there are {listed(names)}")
+    )
 
 
 class _Renderer(conditions.Renderer):
@@ -94,14 +104,21 @@ class _Renderer(conditions.Renderer):
     def __init__(self, target: Searchable) -> None:
         super().__init__(target._table, metadata_first=False)
         self._target = target
+        # A wide filter names the same few things many times.
+        self._locate = cache(partial(locate, target, dotted=True))
+        self._note_unread = cache(partial(_note_unread, target))
 
     def condition(self, node: Condition) -> str:
         if isinstance(node, AllOf | AnyOf):
             return super().condition(node)
         if isinstance(node, Comparison) and node.operator in ("$ne", "$nin"):
             return super().condition(node)
-        place, name = locate(self._target, node.path[0])
+        place, name = self._locate(node.path[0])
         node = replace(node, path=(name, *node.path[1:]))
+        if place == "key" or name in self._table.json_columns:
+            for path in (test.path for test in filters.leaves(node) if len(test.path) > 1):
+                if not any("." in key for key in path):
+                    self._locate(".".join(path))
         if isinstance(node, Comparison) and node.operator == "$in":
             # A long list is quicker whole, so only items that need reading are taken out of it.
             def is_read(item: Any) -> bool:
@@ -112,7 +129,7 @@ class _Renderer(conditions.Renderer):
                 self.condition(Comparison(node.path, "$eq", v)) for v in node.value if is_read(v)
             ]
             if rest := [item for item in node.value if not is_read(item)]:
-                path = ("metadata", *node.path) if place == "key" else node.path
+                path = self._key_path(node) if place == "key" else node.path
                 tests.append(super().condition(Comparison(path, "$in", rest)))
             return f"({' OR '.join(tests) or 'false'})"
         if place == "column":
@@ -140,7 +157,7 @@ class _Renderer(conditions.Renderer):
                 else Decimal(number)
             )
         elif kind.name in _TIME_TYPES and (period := spelling.period(text, what)):
-            start, end = (t and spelling.spelled_time(t, kind.name) for t in period)
+            start, end = (spelling.spelled_time(t, kind.name) if t else None for t in period)
             return self._all(_within(node, start, end))
         elif kind.category == "A" and not isinstance(as_json(text), list):
             # genres=Crime,Drama asks for these items, and only a JSON list for the whole value.
@@ -163,15 +180,24 @@ class _Renderer(conditions.Renderer):
         position = 1 + sum(list(fields.values())[: list(fields).index(name)])
         dense = f"::{table.vector_schema}.vector" * (table.source_type == "sparsevec")
         # The value is rounded as the stored one was, so that price=0.1 finds 0.1.
-        return f"({table.source}{dense}::real[])[{position}] {sign} {self._text(number)}::real"
+        return f"({table.source}{dense}::real[])[{position}] {sign} {on_columns.text(number)}::real"
+
+    def _key_path(self, node: Contains | Comparison) -> filters.Path:
+        return ("metadata", *node.path) if node.path[0] in self._table.columns else node.path
+
+    def _key_text(self, node: Contains | Comparison) -> str:
+        is_there = Comparison(self._key_path(node), "$exists", True)
+        [(_, places)] = conditions.json_tests(self._table, is_there, metadata_first=False)
+        return f"(coalesce({', '.join(p.value(len(p.keys)) for p in places)}) #>> '{{}}')"
 
     def _on_key(self, node: Contains | Comparison) -> str:
-        path, sign, value = ("metadata", *node.path), _sign(node), node.value
+        path, sign, value = self._key_path(node), _sign(node), node.value
+        name, found = node.path[0], self._key_text(node)
         render = super().condition
         if isinstance(value, Typed) and cells.DATE.fullmatch(value):
             is_day = re.fullmatch(_DAY, value)
             if is_day or sign != "=":
-                self._note_unread(node.path, f"^{_DAY}", "not written like 2024-01-31", "time")
+                self._note_unread(name, found, f"^{_DAY}", "not written like 2024-01-31", "time")
             if is_day and (period := spelling.period(value, "the filter")) and period[1]:
                 end = period[1].date().isoformat()
                 return self._all(_within(replace(node, path=path), str(value), end))
@@ -183,23 +209,31 @@ class _Renderer(conditions.Renderer):
             return f"({' OR '.join(render(Contains(path, option)) for option in options)})"
         if sign is None or (number := _number(value)) is None:
             return render(replace(node, path=path))
-        self._note_unread(node.path, _NUMBER, "no plain number", "number")
-        found = f"jsonb_extract_path_text(metadata, {', '.join(map(self._text, node.path))})"
+        self._note_unread(name, found, _NUMBER, "no plain number", "number")
         as_number = f"CASE WHEN {found} ~ '{_NUMBER}' THEN {found}::numeric END"
-        return f"{as_number} {sign} {self._text(number)}::numeric"
+        # That reads numbers stored as text. The filter's own test also looks into lists.
+        typed = (
+            render(replace(node, path=path, value=as_json(number)))
+            if as_json(number) != number
+            else "false"
+        )
+        return f"({as_number} {sign} {on_columns.text(number)}::numeric OR {typed})"
 
-    def _note_unread(self, path: tuple[str, ...], pattern: str, fault: str, kind: str) -> None:
-        """Metadata keeps a file's text, and $1,200 there is no number to PostgreSQL."""
-        if unread := self._target._session.value(
-            f"SELECT text FROM (SELECT metadata #>> $1::text[] FROM {self._table.name}"
-            f" LIMIT {spelling.ROWS_FOR_KEYS}) AS first_rows (text)"
-            " WHERE text ~ '[0-9]' AND text !~ $2 LIMIT 1",
-            *(list(path), pattern),
-        ):
-            output.note(
-                f'In "{path[0]}", text such as {shown(unread)} is {fault}, so this filter cannot '
-                f"compare it. Loading with --kind {path[0]}={kind} reads it."
-            )
+
+def _note_unread(
+    target: Searchable, name: str, found: str, pattern: str, fault: str, kind: str
+) -> None:
+    """Metadata keeps a file's text, and $1,200 there is no number to PostgreSQL."""
+    if unread := target._session.value(
+        f"SELECT text FROM (SELECT {found} FROM {target._table.name}"
+        f" LIMIT {spelling.ROWS_FOR_KEYS}) AS first_rows (text)"
+        " WHERE text ~ '[0-9]' AND text !~ $1 LIMIT 1",
+        pattern,
+    ):
+        output.note(
+            f'In "{name}", text such as {shown(unread)} is {fault}, so this filter cannot '
+            f"compare it. Loading with --kind {name}={kind} reads it."
+        )
 
 
 def _within(node: Contains | Comparison, start: str | None, end: str | None) -> list[Comparison]:

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from cdr_pg.cli import filtering, finding, output
+from cdr_pg.cli import filtering, finding, output, spelling
 from cdr_pg.cli.files import cells
 from cdr_pg.cli.files.source import listed
 from cdr_pg.store.results import Hit
@@ -16,6 +16,7 @@ from cdr_pg.store.search.space import Space
 # More fields, or more metadata keys, than this would not fit a terminal as a column each.
 _MOST_COLUMNS = 8
 _FEW_KEYS = 4
+_LONGEST_TEXT = 60
 _LARGEST_PARTS = _NAMING_FIELDS = 3
 
 
@@ -25,15 +26,23 @@ class Display:
     def __init__(self, target: Searchable, options: Namespace) -> None:
         self._target, self._options = target, options
         # The columns of each field that is worth showing. An embedding would tell a reader nothing.
+        fields = target.definition if isinstance(target, Space) else {}
         self._value_columns = {
             field: spec.get("columns") or [spec["column"]]
-            for field, spec in (target.definition if isinstance(target, Space) else {}).items()
+            for field, spec in fields.items()
             if spec["kind"] not in ("l2", "cosine")
         }
+        # The text that it was made of does, unless another field shows that.
+        shown = [None, *(name for names in self._value_columns.values() for name in names)]
+        self._value_columns |= {f: [s["of"]] for f, s in fields.items() if s.get("of") not in shown}
+        self._texts = [f for f in spelling.word_fields(target) if f in self._value_columns]
+        self._labels = [field for field, spec in fields.items() if spec["kind"] == "category"]
         self._has_numbers = not isinstance(target, Space) and 1 in target.fields.values()
         self._included = {name: self._locate(name) for name in options.include}
         telling = len(target.fields) > 1 or self._value_columns or self._has_numbers
-        asked = options.parts or (options.format == "table" and telling)
+        # Only the squared Euclidean distance is a sum of parts.
+        adds_up = options.metric in (None, "l2")
+        asked = options.parts or (options.format == "table" and telling and adds_up)
         self._has_parts = bool(asked and target.fields and target.keeps_originals)
         if options.parts and not self._has_parts:
             output.note("--parts needs named fields and the original values.")
@@ -105,14 +114,13 @@ class Display:
             else:
                 is_named = self._included or any(finding.is_name(c[0]) for c in columns)
                 for field in [] if is_named else self._naming_fields():
-                    columns.append([field, *(self._values(hit)[field] for hit in hits)])
+                    columns.append([field, *(self._spelled(hit)[field] for hit in hits)])
                 columns.append(["largest parts", *map(_largest_parts, hits, described)])
         return columns
 
     def _naming_fields(self) -> list[str]:
         """Where text is compared and not kept as metadata, it is what tells the rows apart."""
-        fields = self._target.definition if isinstance(self._target, Space) else {}
-        texts = [field for field, spec in fields.items() if spec["kind"] in ("category", "text")]
+        texts = [*self._labels, *self._texts]
         names = sorted(texts, key=finding.is_name, reverse=True)
         if not texts or texts[_NAMING_FIELDS:]:
             output.note("--include chooses the fields to show, and --parts shows them all.")
@@ -129,12 +137,22 @@ class Display:
         output.note(f"Not shown: {listed(keys[_FEW_KEYS:])}. --include chooses the columns.")
         return keys[:_FEW_KEYS]
 
+    def _spelled(self, hit: Hit) -> dict[str, str]:
+        """Each field's value. A long text is cut to fit a line; --include shows it whole."""
+        found = self._values(hit)
+        for field in self._texts:
+            if (text := found.get(field)) is not None:
+                text = " ".join(str(text).split())
+                found[field] = (
+                    text if len(text) <= _LONGEST_TEXT else text[: _LONGEST_TEXT - 3] + "..."
+                )
+        return {f: "missing" if v is None else output.for_people(v) for f, v in found.items()}
+
     def _described(self, hit: Hit) -> dict[str, str]:
         """Each field's value, and its share of the squared distance if it has one."""
-        values, total, described = self._values(hit), sum(hit.parts.values()), {}
+        values, total, described = self._spelled(hit), sum(hit.parts.values()), {}
         for field in self._target.fields:
-            value = values.get(field, "")
-            text = "missing" if value is None else output.for_people(value)
+            text = values.get(field, "")
             if (part := hit.parts.get(field)) and (len(self._target.fields) > 1 or not text):
                 text += " (<1%)" if part <= total / 200 else f" ({part / total:.0%})"
             described[field] = text.lstrip()

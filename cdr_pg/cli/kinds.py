@@ -2,8 +2,10 @@
 
 import argparse
 import re
+from pathlib import Path
 from typing import Any, NamedTuple
 
+from cdr_pg import embedding
 from cdr_pg.cli import spelling
 from cdr_pg.cli.files.columns import LABEL_KINDS
 from cdr_pg.cli.files.fields import Layout
@@ -12,11 +14,12 @@ from cdr_pg.errors import InvalidInputError
 from cdr_pg.store.connection.session import _MAX_NAME_BYTES
 
 SPACE = "alike"
+_MEANING = "meaning"
 # The first of each is the default.
 _OF_NUMBERS = ("number", "log", "count")
 _OF_VECTORS = ("l2", "cosine")
 _ALL = (*_OF_NUMBERS, *_OF_VECTORS, *LABEL_KINDS)
-_KIND = re.compile(rf"([^,]+)=(?:({'|'.join(_ALL)})|geo:([^,]+),([^,]+))\s*(?:,|$)")
+_KIND = re.compile(rf"([^,]+)=(?:({'|'.join(_ALL)})|geo:([^,]+),([^,]+)|text:([^,]+))\s*(?:,|$)")
 # The limit of cdr.create_space, checked here before any row is written.
 MOST_FIELDS = 100
 _TAKEN_NAMES = ("id", "metadata", SPACE, "tableoid", "xmin", "xmax", "cmin", "cmax", "ctid")
@@ -28,24 +31,31 @@ class Kind(NamedTuple):
     field: str
     name: str
     columns: tuple[str, ...]
+    language: str = ""
 
     @classmethod
     def declared(cls, field: str, spec: dict[str, Any]) -> "Kind":
-        return cls(field, spec["kind"], tuple(spec.get("columns") or [field]))
+        return cls(
+            field, spec["kind"], tuple(spec.get("columns") or [field]), spec.get("language") or ""
+        )
 
     def __str__(self) -> str:
-        return f"{self.field}={self.name}" + f":{','.join(self.columns)}" * (self.name == "geo")
+        detail = ",".join(self.columns) if self.name == "geo" else self.language
+        return f"{self.field}={self.name}" + f":{detail}" * bool(detail)
 
 
 def parse(text: str) -> list[Kind]:
     if _KIND.sub("", text) or not text:
         raise argparse.ArgumentTypeError(
-            f"write COLUMN=KIND or FIELD=geo:LATITUDE,LONGITUDE; the kinds are {', '.join(_ALL)}"
+            f"write COLUMN=KIND, COLUMN=text:LANGUAGE or FIELD=geo:LATITUDE,LONGITUDE; "
+            f"the kinds are {', '.join(_ALL)}"
         )
     found = [[part.strip() for part in parts] for parts in _KIND.findall(text)]
     return [
-        Kind(field, name or "geo", (field,) if name else (latitude, longitude))
-        for field, name, latitude, longitude in found
+        Kind(field, "geo", (latitude, longitude))
+        if latitude
+        else Kind(field, name or "text", (field,), language)
+        for field, name, latitude, longitude, language in found
     ]
 
 
@@ -66,6 +76,8 @@ def definition(layout: Layout, options: argparse.Namespace) -> dict[str, dict[st
         if kind.name == "geo":
             columns = [known_field(column, found) for column in kind.columns]
             _join(fields, kind.field, columns)
+        elif kind.language:
+            fields[known_field(kind.field, fields)]["language"] = kind.language
         elif kind.name not in LABEL_KINDS:
             name = known_field(kind.field, {n: found[n] for n in found if n in fields})
             allowed = _OF_NUMBERS if found[name] == "number" else _OF_VECTORS
@@ -74,6 +86,7 @@ def definition(layout: Layout, options: argparse.Namespace) -> dict[str, dict[st
                     f'field "{name}" can be {" or ".join(allowed)}, but not {kind.name}'
                 )
             fields[name]["kind"] = kind.name
+    _add_meanings(fields, options)
     for name, cap in options.caps:
         fields[known_field(name, fields)]["cap"] = cap
     if len(fields) > MOST_FIELDS:
@@ -82,6 +95,30 @@ def definition(layout: Layout, options: argparse.Namespace) -> dict[str, dict[st
             "missing values; choose some with --columns"
         )
     return {name: spec | ({} if options.scale else {"scale": 1}) for name, spec in fields.items()}
+
+
+def _add_meanings(fields: dict[str, dict[str, Any]], options: argparse.Namespace) -> None:
+    """A field for each column of --embed. Its words count too only if --kind says so."""
+    texts = list(dict.fromkeys(known_field(name, fields) for name in options.embed))
+    asked = [*options.categories, *(kind.field for kind in options.kinds)]
+    taken = {*fields, *(column for spec in fields.values() for column in spec.get("columns", ()))}
+    for text in texts:
+        field = _MEANING if len(texts) == 1 and _MEANING not in taken else f"{text}_{_MEANING}"
+        if field in taken:
+            raise InvalidInputError(f'--embed {text} makes a field "{field}", but the file has one')
+        column, of = column_name(field, len(taken) + 1), fields[text]["column"]
+        fields[field] = {"kind": "cosine", "column": column, "of": of, "model": model(options)}
+        taken.add(field)
+        if not spelling.known_name(text, asked):
+            if of != text:
+                raise InvalidInputError(f'a column called "{text}" also needs --kind {text}=text')
+            del fields[text]
+
+
+def model(options: argparse.Namespace) -> str:
+    """A folder is stored by its whole path, since searches run elsewhere."""
+    name: str = options.model or embedding.DEFAULT_MODEL
+    return str(Path(name).expanduser().resolve()) if name.startswith((".", "~")) else name
 
 
 def _join(fields: dict[str, dict[str, Any]], place: str, columns: list[str]) -> None:

@@ -5,7 +5,7 @@ from contextlib import suppress
 from typing import Any
 
 from cdr_pg.errors import InvalidInputError, NotFoundError
-from cdr_pg.store.collections import values
+from cdr_pg.store import values
 from cdr_pg.store.connection.session import check_name, quote
 from cdr_pg.store.connection.target import as_folder
 from cdr_pg.store.database import Database, connect
@@ -29,7 +29,7 @@ SELECT relation, nspname::text AS schema, relname::text, name,
     pg_table_is_visible(relation) AS visible, (relation, name) IN (TABLE prepared) AS prepared
 FROM (TABLE prepared UNION TABLE vectors) AS found
 JOIN pg_class c ON c.oid = relation JOIN pg_namespace n ON n.oid = relnamespace
-WHERE relkind IN ('r', 'p', 'm') AND nspname NOT IN ('cdr', 'pg_catalog')
+WHERE relkind IN ('r', 'p', 'm', 'v') AND nspname NOT IN ('cdr', 'pg_catalog')
     AND has_schema_privilege(n.oid, 'USAGE') AND has_table_privilege(c.oid, 'SELECT')
 """
 
@@ -44,12 +44,12 @@ def existing_database(options: Namespace) -> Database:
 
 def target(db: Database, options: Namespace) -> Searchable:
     """The collection NAME, or what --column names in table NAME, or that table's only choice."""
-    fields = getattr(options, "fields", None)
-    plain = not (options.column or options.schema or fields)
+    fields, key = getattr(options, "fields", None), getattr(options, "key", None) or None
+    plain = not (options.column or options.schema or fields or key)
     if plain and options.name in db.list_collections():
         return db.collection(options.name)
     column = options.column or _only_choice(db, options)
-    return db.column(options.name, column, schema=options.schema, fields=fields)
+    return db.column(options.name, column, schema=options.schema, fields=fields, key=key)
 
 
 def _only_choice(db: Database, options: Namespace) -> str:

@@ -20,6 +20,7 @@ from cdr_pg.cli import (
     searching,
 )
 from cdr_pg.cli.files import formats
+from cdr_pg.embedding import DEFAULT_MODEL
 
 _WEIGHTS = "1,0.5,2 gives one weight for each dimension; price=2,rooms=0.5 names fields"
 _FILTER = "such as city=Oslo or 'price<=20', or JSON with operators; may be repeated"
@@ -62,9 +63,12 @@ def _load_options(add: AddArgument) -> None:
         "--kind",
         dest="kinds",
         metavar="A=KIND",
-        help="log, count, time, category, tags, cosine or number; or place=geo:LAT,LON",
+        help="log, count, time, category, tags, text, cosine or number; "
+        "or body=text:english, or place=geo:LAT,LON",
         **_LIST | {"type": kinds.parse},
     )
+    add("--embed", metavar="A,B", help="compare these texts by their meaning", **_LIST)
+    add("--model", help=f"for --embed, a folder or a name on the hub (default: {DEFAULT_MODEL})")
     add(
         "--cap",
         dest="caps",
@@ -119,6 +123,7 @@ def _search_options(add: AddArgument) -> None:
         "3,2 is the whole vector (--query=-3,2 for a minus)",
         **_REPEATED,
     )
+    add("--text", help="words for every field of text, and every field with a model", **_REPEATED)
     add("--weights", help=_WEIGHTS, **_REPEATED)
     add("--shares", help="squared weights; a field that is not named has none", **_REPEATED)
     add("--limit", type=int, help="default: 10, or no limit with --max-distance")
@@ -126,11 +131,14 @@ def _search_options(add: AddArgument) -> None:
     add("--filter", help=_FILTER, **_REPEATED)
     add("--after", metavar="ID", help="the next page: the rows that come after this one")
     add("--group-by", metavar="KEY", help="only the nearest row for each value of a key or column")
+    add("--per-group", type=int, metavar="N", help="with --group-by, up to N rows of each group")
+    add("--diversity", type=float, metavar="D", help="from 0 to 1: prefer rows unlike each other")
     _effort_options(add)
     add("--exact", action="store_true", help="score every row")
 
 
 def _effort_options(add: AddArgument) -> None:
+    add("--metric", choices=["l2", "l1", "cosine", "ip"], help="of a vector column (default: l2)")
     add("--recall", type=float, metavar="R", help="the share of true neighbours to aim at")
     add("--candidates", type=int, metavar="N", help="rows to re-rank (default: calibrated)")
 
@@ -173,12 +181,15 @@ def build_parser() -> argparse.ArgumentParser:
             sub.add_argument(
                 "--fields", type=_sizes, metavar="A=N,B=N", help="name the parts of a vector column"
             )
+            sub.add_argument("--key", metavar="A,B", help="the key columns of a view", **_LIST)
         if "format" in shared:
             sub.add_argument("--format", choices=["table", "json", "csv"], default="table")
         return sub.add_argument
 
     add = command("install", admin.install, "db")
     add("--plpython", action="store_true", help="also install the PL/Python functions")
+    add("--native", action="store_true", help="also create the extension cdr_native")
+    add("--portable", action="store_true", help="convert its indexes, and drop cdr_native")
 
     add = command("sql", admin.sql)
     add("--plpython", action="store_true", help="also install the PL/Python functions")
@@ -200,6 +211,7 @@ def build_parser() -> argparse.ArgumentParser:
     add("--concurrently", action="store_true", help="do not block writes")
     add("--rebuild", action="store_true", help="replace an existing index")
     add("--drop", action="store_true", help="drop the index instead")
+    add("--portable", action="store_true", help="an index that needs no cdr_native")
     add("--source", choices=["originals", "sketches"], help="what to index")
     add("--compact", help="a far smaller index, for embeddings (default: by the width)", **_SWITCH)
     add("--field-graphs", help="a further graph for each field (default: by the data)", **_SWITCH)
@@ -207,12 +219,23 @@ def build_parser() -> argparse.ArgumentParser:
 
     command("refit", admin.refit, "db", "name", "column")
 
+    command("embed", admin.embed, "db", "name", "column")
+
     add = command("evaluate", measuring.evaluate, "db", "name", "column", "fields", "format")
     add("--weights", help=f"typical weights; repeat it for more sets. {_WEIGHTS}", **_REPEATED)
     add("--shares", help="typical shares, in place of weights", **_REPEATED)
     add("--limit", type=int, default=10, help="neighbours for each query (default: 10)")
-    add("--queries", type=int, default=100, metavar="N", help="stored rows to try (default: 100)")
+    add(
+        "--queries",
+        default="100",
+        metavar="N_OR_FILE",
+        help="how many stored rows to try (default: 100), or a file of your own searches",
+    )
+    add("--filter", help=_FILTER, **_REPEATED)
     _effort_options(add)
+
+    add = command("fit-weights", measuring.fit_weights, "db", "name", "column", "fields", "format")
+    add("log", metavar="FILE", type=Path, help="a row for each search: query, chosen and shown")
 
     add = command("tune", measuring.tune, "db", "name", "column", "fields", "format")
     add("--weights", help=f"typical weights; repeat it for more sets. {_WEIGHTS}", **_REPEATED)

@@ -7,13 +7,15 @@ from typing import Any
 
 import numpy as np
 
+from cdr_pg import embedding
 from cdr_pg.cli import spelling
 from cdr_pg.cli.files.columns import LABEL_KINDS
 from cdr_pg.cli.files.fields import Layout
 from cdr_pg.cli.files.reading import Batch
 from cdr_pg.cli.files.writing import Row
 from cdr_pg.cli.kinds import SPACE, Kind
-from cdr_pg.store.collections import values
+from cdr_pg.errors import Error
+from cdr_pg.store import values
 from cdr_pg.store.collections.batches import batch_rows
 from cdr_pg.store.collections.writer import id_order
 from cdr_pg.store.connection import wire
@@ -23,7 +25,7 @@ from cdr_pg.store.database import Database
 # This constraint tells the table from a user's own, which `load` and `drop` must leave alone.
 _MARK = "cdr_loaded_metadata"
 _STAGE = "pg_temp.cdr_load"
-_LABEL_TYPES = {"category": "text", "time": "timestamp", "tags": "text[]"}
+_LABEL_TYPES = {"category": "text", "time": "timestamp", "tags": "text[]", "text": "text"}
 _JSONB_VERSION = b"\x01"
 
 
@@ -45,10 +47,14 @@ class ScaledTable:
     ) -> None:
         self.name, self.id_type, self.layout, self.fields = name, id_type, layout, fields
         self._db, self._session, self._table = db, db._session, quote(name)
-        # A place is stored as the two columns that it had in the file.
-        stored = {c: c for spec in fields.values() for c in spec.get("columns", ())}
-        stored = {name: spec.get("column") for name, spec in fields.items()} | stored
-        self._columns = [quote(stored[name]) for name in [*layout.fields, *layout.labels]]
+        # The two columns of a place, and a text that is only embedded, keep their names.
+        self._columns = [
+            quote(fields.get(name, {}).get("column") or name)
+            for name in [*layout.fields, *layout.labels]
+        ]
+        # The fields that a model fills, each with the file's column that it reads.
+        names = {spec.get("column"): name for name, spec in fields.items()}
+        self.embedded = {f: names.get(s["of"], s["of"]) for f, s in fields.items() if s.get("of")}
 
     @classmethod
     def open(cls, db: Database, name: str) -> "ScaledTable":
@@ -59,10 +65,12 @@ class ScaledTable:
         labels = {
             field: spec["kind"] for field, spec in fields.items() if spec["kind"] in LABEL_KINDS
         }
+        columns = [spec.get("column") for spec in fields.values()]
+        labels |= {s["of"]: "text" for s in fields.values() if s.get("of") not in (None, *columns)}
         sizes = {
             column: 1 if spec["kind"] == "geo" else space.fields[field]
             for field, spec in fields.items()
-            if field not in labels
+            if field not in labels and not spec.get("of")
             for column in Kind.declared(field, spec).columns
         }
         id_type = values.SUPPORTED_ID_TYPES[space._table.key_types["id"]]
@@ -85,11 +93,12 @@ class ScaledTable:
         vector = f"{self._vector_schema}.vector"
         types = [f"{vector}({n})" if n > 1 else "float8" for n in self.layout.fields.values()]
         types += [_LABEL_TYPES[kind] for kind in self.layout.labels.values()]
+        columns = dict(zip(self._columns, types, strict=True))
+        for spec in (self.fields[field] for field in self.embedded):
+            columns[quote(spec["column"])] = f"{vector}({embedding.load(spec['model']).dims})"
         self._session.rows(
             f"CREATE TABLE {self._table} (id {values.ID_TYPES[self.id_type]} PRIMARY KEY, "
-            + "".join(
-                f"{column} {kind}, " for column, kind in zip(self._columns, types, strict=True)
-            )
+            + "".join(f"{column} {kind}, " for column, kind in columns.items())
             + f"metadata jsonb NOT NULL DEFAULT '{{}}' CONSTRAINT {_MARK}"
             " CHECK (jsonb_typeof(metadata) = 'object'))"
         )
@@ -98,8 +107,11 @@ class ScaledTable:
         self._db.create_space(self.name, SPACE, self.fields)
         return count
 
-    def upsert(self, batches: Iterable[Batch]) -> int:
-        """Rows are merged in id order, so two loads cannot deadlock."""
+    def upsert(self, batches: Iterable[Batch], *, only_again: Error | None = None) -> int:
+        """Rows are merged in id order, so two loads cannot deadlock.
+
+        `only_again` is raised unless the table has all these rows already, just as they are.
+        """
         names = ", ".join(["id", *self._columns, "metadata"])
         self._session.rows(
             f"CREATE TABLE {_STAGE} AS SELECT {names} FROM {self._table} WITH NO DATA"
@@ -108,6 +120,9 @@ class ScaledTable:
         for batch in batches:
             count += self._copy(_STAGE, batch)
             changed = self._columns if batch.metadata is None else [*self._columns, "metadata"]
+        new = f"SELECT EXISTS (TABLE {_STAGE} EXCEPT SELECT {names} FROM {self._table})"
+        if only_again and self._session.value(new):
+            raise only_again
         self._session.rows(
             f"INSERT INTO {self._table} ({names}) SELECT {names} FROM {_STAGE}"
             f" ORDER BY {id_order(values.ID_TYPES[self.id_type])} ON CONFLICT (id) DO UPDATE SET "

@@ -34,8 +34,13 @@ def search(options: Namespace) -> None:
             run: _Search = partial(target.recommend, liked, disliked, query)
         else:
             query, weights, shares = _question(target, options)
-            taste, run = None, partial(target.search, query, weights, shares=shares)
-        found = run(_limit(options), **_more(target, options, run) | display.wanted())
+            taste, run = (
+                None,
+                partial(target.search, query, weights, shares=shares, metric=options.metric),
+            )
+        found = run(
+            _limit(options), **_more(target, options, run) | display.wanted(), **_spread(options)
+        )
         if taste:
             _note_weights(target, taste)
         display.show(found)
@@ -52,8 +57,10 @@ def explain(options: Namespace) -> None:
             query, weights, shares = taste.query, taste.weights, None
         else:
             query, weights, shares = _question(target, options)
-        more = _more(target, options, partial(target.search, query, weights, shares=shares))
-        found = asdict(target.explain(query, weights, _limit(options), shares=shares, **more))
+        asked: dict[str, Any] = {"shares": shares, "metric": options.metric}
+        more = _more(target, options, partial(target.search, query, weights, **asked))
+        asked |= {**more, **_spread(options)}
+        found = asdict(target.explain(query, weights, _limit(options), **asked))
     if options.format != "table":
         output.show([found], list(found), options.format)
         return
@@ -65,21 +72,44 @@ def explain(options: Namespace) -> None:
 
 
 def _learns(options: Namespace) -> bool:
-    return bool(options.unlike) or len(options.like) + bool(options.query) > 1
+    return bool(options.unlike) or len(options.like) + bool(options.query or options.text) > 1
 
 
 def _check_query(options: Namespace) -> None:
-    if not (options.like or options.query):
-        raise InvalidInputError("give --like ID or --query X,Y,Z")
+    if not (options.like or options.query or options.text):
+        raise InvalidInputError("give --like ID, --query X,Y,Z or --text WORDS")
+    if options.per_group is not None and options.group_by is None:
+        raise InvalidInputError("--per-group needs --group-by")
+    if _learns(options) and (_spread(options) or options.metric not in (None, "l2")):
+        raise InvalidInputError(
+            "a search by examples takes no --metric, --per-group or --diversity; "
+            "give one --like, with the learned weights as --weights"
+        )
     if _learns(options) and (options.weights or options.shares):
         raise InvalidInputError(
             "the weights are learned from --like and --unlike; leave out --weights and --shares"
         )
 
 
+def _spread(options: Namespace) -> dict[str, Any]:
+    given = {"per_group": options.per_group, "diversity": options.diversity}
+    return {name: value for name, value in given.items() if value is not None}
+
+
+def _typed_query(target: Searchable, options: Namespace) -> Any:
+    """--text goes to the fields of words that --query does not name."""
+    query: Any = spelling.query(target, options.query) if options.query else None
+    if not options.text:
+        return query
+    words, named = spelling.words(target, " ".join(options.text)), query or {}
+    if words.keys() <= named.keys():
+        raise InvalidInputError("--query names every field that --text would go to")
+    return words | named
+
+
 def _marks(target: Searchable, options: Namespace) -> tuple[list[Any], list[Any], Any]:
     """The liked ids, the disliked ids, and the query or None."""
-    query = spelling.query(target, options.query) if options.query else None
+    query = _typed_query(target, options)
     if (
         isinstance(query, dict)
         and not isinstance(target, Space)
@@ -120,7 +150,7 @@ def _question(target: Searchable, options: Namespace) -> tuple[Any, Any, Any]:
         if isinstance(target, Space):
             _note_unusable(target, id)
         return target._session.run(target._reader.stored_query(id)), weights, shares
-    if isinstance(query := spelling.query(target, options.query), dict):
+    if isinstance(query := _typed_query(target, options), dict):
         weights, shares = _without_left_out_fields(target, query, weights, shares)
     return query, weights, shares
 

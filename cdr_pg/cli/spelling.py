@@ -11,6 +11,7 @@ from cdr_pg.cli.files import cells, dates, numbers
 from cdr_pg.cli.files.source import listed
 from cdr_pg.errors import Error, InvalidInputError
 from cdr_pg.store.connection.session import Session, quote
+from cdr_pg.store.search import space_reader
 from cdr_pg.store.search.searchable import Searchable
 from cdr_pg.store.search.space import Space
 
@@ -127,19 +128,38 @@ def weights(
     return dict(zip(target.fields, given, strict=True)) if isinstance(target, Space) else given
 
 
-def query(target: Searchable, texts: list[str]) -> dict[str, Any] | list[float]:
+def query(
+    target: Searchable, texts: list[str], note: Note = output.note
+) -> dict[str, Any] | list[float]:
     if all("=" in text for text in texts):
         pairs = [part.partition("=") for text in texts for part in _NEXT_NAME.split(text)]
         sides = [pair for pair in pairs if pair[0][-1:] in _SIDES and pair[0] not in target.fields]
         named = _by_name(target, [pair for pair in pairs if pair not in sides], "query")
-        return _with_sides(target, {f: value(target, f, text) for f, text in named.items()}, sides)
+        return _with_sides(
+            target, {f: value(target, f, text, note) for f, text in named.items()}, sides
+        )
     if not isinstance(target, Space):
         return [_number(part, "query") for part in _in_order(target, texts, "query")]
     if len(target.fields) == len(texts) == 1:
         named = dict.fromkeys(target.fields, texts[0])
     else:
         named = dict(zip(target.fields, _in_order(target, texts, "query"), strict=True))
-    return {field: value(target, field, text) for field, text in named.items()}
+    return {field: value(target, field, text, note) for field, text in named.items()}
+
+
+def word_fields(target: Searchable) -> list[str]:
+    return space_reader.word_fields(target.definition) if isinstance(target, Space) else []
+
+
+def words(target: Searchable, text: str) -> dict[str, str]:
+    """The query that gives a text to every field that takes one."""
+    if not (fields := word_fields(target)):
+        raise InvalidInputError(
+            "no field takes text; `load` makes them with --kind COLUMN=text or --embed COLUMN"
+        )
+    if not text.strip():
+        raise InvalidInputError("the query has no words")
+    return dict.fromkeys(fields, text)
 
 
 def _with_sides(

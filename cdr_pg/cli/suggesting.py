@@ -48,6 +48,8 @@ _DATE_NAME = re.compile(
 _DATE_ROWS = 4
 # Numbers in mixed units, ranges and the like: 5 kg, 10-20, <5 or 5'11".
 _MEASURE = re.compile(r"\W{0,2}(\d[\d.,]*+ ?[^\d\s]{0,8} ?){1,3}")
+# Texts of this many words are sentences, and no names.
+_PROSE_WORDS = 5
 _LONGEST_TAG = 40
 _TRUTHS = [{"true", "false"}, {"yes", "no"}, {"y", "n"}, {"t", "f"}, {"ja", "nein"}, {"oui", "non"}]
 _LATITUDE = re.compile(
@@ -132,6 +134,7 @@ class _Adviser:
     def _free(self) -> list[str]:
         sample, options = self._sample, self._options
         settled = [options.id_column or "id", "metadata", *options.metadata, *sample.source.index]
+        settled += options.embed
         settled += [name for kind in options.kinds if kind.name != "log" for name in kind.columns]
         taken, chosen = set(map(sample.find, settled)), set(map(sample.find, options.columns))
         free = [n for n in self._survey.names if n not in taken and not n.startswith(FIELD_MARK)]
@@ -273,6 +276,9 @@ class _Adviser:
             return None
         if (category := self._as_category(name, values)) or self._sample.holds_numbers(name):
             return category
+        if median(len(str(value).split()) for value in values) >= _PROSE_WORDS:
+            how = shlex.join(["--kind", f"{name}=text", "--embed", name])
+            return Suggestion(f'Column "{name}" holds prose; {how} searches its words and meaning')
         measures = [value for value in values if _MEASURE.fullmatch(str(value)[:100])]
         if self._options.scale and 2 * len(measures) > len(values) > 1:
             what = f"has values such as {shown(measures[0])}, which are not numbers in one unit"

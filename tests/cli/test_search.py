@@ -1,5 +1,7 @@
 """Searching, filtering and changing rows, alike for every kind of table that `load` makes."""
 
+import json
+
 import numpy as np
 import pytest
 
@@ -77,6 +79,17 @@ def test_filters_on_truth_values_and_with_commas(cli):
     assert ids(cli, "--filter", "sold!=true") == [2]
     assert ids(cli, "--filter", "kind=A,sold=True") == []
     assert 'with "A,sold=True"' in cli.notes
+
+
+def test_filters_follow_paths_and_refuse_misspelt_ones(cli):
+    rows = [{"name": "Ann", "age": "41"}, {"name": "Bo", "age": 7}, [{"name": "Cy", "age": 50}]]
+    lines = [json.dumps({"id": n, "x": n, "author": row}) for n, row in enumerate(rows, start=1)]
+    cli.load("\n".join(lines), suffix=".jsonl")
+    assert ids(cli, "--filter", "author.name!=Ann") == [2, 3]
+    assert ids(cli, "--filter", "author.age>=10") == [1, 3]
+    for text in ("author.nmae!=Ann", '{"author": {"nmae": {"$ne": "Ann"}}}', "auhtor!=Ann"):
+        assert 'nearest name is "author' in cli("delete", "t", "--filter", text, code=1)
+    assert "is called" in cli("search", "t", "--like", 1, "--include", "author.name", code=1)
 
 
 def test_pages_and_groups(cars):

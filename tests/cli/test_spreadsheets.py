@@ -150,7 +150,7 @@ def test_other_rows_that_are_no_data_and_rows_that_are(guessed):
         assert guessed(table(name=names, x=[4, 5, 7])) == {"x": [4, 5, 7]}
 
 
-@pytest.mark.parametrize("units", [",,EUR,m2", "-,text,[€],(m²)", "no,,%,km/h"])
+@pytest.mark.parametrize("units", [",,EUR,m2", "-,text,[€],(m²)", "no,,%,km/h", ",,$,-"])
 def test_a_row_of_units_under_the_header(guessed, units):
     found = guessed(f"id,name,price,area\n{units}\n1,Elm,200,40\n2,Oak,300,60\n")
     assert found == {"price": [200, 300], "area": [40, 60]}

@@ -238,6 +238,15 @@ def label(value: Any) -> str:
     return unicodedata.normalize("NFC", category(value))
 
 
+def text(value: Any) -> str:
+    """JSON may hold a text as a list of its paragraphs."""
+    parts = value if isinstance(value, list) else [value]
+    try:
+        return "\n".join(map(label, parts))
+    except ValueError:
+        raise ValueError(f"has {shown(value)}, which cannot be stored as text") from None
+
+
 def folded(text: str) -> str:
     """What is left of a label without its letter case, accents, widths and spaces."""
     letters = unicodedata.normalize("NFKD", text).casefold()

@@ -11,7 +11,7 @@ from cdr_pg.cli.files.sample import Sample
 from cdr_pg.cli.files.source import listed
 from cdr_pg.errors import ConflictError, InvalidInputError
 
-LABEL_KINDS = ("category", "time", "tags")
+LABEL_KINDS = ("category", "time", "tags", "text")
 
 
 @dataclass(frozen=True)
@@ -99,12 +99,15 @@ def _is_object(value: Any) -> bool:
 
 
 def _label_kinds(sample: Sample, options: Namespace) -> dict[str, str]:
-    kinds = dict.fromkeys(options.categories, "category") | {k.field: k.name for k in options.kinds}
-    return {
-        sample.require(name).removeprefix(fields.FIELD_MARK): kind
-        for name, kind in kinds.items()
-        if kind in LABEL_KINDS
-    }
+    def field(name: str) -> str:
+        return sample.require(name).removeprefix(fields.FIELD_MARK)
+
+    kinds = dict.fromkeys(map(field, options.categories), "category")
+    kinds |= {field(kind.field): kind.name for kind in options.kinds if kind.name != "geo"}
+    for name in map(field, options.embed):
+        if kinds.setdefault(name, "text") not in ("text", "category"):
+            raise InvalidInputError(f'--embed takes text, but "{name}" has the kind {kinds[name]}')
+    return {name: kind for name, kind in kinds.items() if kind in LABEL_KINDS}
 
 
 def _spelled_out(sample: Sample, names: list[str]) -> list[str]:

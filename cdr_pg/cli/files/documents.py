@@ -10,7 +10,7 @@ from typing import Any
 
 from cdr_pg.cli.files import text
 from cdr_pg.cli.files.source import File, Row, Source
-from cdr_pg.store.collections.values import MAX_NESTING
+from cdr_pg.store.values import MAX_NESTING
 
 _TOO_DEEP = f"the JSON is nested more than {MAX_NESTING} levels deep"
 _ARRAY_OF_ROWS = re.compile(r"\s*\[\s*[\[{\]]")

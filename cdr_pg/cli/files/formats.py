@@ -53,6 +53,12 @@ def opened(options: Namespace, note: Callable[[str], None]) -> Iterator[Source]:
         yield reader(File(path, name, kind, scratch, cache(note)), options)
 
 
+def detected(file: Path) -> Namespace:
+    """The options for `opened` that leave everything to be found out."""
+    unset = dict.fromkeys([*_DELIMITED, "sheet", "file_format", "id_column"])
+    return Namespace(**unset, file=file)
+
+
 def _on_disk(given: Path, scratch: Path) -> Path:
     if str(given) != "-":
         if not given.exists():

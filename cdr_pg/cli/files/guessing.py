@@ -66,7 +66,9 @@ def guess(sample: Sample, free: list[str], options: Namespace, *, exported: bool
     if all(doubts[name] for name in vectors):
         _check_others(sample, [name for name in free if name not in doubts])
     # If every column is in doubt, they are what the file is about.
-    if all(doubts.values()) and not (options.categories or (options.guess and options.kinds)):
+    has_words = options.embed or any(kind.name == "text" for kind in options.kinds)
+    has_labels = has_words or options.categories or (options.guess and options.kinds)
+    if all(doubts.values()) and not has_labels:
         doubts = dict.fromkeys(doubts)
     chosen = [name for name, doubt in doubts.items() if not doubt]
 

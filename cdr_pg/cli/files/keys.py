@@ -11,7 +11,7 @@ import numpy as np
 from cdr_pg.cli.files import cells
 from cdr_pg.cli.files.source import Source, shown
 from cdr_pg.errors import InvalidInputError
-from cdr_pg.store.collections import values
+from cdr_pg.store import values
 
 TYPE_NAMES: dict[str, type] = {"integer": int, "text": str, "uuid": uuid.UUID}
 

@@ -91,7 +91,12 @@ def starts_with_units(survey: Survey) -> bool:
         n for n in names if not cells.is_missing(row.get(n)) and survey.values(n).count(row[n]) == 1
     ]
     has_digits = any(re.match(r"\W*\d", str(row[name])) for name in units)
-    return len(survey.rows) > 2 and not has_digits and 2 * len(units) >= max(3, len(names))
+    is_bare = units and all(cells.is_missing(cell) for n, cell in row.items() if n not in units)
+    return (
+        len(survey.rows) > 2
+        and not has_digits
+        and bool(is_bare or 2 * len(units) >= max(3, len(names)))
+    )
 
 
 def subtotals(survey: Survey) -> Iterator[str]:

@@ -10,7 +10,7 @@ import numpy as np
 from cdr_pg.cli.files import cells, documents
 from cdr_pg.cli.files.source import Source
 from cdr_pg.errors import InvalidInputError
-from cdr_pg.store.collections import values
+from cdr_pg.store import values
 
 
 def of_row(source: Source, packed_column: str | None, rest: dict[str, Any]) -> dict[str, Any]:

@@ -20,6 +20,11 @@ from cdr_pg.sketch.inputs import Floats
 from cdr_pg.store.collections.batches import batch_rows
 
 _MOST_REPORTED = 100
+_LABEL_READERS: dict[str, Callable[[Any], Any]] = {
+    "category": cells.label,
+    "tags": cells.tags,
+    "text": cells.text,
+}
 _MISSING_ADVICE = (
     "--missing skip leaves such rows out, and --missing keep compares them by what they have; "
     "or name the column in --metadata"
@@ -43,6 +48,7 @@ class Contents:
         self, sample: Sample, options: Namespace, stored: Layout | None, id_type: type | None
     ) -> None:
         source = self._source = sample.source
+        self.file_name = source.file.name
         self._missing, self._first = options.missing, options.first_id or 0
         self._columns = columns.choose(sample, options, stored)
         self._verbatim = set(map(sample.require, options.verbatim))
@@ -79,7 +85,7 @@ class Contents:
                 if kind == "time":
                     self._labels[name] = dates.reader(sample, name, options, self._source.file.note)
                 elif kind != "number":
-                    self._labels[name] = cells.tags if kind == "tags" else cells.label
+                    self._labels[name] = _LABEL_READERS[kind]
                 elif read := notation.reader(name):
                     self._numbers[name] = read
             except InvalidInputError as error:
@@ -205,17 +211,17 @@ class Contents:
         return [readers[n](v) if n in readers else v for n, v in zip(names, found, strict=True)]
 
     def _label(self, field: str, row: dict[str, Any]) -> Any:
-        """Takes a category, a time or tags out of the row."""
+        """Takes a category, a time, tags or a text out of the row."""
         name, kind = self._columns.labels[field], self.layout.labels[field]
         value = row.pop(name, None)
         if isinstance(value, str) and self._source.untyped:
             value, protected = cells.unprotect(value)
-            if protected and kind == "category":
+            if protected and kind in ("category", "text"):
                 return value
-        is_missing = cells.is_missing(value, category=kind == "category")
+        is_missing = cells.is_missing(value, category=kind in ("category", "text"))
         if cells.is_blank(value) if name in self._verbatim else is_missing:
-            # To have no tags is ordinary.
-            if self._missing == "keep" or kind == "tags":
+            # To have no tags, or no text, is ordinary.
+            if self._missing == "keep" or kind in ("tags", "text"):
                 self._gaps[name] += 1
                 return None
             remark = f"which is missing unless you pass --verbatim {name}"
