@@ -203,3 +203,9 @@ def test_the_compact_index_when_asked_for_or_too_wide_for_the_other(db, conn, rn
     assert compact() == [True]
     items.create_index(rebuild=True, compact=False)
     assert compact() == [False]
+
+
+def test_a_collection_outlives_its_constraint(db, conn):
+    db.create_collection("bare", 2, sketches=False).upsert([1], [[1, 2]])
+    conn.execute("ALTER TABLE bare DROP CONSTRAINT metadata_nesting")
+    assert len(db.collection("bare")) == 1

@@ -12,7 +12,7 @@ from cdr_pg.store.search import on_columns, on_json
 from tests.client.filter_reference import ORDERINGS, meets
 from tests.support import ids
 
-pytestmark = pytest.mark.filterwarnings("ignore:the filter names")
+pytestmark = pytest.mark.filterwarnings("ignore:no row of")
 
 TEXTS = ["", "a", "B", "a,b", "10", "9", "é", 'it\'s "x" \\ $1 $2 %s {}', "NULL", "\\'); --"]
 NUMBERS = [-1, 0, 1, 1.0, 2.5, 9, 10, 40_000, 2**40, 2**70]

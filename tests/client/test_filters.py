@@ -50,6 +50,7 @@ def table(shared_db):
         ({"a\0": {"$exists": True}}, "NUL"),
         ({"$or": [{"key": n} for n in range(10_001)]}, "10,001 tests, but may have 10,000"),
         ({"whole": {"$in": range(10**12)}}, "but may list 1,000,000"),
+        ({"key": {"$nin": range(100_001)}}, "for JSON, but may list 100,000"),
     ],
 )
 def test_a_bad_filter_is_refused(table, filter, message):
@@ -72,6 +73,7 @@ NOON = datetime(2024, 1, 1, 12, tzinfo=timezone(timedelta(hours=5)))
         ("uuid", str(uuid.UUID(int=1)), str(uuid.UUID(int=2)), uuid.UUID(int=1)),
         ("timestamptz", "2024-01-01 07:00Z", "2024-01-01 12:00Z", NOON),
         ("timestamp", "2024-01-01 12:00", "2024-01-01", np.datetime64("2024-01-01T12", "ns")),
+        ("timestamp", "2024-01-03", "2024-01-02 01:00", {"$gt": "2024-01-01T23:00-15:00"}),
         ("date", "2024-01-03", "2024-01-01", {"$gte": datetime(2024, 1, 1, 23, tzinfo=UTC)}),
         ("mood", "glad", "sad", {"$gt": "sad"}),
         ("positive", "2", "9", {"$gt": -1, "$lt": 2.5}),
@@ -200,6 +202,11 @@ def test_a_misspelt_name_deletes_nothing(items):
     with pytest.warns(UserWarning, match='"yaer"'):
         assert items.delete(filter={"$or": [{"yaer": 2020}, {"year": 2021}]}) == 1
     assert len(items) == 3
+
+
+def test_a_misspelt_group_is_warned_of(items):
+    with pytest.warns(UserWarning, match='"yaer"; the nearest name is "year"'):
+        items.search([0], group_by="yaer")
 
 
 def test_where_args_without_where_is_warned_of(items):

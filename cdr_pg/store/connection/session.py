@@ -12,7 +12,14 @@ from psycopg import pq, sql
 from psycopg.adapt import Dumper
 from psycopg.rows import TupleRow, tuple_row
 
-from cdr_pg.errors import ConflictError, Error, InvalidInputError, NotFoundError, ServerError
+from cdr_pg.errors import (
+    WITHOUT_NATIVE,
+    ConflictError,
+    Error,
+    InvalidInputError,
+    NotFoundError,
+    ServerError,
+)
 from cdr_pg.store.connection import turns
 from cdr_pg.store.connection.sources import Connection, Source, UsersConnection
 from cdr_pg.store.connection.steps import Outcome, Result, Statement, Steps, advance, read
@@ -72,6 +79,8 @@ def as_ours(cause: psycopg.Error, lost: bool) -> Error:
     # psycopg decodes by the user's encoding, which an aborted transaction has brought back.
     sent = cause.pgresult and cause.pgresult.error_field(pq.DiagnosticField.MESSAGE_PRIMARY)
     message = sent.decode(errors="replace") if sent else str(cause)
+    if state == "58P01" and "cdr_native" in message:
+        message = f"{message}; {WITHOUT_NATIVE}"
     if lost:
         message = (
             f"{message.strip()}; the connection was lost, so a write that was under way may or may"

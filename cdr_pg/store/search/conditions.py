@@ -55,6 +55,7 @@ class Renderer:
     def __init__(self, table: Table, metadata_first: bool) -> None:
         self._table = table
         self._metadata_first = metadata_first
+        self._json_values = 0
 
     def condition(self, node: Condition) -> str:
         if isinstance(node, AllOf | AnyOf):
@@ -66,6 +67,8 @@ class Renderer:
         table, name = self._table, node.path[0]
         if not (tests := json_tests(table, node, self._metadata_first)):
             return on_columns.condition(name, table.columns[name], node)
+        self._json_values += len(node.value) if isinstance(node.value, list | tuple) else 0
+        filters.check_listed(self._json_values, filters.MAX_JSON_VALUES, "values for JSON")
         is_shared = name in table.plain_columns and name not in (*table.key_types, "metadata")
         if is_shared and _prefers_metadata(table, node, self._metadata_first):
             filters.warn(

@@ -18,9 +18,11 @@ NEGATIONS = {"$ne": "$eq", "$nin": "$in"}
 _OPERATORS = ("$eq", "$ne", *ORDERINGS, "$in", "$nin", "$exists", "$and", "$or")
 # Deeper than a filter that a person or a program would build, and far short of Python's stack.
 _MAX_DEPTH = 100
-# The server plans each test, at some tens of kilobytes apiece. A listed value costs far less.
+# Each keeps a search within about half a gigabyte of the server's memory. A test takes 35 kB, a
+# listed value 4 kB as JSON, and far less in a column's own type.
 _MAX_TESTS = 10_000
 _MAX_VALUES = 1_000_000
+MAX_JSON_VALUES = 100_000
 
 # A column or a metadata key, then the keys that lead down into its JSON.
 Path: TypeAlias = tuple[str, ...]
@@ -71,7 +73,7 @@ def parse(filter: Mapping[str, Any]) -> Condition:
             f"the filter has {count:,} tests, but may have {_MAX_TESTS:,};"
             " put the values for one name in one $in"
         )
-    _check_listed(listed)
+    check_listed(listed)
     return tree
 
 
@@ -158,7 +160,7 @@ def _comparison(path: Path, operator: str, value: Any) -> Comparison:
     if operator in ("$in", "$nin"):
         if not isinstance(value, list | tuple | Set | range):
             raise InvalidInputError(f"{where} takes a list, not {value!r}")
-        _check_listed(len(value))
+        check_listed(len(value))
         value = [plain(item) for item in value]
     elif operator == "$exists" and not isinstance(value, bool):
         raise InvalidInputError(f"{where} takes true or false, not {value!r}")
@@ -176,10 +178,10 @@ def _has_operator(value: Any, depth: int) -> bool:
     return isinstance(value, list | tuple) and any(_has_operator(v, depth + 1) for v in value)
 
 
-def _check_listed(count: int) -> None:
-    if count > _MAX_VALUES:
+def check_listed(count: int, limit: int = _MAX_VALUES, what: str = "values") -> None:
+    if count > limit:
         raise InvalidInputError(
-            f"the filter lists {count:,} values, but may list {_MAX_VALUES:,};"
+            f"the filter lists {count:,} {what}, but may list {limit:,};"
             " keep them in a table, and name it in `where`"
         )
 

@@ -100,10 +100,17 @@ def _fits(number: float | Decimal, kind: ColumnType) -> bool:
 
 def _time_type(kind: ColumnType, wanted: list[Any]) -> str:
     """The narrowest type that drops no value's time of day or zone."""
-    if any(isinstance(item, datetime) and item.tzinfo is not None for item in wanted):
+    if any(map(_has_zone, wanted)):
         return "timestamptz"
     is_exact = kind.name == "timestamp" or all(_DAY.fullmatch(str(item)) for item in wanted)
     return kind.sql if is_exact else "timestamp"
+
+
+def _has_zone(value: Any) -> bool:
+    try:
+        return datetime.fromisoformat(str(value)).tzinfo is not None
+    except ValueError:
+        return False
 
 
 def _spelled(name: str, kind: ColumnType, value: Any) -> str:

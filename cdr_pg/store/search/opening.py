@@ -20,14 +20,18 @@ from cdr_pg.store.search.table import Table, describe
 COLUMN = "embedding"
 
 # A collection is recognised by its shape, so there is no list that could go out of date. Without
-# sketches, the constraint on its metadata tells it from a user's table of the same shape.
+# sketches, the constraint on its metadata tells it from a user's table of the same shape. So does
+# the comment on its column, which outlives tools that drop the constraints they do not know.
 _COLLECTIONS = """
 SELECT c.relname FROM pg_class c
 WHERE c.oid IN (
         SELECT table_name FROM cdr.attachments WHERE column_name = 'embedding'
         UNION ALL
         SELECT conrelid FROM pg_constraint JOIN pg_attribute ON attrelid = conrelid
-        WHERE conname = 'metadata_nesting' AND coninhcount = 0 AND attname = 'embedding')
+        WHERE conname = 'metadata_nesting' AND coninhcount = 0 AND attname = 'embedding'
+        UNION ALL
+        SELECT objoid FROM pg_description JOIN pg_class ON oid = objoid AND NOT relispartition
+        WHERE classoid = 'pg_class'::regclass AND objsubid > 0 AND description ^@ '{"cdr_dims"')
     AND pg_table_is_visible(c.oid)
     AND EXISTS (
         SELECT FROM pg_constraint

@@ -3,6 +3,7 @@
 import json
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Mapping, Sequence
+from itertools import chain
 from numbers import Real
 from typing import Any, TypeAlias, cast
 
@@ -128,7 +129,7 @@ class Reader(ABC):
             self._hits(rows, "search", question, common)
             for rows, question in zip(answers, questions, strict=True)
         ]
-        yield from self.check_names(filters, [hit for page in found for hit in page])
+        yield from self.check_names(filters, options.get("group_by"), [*chain(*found)])
         return found
 
     def explain(
@@ -139,7 +140,7 @@ class Reader(ABC):
         [row] = yield from read(
             f"SELECT path, reason, candidates_taken, plan FROM {explain}", *params
         )
-        yield from self.check_names([options.get("filter")])
+        yield from self.check_names([options.get("filter")], options.get("group_by"))
         return Explanation(*row)
 
     def learn(self, liked: Any, disliked: Any, query: VectorsLike) -> Steps[Taste]:
@@ -182,10 +183,12 @@ class Reader(ABC):
             **self._parts_arguments(bool(options.get("parts"))),
         }
 
-    def check_names(self, filters: Iterable[Any], found: Sequence[Hit] = ()) -> Steps[None]:
+    def check_names(
+        self, filters: Iterable[Any], group_by: str | None = None, found: Sequence[Hit] = ()
+    ) -> Steps[None]:
         """Warn of a name that no row has. The hits of a search usually show that some row does."""
         seen = [hit.metadata for hit in found]
-        return self._spelling.check(filters, self.filters_metadata_first, seen)
+        return self._spelling.check(filters, group_by, self.filters_metadata_first, seen)
 
     def _examples(self, liked: Any, disliked: Any, query: VectorsLike) -> Arguments:
         arguments: Arguments = {
@@ -210,8 +213,8 @@ class Reader(ABC):
         arguments = self.search_arguments(limit, options) | question
         [rows] = yield [hits.statement(function, arguments)]
         found = self._hits(rows, function, question, options)
-        if filter := options.get("filter"):
-            yield from self.check_names([filter], found)
+        if options.get("filter") or options.get("group_by"):
+            yield from self.check_names([options.get("filter")], options.get("group_by"), found)
         return found
 
     def _hits(
