@@ -76,7 +76,7 @@ def index(options: Namespace) -> None:
                 field_graphs=options.field_graphs,
                 dims=options.dims,
                 compact=options.compact,
-                portable=options.portable,
+                portable=options.portable or None,
             )
     output.note(f"{options.name} has {'no' if options.drop else 'an'} index.")
 

@@ -128,7 +128,7 @@ def test_what_cannot_be_scaled_as_asked_is_refused_or_pointed_out(cli):
         "--categories day": "need --scale",
         "--scale --kind day=time": "line 2: column \"day\" has '01/02/2024', whose day and month",
         "--scale --kind price=cosine": "can be number or log",
-        "--scale --kind cost=log": 'no field "cost"',
+        "--scale --kind cost=log": 'no column "cost"',
         "--scale --compression 2": "has no sketches",
     }.items():
         assert message in cli.load(content, *options.split(), code=1)
