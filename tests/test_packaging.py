@@ -1,14 +1,15 @@
-"""The README, run outside the checkout from a wheel and from a git URL."""
+"""The README, run outside the checkout from a wheel, which is also what a git URL installs."""
 
 import json
 import os
 import shutil
 import subprocess
 import sys
+from zipfile import ZipFile
 
 import pytest
 
-from tests.support import ROOT
+from tests.support import ROOT, needs
 from tests.test_docs import samples
 
 
@@ -16,21 +17,33 @@ def run(*command, **options):
     return subprocess.run(command, check=True, stdout=subprocess.PIPE, text=True, **options).stdout
 
 
-@pytest.mark.parametrize("source", ["wheel", "git"])
-def test_an_installed_package_runs_the_readme(tmp_path, open_folder, monkeypatch, source):
-    if source == "wheel":
-        run(sys.executable, "-m", "pip", "wheel", "--no-deps", "-w", tmp_path, ROOT)
-        location = next(tmp_path.glob("*.whl")).as_uri()
-    elif shutil.which("git"):
-        # A repository of its own, so that uncommitted work is tested too.
-        repository = tmp_path / "cdr_pg.git"
-        run("git", "init", "--quiet", "--bare", repository)
-        git = ["git", "--git-dir", repository, "--work-tree", ROOT]
-        run(*git, "add", "--all")
-        run(*git, "-c", "user.name=test", "-c", "user.email=", "commit", "--message", "test")
-        location = f"git+file://localhost{repository}"
-    else:
-        pytest.skip("git is not installed")
+def build_wheel(source, folder):
+    run(sys.executable, "-m", "pip", "wheel", "--no-deps", "-w", folder, source)
+    return next(folder.glob("*.whl"))
+
+
+@pytest.fixture(scope="module")
+def wheel(tmp_path_factory):
+    return build_wheel(ROOT, tmp_path_factory.mktemp("wheel"))
+
+
+def test_a_git_url_gives_the_same_wheel(tmp_path, wheel):
+    needs(shutil.which("git"), "git is not installed")
+    # A repository of its own, so that uncommitted work is tested too.
+    repository = tmp_path / "cdr_pg.git"
+    run("git", "init", "--quiet", "--bare", repository)
+    git = ["git", "--git-dir", repository, "--work-tree", ROOT]
+    run(*git, "add", "--all")
+    run(*git, "-c", "user.name=test", "-c", "user.email=", "commit", "--message", "test")
+    cloned = build_wheel(f"git+file://localhost{repository}", tmp_path)
+    with ZipFile(wheel) as expected, ZipFile(cloned) as found:
+        assert {f.filename: f.CRC for f in found.filelist} == {
+            f.filename: f.CRC for f in expected.filelist
+        }
+
+
+def test_an_installed_wheel_runs_the_readme(tmp_path, open_folder, monkeypatch, wheel):
+    location = wheel.as_uri()
     run(sys.executable, "-m", "venv", "--without-pip", tmp_path / "env")
     programs = tmp_path / "env" / "bin"
     install = [

@@ -66,7 +66,8 @@ class Choices:
         starts = np.ones_like(spreads) / spreads.sum(), 1 / (len(spreads) * spreads)
         logs = min((self._descend(np.log(start)) for start in starts), key=self._loss)
         shares: Floats = np.exp(logs - logs.max())
-        return shares / shares.mean()
+        shares /= shares.mean()
+        return shares
 
     def _descend(self, logs: Floats) -> Floats:
         """Newton's method on the logarithms of the shares, which keeps those positive."""

@@ -7,15 +7,10 @@ import pytest
 
 from cdr_pg import ConflictError, InvalidInputError
 from cdr_pg.sketch.choices import Choices
-from cdr_pg.store.search import fitting
 
 FIELDS = {"a": 1, "b": 1, "c": 2, "d": 2}
 SHARES = np.array([6, 0.2, 1, 0])
 ROWS = np.float32(np.random.default_rng(5).normal(size=(300, 6)))
-
-
-def fit_weights(searchable, log):
-    return searchable._session.run(fitting.fit_weights(searchable._reader, log))
 
 
 @pytest.fixture(scope="module")
@@ -46,7 +41,7 @@ def mean_reciprocal_rank(log, shares):
 
 def test_500_searches_come_close_to_the_true_weights(items, rng):
     log, unseen = simulate(rng, 500, SHARES), simulate(rng, 2000, SHARES)
-    fit = fit_weights(items, log)
+    fit = items.fit_weights(log)
     shares = np.array([fit.weights[field] for field in FIELDS]) ** 2
     assert mean_reciprocal_rank(unseen, shares) > mean_reciprocal_rank(unseen, SHARES) - 0.02
     assert fit.before == pytest.approx(mean_reciprocal_rank(log, np.ones(4)))
@@ -58,7 +53,7 @@ def test_500_searches_come_close_to_the_true_weights(items, rng):
 
 @pytest.mark.parametrize(("count", "shares"), [(200, np.zeros(4)), (5, SHARES)])
 def test_random_clicks_and_a_small_log_show_no_gain(items, rng, count, shares):
-    fit = fit_weights(items, simulate(rng, count, shares))
+    fit = items.fit_weights(simulate(rng, count, shares))
     assert fit.within_noise
     assert "no gain" in str(fit)
     assert list(fit.weights.values()) == pytest.approx([1] * 4, abs=0.5)
@@ -87,9 +82,11 @@ def test_a_space_whose_rows_come_and_go(db, conn):
     keys = [(datetime.date(2024, 1, 1), n) for n in range(30)]
     log = [({"x": n, "y": 15}, keys[n], keys[max(n - 4, 0) : n + 5]) for n in range(30)]
     conn.execute("DELETE FROM t WHERE n IN (3, 4)")
-    fit = fit_weights(space, [*log, ({"x": 1}, None, keys), ({"x": 1}, keys[5], keys[3:6])])
+    fit = space.fit_weights([*log, ({"x": 1}, None, keys), ({"x": 1}, keys[5], keys[3:6])])
     assert (fit.searches, fit.skipped, fit.within_noise) == (28, 4, False)
     assert fit.weights["x"] > fit.weights["z"] == 1 > fit.weights["y"]
+    with pytest.raises(InvalidInputError, match=r"search 2 of the log: .*colour"):
+        space.fit_weights([log[0], ({"colour": 1}, keys[0], keys)])
 
 
 @pytest.mark.parametrize(
@@ -104,9 +101,9 @@ def test_a_space_whose_rows_come_and_go(db, conn):
 )
 def test_a_bad_log_is_refused(items, entry, message):
     with pytest.raises(InvalidInputError, match=message):
-        fit_weights(items, [(ROWS[0], 1, [1, 2]), entry])
+        items.fit_weights([(ROWS[0], 1, [1, 2]), entry])
 
 
 def test_a_column_without_fields_is_refused(db):
     with pytest.raises(ConflictError, match="at least two fields"):
-        fit_weights(db.create_collection("t", 6, sketches=False), [])
+        db.create_collection("t", 6, sketches=False).fit_weights([])

@@ -43,12 +43,17 @@ JOIN pg_depend use ON (use.refclassid, use.refobjid) = (part.classid, part.objid
 JOIN pg_class c ON (c.tableoid, c.oid) = (use.classid, use.objid)
 WHERE e.extname = 'cdr_native' AND c.relkind IN ('i', 'I') AND NOT c.relispartition
 """
+# A restore without the library leaves an index of ours incomplete, or only its record.
 _OUR_INDEXES = f"""
 SELECT cdr._qualified(table_name), column_name, m, ef_construction, source, dims,
     nullif(compact, false),
     CASE WHEN source <> 'sketches' AND (table_name, column_name) NOT IN (
         SELECT table_name, name FROM cdr.spaces) THEN fields::text END
-FROM cdr.indexes WHERE members::oid[] && ARRAY({_INDEXES})
+FROM cdr.indexes WHERE NOT valid OR members::oid[] && ARRAY({_INDEXES})
+"""
+_LOST_INDEXES = """
+SELECT format('SELECT cdr.create_index(%s)', arguments)
+FROM cdr._tables_in_use() AS t (name), cdr._dropped_indexes(t.name)
 """
 _OTHER_INDEXES = f"""
 SELECT oid::regclass::text, pg_get_indexdef(oid) FROM pg_class WHERE oid IN ({_INDEXES})
@@ -84,6 +89,8 @@ def remove(session: Session) -> None:
         raise ConflictError(f"cdr_native is still needed; drop these first: {detail}") from None
     for settings in ours:
         session.rows(_CREATE_INDEX, *settings)
+    for (statement,) in session.rows(_LOST_INDEXES):
+        session.rows(statement)
     for _, definition in others:
         _log.warning("dropped an index that only `<@>` can use: %s", definition)
 

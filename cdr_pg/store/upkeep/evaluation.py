@@ -6,7 +6,7 @@ import time
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from itertools import cycle
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 
@@ -56,6 +56,7 @@ def evaluate(
     filter: Filter | list[Filter] = None,
     where: str | None = None,
     where_args: Mapping[str, Any] | None = None,
+    metric: Literal["l2", "l1", "cosine", "ip"] | None = None,
 ) -> Measurement:
     """The recall of a column's or a space's `search` against an exact scan.
 
@@ -76,9 +77,11 @@ def evaluate(
         asked = [(StoredQuery(text), json.loads(ids or "[]")) for text, ids in stored]
     else:
         asked = [(query, []) for query in column._reader.split(queries)]
+    filters = filter if isinstance(filter, list | tuple) else [filter]
+    column._session.run(column._reader.check_names(filters))
     options: list[SearchOptions] = [
-        {"filter": each, "where": where, "where_args": where_args}
-        for each in (filter if isinstance(filter, list | tuple) else [filter])
+        {"filter": each, "where": where, "where_args": where_args, "metric": metric}
+        for each in filters
     ]
     trials = make_trials(column, asked, weights, shares, limit, options)
     return measure(column, trials, limit, candidates, recall)
