@@ -248,13 +248,13 @@ BEGIN
 END $$;
 
 -- The set of tags that is nearest to a vector: its heaviest ones, for as long as they raise the cosine.
-CREATE OR REPLACE FUNCTION cdr._tags_at(examples cdr._examples, value vector)
+CREATE OR REPLACE FUNCTION cdr._tags_at(field cdr._examples, value vector)
 RETURNS jsonb
 LANGUAGE plpgsql STABLE PARALLEL SAFE SET search_path FROM CURRENT AS $$
 BEGIN
     RETURN (
         SELECT jsonb_agg(label) OVER heaviest
-        FROM unnest(examples.labels, value::real[]) WITH ORDINALITY AS own (label, height, place)
+        FROM unnest(field.labels, value::real[]) WITH ORDINALITY AS own (label, height, place)
         WINDOW heaviest AS (ORDER BY height DESC, place)
         ORDER BY sum(height) OVER heaviest / sqrt(count(*) OVER heaviest) DESC, place LIMIT 1);
 END $$;
