@@ -75,7 +75,8 @@ class _Encoder:
         if self._kind == "bert":
             x += positions[:length] + weights["embeddings.token_type_embeddings.weight"][0]
         else:
-            x += positions[2 : length + 2]
+            counts = ids != (padding := self._config["pad_token_id"])
+            x += positions[counts.cumsum(axis=1) * counts + padding]
             by_bucket = weights["encoder.relative_attention_bias.weight"]
             bias = bias + by_bucket[_distance_buckets(length)].transpose(2, 0, 1)
         x = self._norm("embeddings.LayerNorm", x.reshape(ids.size, -1))
