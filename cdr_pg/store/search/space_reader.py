@@ -20,7 +20,7 @@ from cdr_pg.sketch import frames, inputs
 from cdr_pg.sketch.inputs import VectorsLike
 from cdr_pg.sketch.matrix import Matrix
 from cdr_pg.sketch.weights import WeightsLike, by_name, weight_sets
-from cdr_pg.store.collections import values
+from cdr_pg.store import values
 from cdr_pg.store.connection.steps import Steps, read
 from cdr_pg.store.search.options import Arguments, StoredQuery
 from cdr_pg.store.search.reader import Reader, Run
