@@ -3,11 +3,13 @@
 import json
 import os
 import threading
+import uuid
 from contextlib import contextmanager
 from unittest.mock import patch
 
 import numpy as np
 
+import cdr_pg
 from cdr_pg.cli.explore.explorer import Explorer
 from cdr_pg.cli.explore.server import PageServer
 
@@ -37,8 +39,8 @@ def make_homes(db):
 
 
 @contextmanager
-def serving(target):
-    with PageServer(Explorer(target, None), 0) as server:
+def serving(target, port=0):
+    with PageServer(Explorer(target, None), port) as server:
         thread = threading.Thread(target=server.serve_forever, args=(0.01,))
         thread.start()
         try:
@@ -82,6 +84,41 @@ def make_flats(db):
         "district": "category",
     }
     return db.create_space("flats", "alike", fields)
+
+
+def make_films(db):
+    """Keys that are UUIDs, names inside other names, and times of day around 2 March."""
+    names = ["Mother", "Father", "Brothers", "Heroes", "Other", "Hers", "Where", "There", "Her"]
+    db.connection.execute(
+        "CREATE TABLE films (id uuid PRIMARY KEY, name text, score real, shown timestamp)"
+    )
+    db.connection.cursor().executemany(
+        "INSERT INTO films VALUES (%s, %s, %s, timestamp '2024-03-01' + %s * interval '8 hours')",
+        [(uuid.UUID(int=n), name, n, n) for n, name in enumerate([*names, "Call Her"])],
+    )
+    return db.create_space("films", "alike", {"score": "number", "shown": "time"})
+
+
+def make_parts(db):
+    """A text field, a field whose model counts letters, and a price."""
+    cdr_pg.register_model("letters", lambda texts: [[*map(t.count, "aeiolv")] for t in texts])
+    db.connection.execute(
+        "CREATE TABLE parts (id integer PRIMARY KEY, name text, body text, v vector(6), price real)"
+    )
+    things = ["valve", "pump", "seal", "hose", "gauge"]
+    db.connection.cursor().executemany(
+        "INSERT INTO parts VALUES (%s, %s, %s, NULL, %s)",
+        [
+            (n, f"Part {n}", f"a {things[n % 5]} XK{n} for a {things[n // 5]}{' too' * n}", n)
+            for n in range(25)
+        ],
+    )
+    meaning = {"kind": "cosine", "column": "v", "of": "body", "model": "letters"}
+    parts = db.create_space(
+        "parts", "find", {"body": "text", "meaning": meaning, "price": "number"}
+    )
+    parts.embed()
+    return parts
 
 
 def run_snippets(db, sql, python):

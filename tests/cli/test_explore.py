@@ -179,6 +179,17 @@ def test_the_snippets_give_the_pages_rows(shared_db, flats, wanted, marks, weigh
         ([["floor", "at most", "9"], ["sold", "is", "true"]], "id % 12 IN (0, 2, 4, 6, 8)"),
         ([["agent", "is not", "Agent 2"], ["floor", "is", "3"]], "id % 12 = 3"),
         ([["street", "is", "'; --"]], "false"),
+        (
+            [["price", "at most", "0300000"], ["floor", "at least", ".5"]],
+            "price <= 3e5 AND id % 12 > 0",
+        ),
+        (
+            [["price", "at least", "$300,000"], ["floor", "is", "03"]],
+            "price >= 3e5 AND id % 12 = 3",
+        ),
+        ([["features", "has", "Garden, lift"]], "features @> '{garden,lift}'"),
+        ([["district", "is not", " old town"], ["sold", "is", "TRUE"]], "id % 6 IN (0, 4)"),
+        ([["agent", "is", "agent 2"]], "id % 4 = 2"),
     ],
 )
 def test_a_filter_keeps_the_rows_that_sql_does(shared_db, flats, filters, condition):
@@ -300,7 +311,7 @@ def test_the_server_answers_only_get_with_the_token_on_the_loopback_address(url)
     parts = urlsplit(url)
     assert parts.hostname == "127.0.0.1"
     assert request(url + "rows")[0] == 200
-    for path in ("/", "/rows", parts.path[:-2] + "/rows"):
+    for path in ("/", "/rows", "/main.js", parts.path[:-2] + "/rows"):
         status, body = request(f"http://{parts.netloc}{path}")
         assert (status, "Mill" in body) == (403, False)
     assert request(url + "rows", Host="elsewhere.invalid")[0] == 403
@@ -311,16 +322,16 @@ def test_the_server_answers_only_get_with_the_token_on_the_loopback_address(url)
 @pytest.mark.parametrize(
     ("given", "message"),
     [
-        ({"key": "[99]"}, "no row with id 99"),
         ({"key": '["x"]'}, "not an integer"),
         ({"key": "1"}, "key must be a JSON array"),
         ({"weights": "[1]"}, "weights must be a JSON array of 2"),
         ({"weights": "[1, null]"}, "finite numbers"),
         ({"weights": "[1, -1]"}, "from 0 to"),
-        ({"liked": "[99]"}, "99"),
+        ({"words": '"mill"'}, "no field of this space takes words"),
+        ({"wanted": '{"cost": "1"}'}, 'no field "cost"'),
         ({"limit": "201"}, "200"),
         ({"title": "nothing"}, 'no column "nothing"'),
-        ({"wanted": '{"price": "dear"}'}, '"price" of the query must be'),
+        ({"wanted": '{"price": "dear"}'}, '"price" of the query has'),
         ({"filters": '[["price", "at most", "dear"]]'}, "needs a number"),
         ({"filters": '[["name", "has", "x"]]'}, "cannot be filtered by"),
         ({"filters": "[1]"}, "not a column, an operator and a value"),

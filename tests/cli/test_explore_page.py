@@ -2,6 +2,10 @@
 
 import os
 import shutil
+import time
+from contextlib import contextmanager
+from functools import partial
+from urllib.parse import urlsplit
 
 import pytest
 from selenium import webdriver
@@ -14,8 +18,10 @@ from tests.cli.exploring import (
     LARGE_ID,
     MARKUP,
     ROOMS,
+    make_films,
     make_flats,
     make_homes,
+    make_parts,
     run_snippets,
     serving,
 )
@@ -79,6 +85,39 @@ def texts(browser, selector):
 
 def click(browser, selector):
     browser.find_element(By.CSS_SELECTOR, selector).click()
+
+
+def labelled(browser, label):
+    return browser.find_element(By.CSS_SELECTOR, f'[aria-label="{label}"]')
+
+
+def add_filter(browser, column, word, value):
+    Select(browser.find_element(By.ID, "filter-column")).select_by_value(column)
+    Select(browser.find_element(By.ID, "filter-word")).select_by_value(word)
+    # How a date is typed depends on the browser's language.
+    browser.execute_script("document.querySelector('#filter-value').value = arguments[0]", value)
+    browser.find_element(By.CSS_SELECTOR, "#filter button").send_keys(Keys.ENTER)
+
+
+def is_in_view(browser, element):
+    """Its top and its bottom are on the screen, with nothing over them."""
+    script = """const e = arguments[0], box = e.getBoundingClientRect();
+        return [box.top + 2, box.bottom - 2].every(
+            y => e.contains(document.elementFromPoint(box.left + box.width / 2, y)))"""
+    return browser.execute_script(script, element)
+
+
+@contextmanager
+def on_a_phone(browser):
+    """With the sheet of weights open."""
+    phone = {"width": 360, "height": 640, "deviceScaleFactor": 1, "mobile": False}
+    browser.execute_cdp_cmd("Emulation.setDeviceMetricsOverride", phone)
+    try:
+        wait_for(lambda: not browser.find_element(By.ID, "panel").get_property("open"))
+        click(browser, "summary")
+        yield
+    finally:
+        browser.execute_cdp_cmd("Emulation.clearDeviceMetricsOverride", {})
 
 
 def press(browser, *keys):
@@ -174,15 +213,13 @@ def test_thumbs_move_the_sliders_and_the_code_gives_the_same_rows(page, flats, s
     assert not page.find_element(By.ID, "learned").is_displayed()
 
     for _ in range(2):
-        click(page, "#marks .chip")
+        page.find_element(By.CSS_SELECTOR, "#marks .chip").send_keys(Keys.ENTER)
         listed(page)
     assert sliders(page) == [1] * 6
 
 
 def test_each_kind_has_a_control_for_the_query(page, flats, shared_db):
-    def control(label):
-        return page.find_element(By.CSS_SELECTOR, f'[aria-label="{label}"]')
-
+    control = partial(labelled, page)
     own = flats.field_values(1)
     control("Wanted place").send_keys("45.8, 4.9", Keys.ENTER)
     control("Wanted features").send_keys("pool", Keys.ENTER)
@@ -218,14 +255,10 @@ def test_back_undoes_each_step_and_the_address_restores_the_view(page):
         values = [box.get_property("value") for box in boxes]
         return ids, sliders(page), values, texts(page, "#heading, #chips .chip")
 
-    def add_filter():
-        Select(page.find_element(By.ID, "filter-column")).select_by_value("floor")
-        page.find_element(By.ID, "filter-value").send_keys("5", Keys.ENTER)
-
     views = [seen()]
     for step in [
         lambda: click(page, ".neighbour button"),
-        add_filter,
+        lambda: add_filter(page, "floor", "at most", "5"),
         lambda: click(page, ".thumb.liked"),
         lambda: page.find_element(By.CSS_SELECTOR, "[type=range]").send_keys(Keys.LEFT * 4),
         lambda: Select(page.find_element(By.CSS_SELECTOR, ".wanted select")).select_by_index(1),
@@ -250,10 +283,10 @@ def test_the_keyboard_is_enough(page):
         return page.switch_to.active_element.accessible_name
 
     press(page, "/", "STREET 2")
-    wait_for(lambda: texts(page, "#rows .title")[:3] == ["Street 2", "Street 12", "Street 20"])
+    wait_for(lambda: texts(page, "#rows .title")[:3] == ["Street 2", "Street 20", "Street 21"])
     press(page, Keys.DOWN, Keys.ENTER)
     first = listed(page)[0]
-    assert focused() == "Nearest to Street 12"
+    assert focused() == "Nearest to Street 20"
     press(page, Keys.TAB * 7)
     assert focused() == f"More like Street {first}"
     press(page, Keys.SPACE)
@@ -265,19 +298,18 @@ def test_the_keyboard_is_enough(page):
 
 
 def test_it_fits_a_phone(page):
-    phone = {"width": 360, "height": 720, "deviceScaleFactor": 1, "mobile": False}
-    page.execute_cdp_cmd("Emulation.setDeviceMetricsOverride", phone)
-    try:
-        slider = page.find_element(By.CSS_SELECTOR, "[type=range]")
-        wait_for(lambda: not page.find_element(By.ID, "panel").get_property("open"))
-        click(page, "summary")
+    with on_a_phone(page):
         before = listed(page)
-        slider.send_keys(Keys.END)
+        page.find_element(By.CSS_SELECTOR, "[type=range]").send_keys(Keys.END)
         assert listed(page) != before
         widest = "return Math.max(...[...document.querySelectorAll('body *')]"
         assert page.execute_script(f"{widest}.map(e => e.getBoundingClientRect().right))") <= 360
-    finally:
-        page.execute_cdp_cmd("Emulation.clearDeviceMetricsOverride", {})
+        labelled(page, "Find a row").send_keys(Keys.ESCAPE)
+        for key, count in [(Keys.TAB, 32), (Keys.SHIFT + Keys.TAB, 28)]:
+            for _ in range(count):
+                page.switch_to.active_element.send_keys(key)
+                focused = page.switch_to.active_element
+                assert is_in_view(page, focused), focused.accessible_name
 
 
 def test_no_two_fields_share_a_colour(browser, shared_db, rng):
@@ -288,3 +320,218 @@ def test_no_two_fields_share_a_colour(browser, shared_db, rng):
         wait_for(lambda: texts(browser, ".neighbour"))
     pieces = browser.find_elements(By.CSS_SELECTOR, ".bar span")
     assert len({piece.value_of_css_property("background-color") for piece in pieces}) == 40
+
+
+@pytest.fixture(scope="module")
+def films(shared_db):
+    return make_films(shared_db)
+
+
+@pytest.fixture
+def film_page(browser, films):
+    with serving(films) as address:
+        browser.get(address)
+        names(browser)
+        yield browser
+
+
+def names(browser):
+    wait_for(lambda: texts(browser, "#results[aria-busy=false]"))
+    return texts(browser, ".neighbour .title")
+
+
+def test_the_exact_name_comes_first(film_page):
+    press(film_page, "/", "her")
+    wait_for(lambda: texts(film_page, "#rows .title")[:4] == ["Her", "Call Her", "Hers", "Heroes"])
+    press(film_page, Keys.ENTER)
+    wait_for(lambda: texts(film_page, "#heading") == ["Nearest to Her"])
+
+
+def test_a_date_means_its_whole_day(film_page):
+    before, day = {"Father", "Brothers"}, {"Heroes", "Other", "Hers"}
+    after = {"Where", "There", "Her", "Call Her"}
+    for word, kept in [
+        ("is", day),
+        ("is not", before | after),
+        ("at most", before | day),
+        ("at least", day | after),
+    ]:
+        add_filter(film_page, "shown", word, "2024-03-02")
+        assert set(names(film_page)) == kept
+        film_page.find_element(By.CSS_SELECTOR, "#filters .chip").send_keys(Keys.ENTER)
+    film_page.execute_script(
+        "location.hash = new URLSearchParams({weights: '[0, 1]', wanted: arguments[0]})",
+        '{"shown": {"at_most": "2024-03-02"}}',
+    )
+    wait_for(lambda: texts(film_page, ".neighbour .distance").count("0") == len(before | day))
+
+
+def test_rows_that_were_deleted_are_dropped_with_a_notice(film_page, shared_db):
+    def without(name):
+        shared_db.connection.execute("DELETE FROM films WHERE name = %s", [name])
+        labelled(film_page, "score").send_keys(Keys.RIGHT)
+        wait_for(lambda: "no longer there" in film_page.find_element(By.ID, "notice").text)
+        assert names(film_page)
+        assert not film_page.find_element(By.ID, "error").is_displayed()
+        notice = texts(film_page, "#notice span")[0]
+        film_page.find_element(By.CSS_SELECTOR, "#notice button").send_keys(Keys.ENTER)
+        return notice
+
+    for label in ("More like Hers", "Less like There"):
+        labelled(film_page, label).send_keys(Keys.ENTER)
+        names(film_page)
+    shared_db.connection.execute("CREATE TEMP TABLE all_films AS TABLE films")
+    try:
+        assert without("Hers").startswith("Hers is no longer there")
+        assert texts(film_page, "#marks .chip") == ["There"]
+        assert "picked" in without("Mother")
+        assert texts(film_page, "#heading") == ["Nearest to Father"]
+    finally:
+        shared_db.connection.execute("INSERT INTO films TABLE all_films ON CONFLICT DO NOTHING")
+
+
+def test_a_double_tap_acts_once(page):
+    def tap_twice(selector):
+        """The second tap comes when the list has moved, however long that took."""
+        box = page.find_element(By.CSS_SELECTOR, selector).rect
+        start = time.time()
+        for delay in (0, 0.15):
+            for type in ("mousePressed", "mouseReleased"):
+                event = {"type": type, "button": "left", "clickCount": 1}
+                place = {"x": box["x"] + 8, "y": box["y"] + 8, "timestamp": start + delay}
+                page.execute_cdp_cmd("Input.dispatchMouseEvent", event | place)
+            listed(page)
+
+    first = listed(page)[0]
+    tap_twice(".thumb.liked")
+    assert texts(page, "#marks .chip") == [f"Street {first}"]
+    labelled(page, f"Less like Street {listed(page)[0]}").send_keys(Keys.ENTER)
+    tap_twice("#marks .chip")
+    assert len(texts(page, "#marks .chip")) == 1
+    second = listed(page)[0]
+    tap_twice(".neighbour button")
+    assert texts(page, "#heading") == [f"Nearest to Street {second}"]
+
+
+def test_undoing_a_mark_brings_back_the_weights_before_it(page):
+    def use(selector, place=0):
+        page.find_elements(By.CSS_SELECTOR, selector)[place].send_keys(Keys.ENTER)
+        listed(page)
+
+    labelled(page, "price").send_keys(Keys.END)
+    by_hand = listed(page), sliders(page)
+    use(".thumb.liked")
+    assert sliders(page) != by_hand[1]
+    use("#marks .chip")
+    assert (listed(page), sliders(page)) == by_hand
+    use(".thumb.liked")
+    labelled(page, "visits").send_keys(Keys.END)
+    adjusted = listed(page), sliders(page)
+    use(".thumb.disliked")
+    use("#marks .chip", 1)
+    assert (listed(page), sliders(page)) == adjusted
+    use(".thumb.disliked")
+    page.refresh()
+    listed(page)
+    use("#marks .chip")
+    assert page.find_element(By.ID, "learned").is_displayed()
+    use("#marks .chip")
+    assert sliders(page) == adjusted[1]
+
+
+def test_typed_values_are_read_as_load_reads_them(page, flats, shared_db):
+    typed = {"place": "(45.76, 4.84)", "price": "0300000", "visits": ".5", "district": "old town"}
+    for field, text in (typed | {"features": "Garden, lift, pool"}).items():
+        labelled(page, f"Wanted {field}").send_keys(text, Keys.ENTER)
+    own = flats.field_values(1)
+    tags = list(dict.fromkeys([*own["features"], "garden", "lift", "pool"]))
+    read = {"place": [45.76, 4.84], "price": 300000, "visits": 0.5, "district": "Old Town"}
+    assert listed(page) == ids(flats.search(own | read | {"features": tags}, where="id <> 1"))
+    assert texts(page, ".wanted .chip") == tags
+    assert 'No row has "pool"' in texts(page, "[data-field=features] .note")[0]
+    assert_the_code_gives_the_list(page, shared_db)
+
+
+def test_a_bad_value_stays_in_view_with_its_error(page):
+    def assert_it_is_shown():
+        error, box = page.find_element(By.ID, "error"), labelled(page, "Wanted price")
+        wait_for(lambda: "dear" in error.text)
+        beside = page.find_element(By.CSS_SELECTOR, "[data-field=price] .wrong")
+        assert (box.get_property("value"), box.get_attribute("aria-invalid")) == ("dear", "true")
+        assert [is_in_view(page, each) for each in (error, box, beside)] == [True] * 3
+
+    click(page, ".thumb.liked")
+    listed(page)
+    click(page, "#more")
+    listed(page)
+    page.execute_script("scrollTo(0, 1e4)")
+    labelled(page, "Wanted price").send_keys("dear", Keys.ENTER)
+    assert_it_is_shown()
+    with on_a_phone(page):
+        page.refresh()
+        assert_it_is_shown()
+        assert len(texts(page, "#marks .chip")) == 1
+        labelled(page, "Wanted price").send_keys(Keys.BACKSPACE * 4, "-5", Keys.ENTER)
+        labelled(page, "Wanted price").send_keys(Keys.BACKSPACE * 2, "1e5", Keys.ENTER)
+        wait_for(lambda: len(listed(page)) == 20)
+        page.execute_script("scrollTo(0, 1e3)")
+        labelled(page, "Wanted price").send_keys(Keys.BACKSPACE * 3, "dear", Keys.ENTER)
+        assert_it_is_shown()
+    assert all("400 (Bad Request)" in line["message"] for line in page.get_log("browser"))
+
+
+def test_there_is_a_way_back_after_a_restart(browser, flats):
+    def return_to(address):
+        labelled(browser, "The new address").send_keys(f" {address}", Keys.ENTER)
+        wait_for(lambda: browser.current_url.startswith(address))
+        wait_for(lambda: sliders(browser)[:1] == [5])
+        assert listed(browser) == shown
+
+    with serving(flats) as first:
+        browser.get(first)
+        listed(browser)
+        labelled(browser, "place").send_keys(Keys.END)
+        shown = listed(browser)
+        labelled(browser, "Wanted price").send_keys("dear", Keys.ENTER)
+        wait_for(browser.find_element(By.ID, "again").is_displayed)
+    with serving(flats, urlsplit(first).port) as second:
+        click(browser, "#again")
+        wait_for(labelled(browser, "The new address").is_displayed)
+        browser.back()
+        return_to(second)
+    with serving(flats, urlsplit(first).port) as third:
+        browser.refresh()
+        return_to(third)
+
+
+def test_the_box_for_words(browser, shared_db):
+    parts = make_parts(shared_db)
+    with serving(parts) as address:
+        browser.get(address)
+        listed(browser)
+        press(browser, "/", "xk0 valve's")
+        wait_for(lambda: texts(browser, "#heading") == ["Nearest to “xk0 valve's”"])
+        hits = parts.search("xk0 valve's")
+        assert listed(browser) == ids(hits)
+        assert texts(browser, ".neighbour mark")[:2] == ["valve", "XK0"]
+        share = round(100 * hits[0].parts["body"] / hits[0].distance ** 2)
+        bar = browser.find_element(By.CSS_SELECTOR, ".bar")
+        assert bar.accessible_name == f"body: {share}%, meaning: {100 - share}%"
+        assert_the_code_gives_the_list(browser, shared_db)
+
+        labelled(browser, "body").send_keys(Keys.END)
+        labelled(browser, "Wanted meaning").send_keys("a hose", Keys.ENTER)
+        labelled(browser, "Wanted price").send_keys("20", Keys.ENTER)
+        query = {"body": "xk0 valve's", "meaning": "a hose", "price": 20}
+        assert listed(browser) == ids(parts.search(query, {"body": 5}))
+        assert_the_code_gives_the_list(browser, shared_db)
+        liked = listed(browser)[0]
+        click(browser, ".thumb.liked")
+        browser.refresh()
+        assert listed(browser) == ids(parts.recommend([liked], query=query))
+        assert_the_code_gives_the_list(browser, shared_db)
+
+        assert labelled(browser, "Search by words").get_property("value") == "xk0 valve's"
+        browser.find_element(By.CSS_SELECTOR, ".neighbour button").send_keys(Keys.ENTER)
+        assert_the_code_gives_the_list(browser, shared_db)
+        assert labelled(browser, "Search by words").get_property("value") == ""

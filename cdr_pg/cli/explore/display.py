@@ -7,10 +7,13 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from cdr_pg.cli.explore import matching
+
 EMBEDDINGS = ("l2", "cosine")
 
 _LONGEST_TEXT = 120
 _TIMESTAMP = re.compile(r"([0-9]{4}-[0-9]{2}-[0-9]{2})T([0-9]{2}:[0-9:.+-]+)")
+_WORD = re.compile(r"(\w+)")
 _EARTH_RADIUS_KM = 6371
 # A field of more values than this is drawn as a strip of colours, with at most _STRIP of them.
 _MOST_NUMBERS = 3
@@ -54,7 +57,8 @@ def rounded(value: Any) -> Any:
 def cell(kind: str | None, value: Any, asked: Any) -> Any:
     """A field's value, beside the one that the query `asked` for.
 
-    That is text, None if it is missing, a strip of numbers from -1 to 1, a place, or tags.
+    That is text, None if it is missing, a strip of numbers from -1 to 1, a place, tags, or
+    words.
     """
     if value is None:
         return None
@@ -64,12 +68,31 @@ def cell(kind: str | None, value: Any, asked: Any) -> Any:
     if kind == "tags":
         shared = set(map(str, asked or []))
         return {"tags": [{"text": text(tag), "shared": str(tag) in shared} for tag in value]}
+    if kind == "text":
+        return {"words": _excerpt(_as_words(value), _as_words(asked or ""))}
+    if kind in EMBEDDINGS and isinstance(value, str):
+        return {"words": _excerpt(value, "")}
     if kind not in (None, *EMBEDDINGS):
         return text(value)
     if len(value) <= _MOST_NUMBERS:
         return text([float(number) for number in value])
     runs = np.array_split(np.nan_to_num(value).astype(float), min(len(value), _STRIP))
     return _to_unit(np.array([run.mean() for run in runs]))
+
+
+def _as_words(value: Any) -> str:
+    """A tsvector, and a text that was learned, are lists of lexemes."""
+    return ", ".join(map(str, value)) if isinstance(value, list) else str(value)
+
+
+def _excerpt(whole: str, asked: str) -> list[tuple[str, bool]]:
+    """Pieces of text from just before the first word that was asked for, and which are such."""
+    wanted = set() if asked == whole else set(_WORD.findall(matching.folded(asked)))
+    shared = (word for word in _WORD.finditer(whole) if matching.folded(word[0]) in wanted)
+    first = next((word.start() for word in shared), 0) if wanted else 0
+    start = whole.rfind(" ", 0, max(0, first - _LONGEST_TEXT // 4)) + 1
+    pieces = _WORD.split(text("…" * bool(start) + whole[start:]))
+    return [(piece, matching.folded(piece) in wanted) for piece in pieces if piece]
 
 
 def _kilometres(place: Any, other: Any) -> float:

@@ -15,10 +15,12 @@ from cdr_pg.cli.explore.rows import Row, Rows, field_columns
 from cdr_pg.cli.explore.search import Search
 from cdr_pg.cli.explore.snippets import Snippets
 from cdr_pg.cli.explore.view import MOST_RESULTS, View
+from cdr_pg.cli.explore.wanted import Wanted
 from cdr_pg.errors import InvalidInputError
 from cdr_pg.store.search.column import Column
 from cdr_pg.store.search.searchable import Searchable
 from cdr_pg.store.search.space import Space
+from cdr_pg.store.search.space_reader import word_fields
 
 # By the name of the field.
 Values = dict[str, Any]
@@ -101,6 +103,7 @@ class Explorer:
                 name: {"kind": f["kind"], "cap": f.get("cap"), "column": field_columns(f)[0]}
                 for name, f in self._definition.items()
             },
+            "word_fields": word_fields(self._definition),
             "title": self._title(None),
             "titles": list(self._rows.columns),
             "columns": [
@@ -115,24 +118,36 @@ class Explorer:
         with self._reading():
             return [self._rows.caption(row, title) for row in self._rows.find(text, title)]
 
-    def _search(self, view: View) -> Search:
+    def _wanted(self, view: View, own: Values) -> Wanted | None:
+        if not isinstance(self._target, Space):
+            if view.wanted or view.words:
+                raise InvalidInputError("only the query of a space can be changed")
+            return None
+        if view.words and not word_fields(self._definition):
+            raise InvalidInputError("no field of this space takes words")
+        if unknown := view.wanted.keys() - self._definition.keys():
+            raise InvalidInputError(f'there is no field "{min(unknown)}"')
+        # A value whose weight is 0 is not read, and so cannot be in the way.
+        weights = dict(zip(self._definition, view.weights or [], strict=False))
+        typed = {n: None if weights.get(n) == 0 else value for n, value in view.wanted.items()}
+        lists = [column.items() for column in self._rows.columns.values() if column.sort == "list"]
+        lists += [own[n] or [] for n in own if self._definition[n]["kind"] == "tags"]
+        return Wanted(self._target, typed, {str(tag) for tags in lists for tag in tags})
+
+    def _search(self, view: View, wanted: Values, note: spelling.Note) -> Search:
         fields, row_id = self._target.fields, self._rows.row_id
-        if view.weights is not None and len(view.weights) != len(fields):
-            raise InvalidInputError(f"weights must be a JSON array of {len(fields)} values")
-        if view.wanted and not self._definition:
-            raise InvalidInputError("only the query of a space can be changed")
-        picked = row_id(view.key)
+        picked = [] if view.words else [row_id(view.key)]
         liked, disliked = list(map(row_id, view.liked)), list(map(row_id, view.disliked))
         weights = view.weights or (None if liked or disliked else [1] * len(fields))
-        where, where_args = filters.where(self._target, self._filterable(), view.filters)
+        where, where_args = filters.where(self._target, self._filterable(), view.filters, note)
         conditions = [where] if where else []
         # Where the weights are learned, `recommend` leaves the examples out by itself.
-        if weights or view.wanted:
-            left_out = [picked, *liked, *disliked] if weights else [picked]
+        if left_out := [*picked, *liked, *disliked] if weights else picked * bool(wanted):
             conditions.append(self._snippets.leaving_out(left_out))
         return Search(
-            picked=picked,
-            wanted=view.wanted,
+            picked=picked[0] if picked else None,
+            words=view.words,
+            wanted=wanted,
             liked=liked,
             disliked=disliked,
             weights=dict(zip(fields, weights, strict=True)) if weights else None,
@@ -142,19 +157,27 @@ class Explorer:
         )
 
     def neighbours(self, view: View) -> dict[str, Any]:
+        """If rows are gone, the answer is only their places among the marks and the picked row."""
         rows, title, fields = self._rows, self._title(view.title), self._target.fields
+        if view.weights is not None and len(view.weights) != len(fields):
+            raise InvalidInputError(f"weights must be a JSON array of {len(fields)} values")
+        keys = [*view.liked, *view.disliked] + [view.key] * (not view.words)
+        remarks: list[str] = []
         with self._reading():
-            search = self._search(view)
-            picked, own = rows.row(search.picked), self._values(search.picked)
+            found = [rows.row(rows.row_id(key)) for key in keys]
+            if gone := [place for place, row in enumerate(found) if row is None]:
+                return {"gone": gone}
+            marked = [row for row in found if row is not None]
+            picked = None if view.words else marked.pop()
+            own = self._values(rows.row_id(view.key)) if picked else dict.fromkeys(fields)
+            wanted = self._wanted(view, own)
+            search = self._search(view, wanted.values if wanted else {}, remarks.append)
             start = time.perf_counter()
             hits, taste = search.run(self._target, rows.stored)
             seconds = time.perf_counter() - start
+            query = own | search.typed_query(self._target)
             if taste:
                 query = {n: display.rounded(v) for n, v in self._by_field(taste.query).items()}
-            else:
-                # The search does not read, and so has not checked, a value whose weight is 0.
-                weights = search.weights or {}
-                query = own | {n: v if weights[n] else None for n, v in search.wanted.items()}
 
             def shown(row: Row, values: Values) -> dict[str, Any]:
                 return rows.caption(row, title) | self._shown(values, query, own)
@@ -167,21 +190,20 @@ class Explorer:
                 }
                 for hit in hits
             ]
-            liked, disliked = (
-                [rows.caption(rows.row(row_id), title) for row_id in ids]
-                for ids in (search.liked, search.disliked)
-            )
         learned = search.weights is None
         has_more = len(hits) == view.limit < MOST_RESULTS
         return {
-            "picked": shown(picked, own),
+            "picked": picked and shown(picked, own),
             "own": self._as_typed(own),
-            "query": self._shown(query, query, own) if taste or search.wanted else None,
+            "query": self._shown(query, query, own) if taste or search.has_query else None,
+            "absent": [name for name, value in query.items() if value is None],
+            "tags": {name: tags for name, tags in wanted.tags.items() if tags} if wanted else {},
+            "notes": wanted.notes if wanted else {},
+            "remarks": remarks,
             "weights": self._sliders(taste.weights if taste and learned else search.weights),
             "learned": learned,
             "groups": 1 + len(taste.others) if taste and learned else 1,
-            "liked": liked,
-            "disliked": disliked,
+            "marked": [rows.caption(row, title) for row in marked],
             "neighbours": neighbours,
             "next_limit": min(MOST_RESULTS, 2 * view.limit) if has_more else None,
             "milliseconds": 1000 * seconds,

@@ -12,7 +12,7 @@ from cdr_pg.cli.explore.columns import (
     value_at,
     values_at,
 )
-from cdr_pg.errors import InvalidInputError, NotFoundError
+from cdr_pg.errors import InvalidInputError
 from cdr_pg.store.connection.session import literal, quote
 from cdr_pg.store.search.searchable import Searchable
 from cdr_pg.store.search.space import Space
@@ -96,27 +96,33 @@ class Rows:
         except (AttributeError, TypeError, ValueError):
             raise InvalidInputError(f"{key} is not a key of {self._table.name}") from None
 
-    def row(self, row_id: Any) -> Row:
+    def row(self, row_id: Any) -> Row | None:
+        """None if it has been deleted, or has lost its vector."""
         keys = self._table.key_values(row_id)
         match = " AND ".join(f"{quote(name)} = ${n}" for n, name in enumerate(keys, start=1))
-        if not (rows := self._read(f"AND {match}", *keys.values())):
-            raise NotFoundError(f"{self._table.name} has no row with id {row_id!r}")
-        return rows[0]
+        return next(iter(self._read(f"AND {match}", *keys.values())), None)
 
     def find(self, text: str, title: str) -> list[Row]:
-        """Rows whose key is `text`, then those with all its words in their title, or anywhere."""
+        """Rows whose key is `text`, then those with all its words in their title, or anywhere.
+
+        In each place the closest match comes first, and of equals the shortest.
+        """
         keys, (column, *inner) = ", ".join(map(quote, self._keys)), self.columns[title].path
+        if not (words := text.split()):
+            return self._read(f"ORDER BY {keys} LIMIT {_ROWS_TO_PICK}")
         in_title = " ->> ".join([quote(column), *map(literal, inner)])
         anywhere = f"array_to_string(ARRAY[{', '.join(map(self._as_text, self.stored))}], ' ')"
-        patterns = [matching.pattern(word) for word in text.split()]
-        found: list[Row] = []
-        for condition, param in [
-            (f"concat_ws(', ', {keys}) = $1", text.strip()),
-            (f'({in_title})::text COLLATE "C" ~ ALL ($1::text[])', patterns),
-            (f'{anywhere} COLLATE "C" ~ ALL ($1::text[])', patterns),
-        ]:
-            if param != "" and len(found) < _ROWS_TO_PICK:
-                rows = self._read(f"AND {condition} ORDER BY {keys} LIMIT {_ROWS_TO_PICK}", param)
+        patterns = [list(map(matching.pattern, words)), *matching.ever_looser(words)]
+        found = self._read(f"AND concat_ws(', ', {keys}) = $1 LIMIT 1", text.strip())
+        for place in (f"({in_title})::text", anywhere):
+            if len(found) < _ROWS_TO_PICK:
+                has_all, *ranks = (
+                    f'{place} COLLATE "C" ~ ALL (${n + 1}::text[])' for n in range(len(patterns))
+                )
+                order = ", ".join([*(f"{rank} DESC" for rank in ranks), f"length({place})", keys])
+                rows = self._read(
+                    f"AND {has_all} ORDER BY {order} LIMIT {_ROWS_TO_PICK}", *patterns
+                )
                 found += [row for row in rows if row not in found]
         return found[:_ROWS_TO_PICK]
 

@@ -7,7 +7,7 @@ from http import HTTPStatus
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 from importlib.resources import files
 from typing import Any
-from urllib.parse import parse_qsl, urlsplit
+from urllib.parse import SplitResult, parse_qsl, urlsplit
 
 from cdr_pg.cli.explore.explorer import Explorer
 from cdr_pg.cli.explore.view import View
@@ -17,6 +17,8 @@ from cdr_pg.sketch.layout import whole_number
 _LOOPBACK = "127.0.0.1"
 _PAGE = {file.name: file for file in (files("cdr_pg.cli.explore") / "page").iterdir()}
 _MEDIA_TYPES = {"html": "text/html", "css": "text/css", "js": "text/javascript"}
+# What the page for a wrong address needs.
+_WITHOUT_A_TOKEN = ("/base.css", "/controls.css", "/return.js")
 _HEADERS = {
     "Content-Security-Policy": (
         "default-src 'none'; script-src 'self'; style-src 'self'; connect-src 'self';"
@@ -52,14 +54,20 @@ class _Handler(BaseHTTPRequestHandler):
         # A site that points its own name at this machine still sends that name.
         host = self.headers.get("Host", "").partition(":")[0]
         has_token = secrets.compare_digest(self.path[: len(root)].encode(), root.encode())
-        if not has_token or host not in (_LOOPBACK, "localhost"):
+        if host not in (_LOOPBACK, "localhost"):
             text = b"Open the whole address that `cdr-pg explore` printed."
             self._send(HTTPStatus.FORBIDDEN, "text/plain", text)
-            return
-        address = urlsplit(self.path)
-        name = address.path.removeprefix(root) or "index.html"
-        if name in _PAGE and (kind := _MEDIA_TYPES.get(name.rpartition(".")[2])):
-            self._send(HTTPStatus.OK, kind, _PAGE[name].read_bytes())
+        elif has_token:
+            self._serve(urlsplit(self.path.removeprefix(root[:-1])))
+        elif self.path in _WITHOUT_A_TOKEN:
+            self._send_file(HTTPStatus.OK, self.path[1:])
+        else:
+            self._send_file(HTTPStatus.FORBIDDEN, "locked.html")
+
+    def _serve(self, address: SplitResult) -> None:
+        name = address.path[1:] or "index.html"
+        if name in _PAGE and name.rpartition(".")[2] in _MEDIA_TYPES:
+            self._send_file(HTTPStatus.OK, name)
             return
         try:
             status, answer = HTTPStatus.OK, self._answer(name, address.query)
@@ -76,6 +84,9 @@ class _Handler(BaseHTTPRequestHandler):
         if name == "neighbours":
             return explorer.neighbours(View.from_address(address))
         raise InvalidInputError(f'there is nothing at "{name}"')
+
+    def _send_file(self, status: HTTPStatus, name: str) -> None:
+        self._send(status, _MEDIA_TYPES[name.rpartition(".")[2]], _PAGE[name].read_bytes())
 
     def _send(self, status: HTTPStatus, kind: str, body: bytes) -> None:
         headers = {"Content-Type": f"{kind}; charset=utf-8", "Content-Length": str(len(body))}

@@ -10,6 +10,7 @@ from cdr_pg.store.collections.collection import Collection
 from cdr_pg.store.connection.session import literal
 from cdr_pg.store.search.searchable import Searchable
 from cdr_pg.store.search.space import Space
+from cdr_pg.store.search.space_reader import question_json
 
 # Names as PostgreSQL would print them: quoted and qualified only where they must be.
 _NAMES = """
@@ -52,7 +53,7 @@ class Snippets:
             marks = [
                 f"{name} => {_json_literal(ids)}::jsonb"
                 for name, ids in [("liked", search.examples), ("disliked", search.disliked)]
-            ] + [f"query => {query}"] * bool(search.wanted)
+            ] + [f"query => {query}"] * search.has_query
             query, source = "taste.query", f"{_call('cdr.learn', target, *marks)} AS taste,\n"
         if search.weights is None:
             call = _call("cdr.recommend", target, *marks, *options)
@@ -69,9 +70,22 @@ class Snippets:
             query = self._sql_column
         else:
             query = f"ROW({table.re}, {table.im})::cdr.sketch_pair"
-        match = f"{_row(self._sql_keys)} = {self._sql_id(search.picked)}"
-        changes = f"\n        || {_json_literal(search.wanted)}" if search.wanted else ""
-        return f"(SELECT {query} FROM {self._sql_table} AS picked WHERE {match}){changes}"
+        pieces = [f"{_json_literal(piece)}::jsonb" for piece in self._typed_pieces(search)]
+        if not search.words:
+            match = f"{_row(self._sql_keys)} = {self._sql_id(search.picked)}"
+            pieces.insert(0, f"(SELECT {query} FROM {self._sql_table} AS picked WHERE {match})")
+        return "\n        || ".join(pieces)
+
+    def _typed_pieces(self, search: Search) -> list[dict[str, Any]]:
+        """SQL embeds no text, so a model's vector is spelled out, as a piece of its own."""
+        target, typed = self._target, search.typed_query(self._target)
+        if not isinstance(target, Space):
+            return []
+        embedded = [field for field in typed if target.definition[field].get("model")]
+        as_sent = question_json(typed, search.weights, None, target.definition)["query"]
+        vectors = json.loads(as_sent or "{}")
+        plain = {field: value for field, value in typed.items() if field not in embedded}
+        return [plain] * bool(plain) + [{field: vectors[field]} for field in embedded]
 
     def _sql_weights(self, weights: dict[str, float]) -> str:
         if isinstance(self._target, Space) or self._target._table.fields:
@@ -84,17 +98,20 @@ class Snippets:
     def python(self, search: Search) -> str:
         # A DSN may hold a password, so it never reaches the page.
         lines = ["import os"] * (self._folder is None)
-        if any(isinstance(part, uuid.UUID) for part in self._parts(search.picked)):
+        ids = [*search.liked, *search.disliked] + [search.picked] * (not search.words)
+        if any(isinstance(part, uuid.UUID) for row_id in ids for part in self._parts(row_id)):
             lines.append("from uuid import UUID")
         place = "os.environ['CDR_PG_DB']" if self._folder is None else repr(str(self._folder))
         lines += ["import cdr_pg\n", f"db = cdr_pg.connect({place})", f"rows = {self._opening()}"]
         method, first = "search_like", repr(search.picked)
-        if search.wanted:
-            lines.append(f"query = rows.field_values({search.picked!r}) | {search.wanted!r}")
+        if search.has_query:
+            typed = search.typed_query(self._target) if search.wanted else search.words
+            row = "" if search.words else f"rows.field_values({search.picked!r}) | "
+            lines.append(f"query = {row}{typed!r}")
             method, first = "search", "query"
         if search.has_marks:
             marks = f"liked={search.examples!r}, disliked={search.disliked!r}"
-            marks += ", query=query" * bool(search.wanted)
+            marks += ", query=query" * search.has_query
             lines.append(f"taste = rows.learn({marks})")
             method, first = "search", "taste.query"
         if search.weights is None:

@@ -19,7 +19,7 @@ class View:
     key: list[Any]
     # One for each slider. Without them, the weights are learned from the marks, or are all 1.
     weights: list[Any] | None = None
-    # The values of a space's query that are not the picked row's own.
+    # The values of a space's query that are not the picked row's own, as they were typed.
     wanted: dict[str, Any] = field(default_factory=dict)
     liked: list[list[Any]] = field(default_factory=list)
     disliked: list[list[Any]] = field(default_factory=list)
@@ -27,6 +27,8 @@ class View:
     filters: list[list[Any]] = field(default_factory=list)
     title: str | None = None
     limit: int = 10
+    # They take the picked row's place as the query.
+    words: str | None = None
 
     @classmethod
     def from_address(cls, address: str) -> Self:
@@ -40,6 +42,7 @@ class View:
 
         return cls(
             key=last("key", list, []),
+            words=last("words", str, "").strip() or None,
             weights=last("weights", list, None),
             wanted=last("wanted", dict, {}),
             liked=every("liked", list),
@@ -56,6 +59,6 @@ def _parsed(name: str, text: str, kind: type) -> Any:
     except (ValueError, RecursionError):
         value = None
     if not isinstance(value, kind):
-        word = {list: "array", dict: "object", int: "integer"}[kind]
+        word = {list: "array", dict: "object", int: "integer", str: "string"}[kind]
         raise InvalidInputError(f"{name} must be a JSON {word}")
     return value

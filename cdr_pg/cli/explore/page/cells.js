@@ -24,6 +24,10 @@ export function cell(value) {
     const tag = ({ text, shared }) => element("span", { className: shared ? "shared" : "" }, text);
     return element("span", { className: "tags" }, ...value.tags.map(tag));
   }
+  if (value?.words) {
+    const piece = ([text, shared]) => (shared ? element("mark", {}, text) : text);
+    return element("span", { className: "words" }, ...value.words.map(piece));
+  }
   return value?.place ? place(value) : value ?? "–";
 }
 

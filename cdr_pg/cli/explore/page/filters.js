@@ -14,7 +14,7 @@ export function setUpFilters({ columns, fields }) {
     const { sort, words, choices } = columns[column.selectedIndex];
     word.replaceChildren(...options(words));
     $("#filter-choices").replaceChildren(...options(choices));
-    Object.assign(value, { value: "", type: { number: "number", time: "date" }[sort] ?? "text" });
+    Object.assign(value, { value: "", type: sort === "time" ? "date" : "text" });
   };
   column.onchange();
   $("#filter").onsubmit = (event) => {

@@ -17,6 +17,7 @@ export function setUpPicker(pick) {
   function highlight(place) {
     current = (place + rows.length) % rows.length;
     rows.forEach((_, n) => (list.children[n].ariaSelected = n === current));
+    if (rows.length && !list.hidden) list.children[current].scrollIntoView({ block: "nearest" });
     box.setAttribute("aria-activedescendant", rows.length ? list.children[current].id : "");
   }
 
@@ -55,6 +56,6 @@ export function setUpPicker(pick) {
   document.onkeydown = (event) => {
     if (event.key !== "/" || event.target.matches("input:not([type=range]), select")) return;
     event.preventDefault();
-    box.focus();
+    ($("#words").hidden ? box : $("#words")).focus();
   };
 }

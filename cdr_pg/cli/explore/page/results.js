@@ -25,12 +25,13 @@ function remark({ neighbours, groups }) {
   return groups > 1 ? `The liked rows form ${groups} groups, and each is searched. The sliders are the first group's.` : "";
 }
 
-export function showResults(answer, { fields, learns }, pick) {
-  const { picked, query, neighbours, weights, estimated } = answer;
+export function showResults(answer, { table, fields, learns }, pick) {
+  const { picked, query, neighbours, weights, absent, estimated } = answer;
   const farthest = Math.max(...neighbours.map((row) => row.distance));
 
   function ofField(tag, field, content) {
-    const made = element(tag, { className: weights[field] ? "value" : "value off" }, content);
+    const counts = weights[field] && !absent.includes(fields[field]);
+    const made = element(tag, { className: counts ? "value" : "value off" }, content);
     made.dataset.field = fields[field];
     return coloured(made, field, fields.length);
   }
@@ -44,10 +45,10 @@ export function showResults(answer, { fields, learns }, pick) {
   const titles = estimated ? ["", "", "estimated distance", ""] : ["", "", "distance", "by field"];
   $("thead").replaceChildren(element("tr", {},
     ...titles.map((title) => element("th", {}, title)),
-    ...picked.values.map((_, field) => ofField("th", field, fields[field]))));
-  const source = answer.liked.length + answer.disliked.length ? "learned from your marks" : "with your changes";
+    ...(picked ?? query).values.map((_, field) => ofField("th", field, fields[field]))));
+  const source = answer.marked.length ? "learned from your marks" : picked ? "with your changes" : "as you typed it";
   refill($("tbody"), [
-    line("picked", picked, [caption(picked)]),
+    ...(picked ? [line("picked", picked, [caption(picked)])] : []),
     ...(query ? [line("query", query, [caption({ ...query, title: "The query", details: source })])] : []),
     ...neighbours.map((row) => line("neighbour", row, [
       caption(row, "button", { onclick: () => pick(row.key) }),
@@ -56,10 +57,11 @@ export function showResults(answer, { fields, learns }, pick) {
       bar(row, farthest, fields),
     ])),
   ]);
-  const heading = `Nearest to ${picked.title}`;
+  const subject = picked?.title ?? `“${view.words ?? ""}”`, heading = `Nearest to ${subject}`;
+  document.title = `${subject} · ${table}`;
   if ($("#heading").textContent !== heading) $("#heading").textContent = heading;
   $("#time").textContent = `found in ${answer.milliseconds.toFixed(1)} ms`;
-  $("#remark").textContent = remark(answer);
+  $("#remark").textContent = [remark(answer), ...answer.remarks].join(" ").trim();
   if (!answer.next_limit && document.activeElement === $("#more")) $("tbody tr:last-child button")?.focus();
   $("#more").hidden = !answer.next_limit;
   $("#more").onclick = () => change({ limit: answer.next_limit }, $("#more"));

@@ -13,7 +13,7 @@ const rounded = (weight) => Number(weight.toPrecision(3));
 // Returns `show`, which takes an answer of the server's, and `current`, which gives the weights.
 export function setUpSliders(overview) {
   const { fields } = overview;
-  let weights = fields.map(() => 1);
+  let weights = fields.map(() => 1), own = {};
 
   const sliders = fields.map((name, field) => {
     const range = element("input", { type: "range", min: 0, max: HEAVIEST, step: 0.1, ariaLabel: name });
@@ -29,24 +29,29 @@ export function setUpSliders(overview) {
       if (target.value !== "") change({ weights: weights.with(field, Number(target.value)) }, range);
     };
     const wanted = wantedControl(name, overview);
+    const note = element("small", { className: "note" });
     const made = element("div", { className: "slider" },
-      element("span", { className: "dot" }, name), number, range, ...(wanted ? [wanted.element] : []));
+      element("span", { className: "dot" }, name), number, range, ...(wanted ? [wanted.element] : []),
+      note, element("small", { className: "wrong" }));
+    made.dataset.field = name;
     $("#sliders").append(coloured(made, field, fields.length));
-    return { range, number, wanted };
+    return { range, number, wanted, note };
   });
 
   function show(answer) {
     if (view.weights?.length === fields.length) weights = view.weights;
     else if (answer) weights = answer.weights.map(rounded);
+    own = answer?.own ?? own;
     if (answer) $("#learned").hidden = !answer.learned;
-    sliders.forEach(({ range, number, wanted }, field) => {
+    sliders.forEach(({ range, number, wanted, note }, field) => {
       const weight = weights[field];
       // A slider's end must not move while it is dragged.
       if (Number(range.value) !== weight) range.max = Math.max(HEAVIEST, Math.ceil(weight));
       range.value = weight;
       // Half-typed text such as "0." stays as it is.
       if (number.value === "" || Number(number.value) !== weight) number.value = weight;
-      if (answer) wanted?.show(answer.own[fields[field]]);
+      wanted?.show(own[fields[field]]);
+      if (answer) note.textContent = answer.notes[fields[field]] ?? "";
     });
   }
 

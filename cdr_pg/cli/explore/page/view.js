@@ -33,7 +33,9 @@ function read(firstKey) {
     liked: given.getAll("liked"),
     disliked: given.getAll("disliked"),
     title: given.get("title"),
+    words: parsed("words"),
     weights: parsed("weights"),
+    earlier: parsed("earlier") ?? [],
     wanted: parsed("wanted") ?? {},
     filters: parsed("filters") ?? [],
     limit: parsed("limit"),
@@ -60,6 +62,13 @@ export function change(changes, control) {
   onChange();
 }
 
+// A change that follows from the server's answer. It needs no search, and is no step for Back.
+export function correct(changes) {
+  const before = address();
+  Object.assign(view, changes);
+  if (address() !== before) history.replaceState(null, "", `#${address()}`);
+}
+
 export function follow(firstKey, listener, onError) {
   onChange = listener;
   window.onpopstate = () => {
@@ -69,7 +78,7 @@ export function follow(firstKey, listener, onError) {
       read(firstKey);
       onChange();
     } catch (error) {
-      onError(error.message);
+      onError(error);
     }
   };
   window.onpopstate();

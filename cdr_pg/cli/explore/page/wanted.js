@@ -1,6 +1,6 @@
 // Controls that put another value in the query than the picked row's own, by the kind of field.
 // Each has its `parts`, and a `show` that takes the row's own value and the one that is wanted.
-// An empty box stands for the row's own value, which it shows faintly.
+// An empty box stands for the row's own value, which it shows faintly. The server reads what is typed.
 
 import { chip, element, options, refill } from "./dom.js";
 import { change, view } from "./view.js";
@@ -28,46 +28,36 @@ const bounded = (words, isTime) => (name, want) => {
   let own;
   const side = element("select", { ariaLabel: `How ${name} is compared`, onchange },
     ...words.map((word, n) => new Option(word, BOUNDS[n])));
-  const input = box(name, { type: isTime ? "date" : "number", step: "any" }, onchange);
+  const input = box(name, {}, onchange);
   function onchange() {
-    const text = input.value || own;
-    const value = isTime ? text : Number(text);
+    const text = input.value.trim() || own;
     if (text === undefined || (!side.value && text === own)) want(undefined);
-    else want(side.value ? { [side.value]: value } : value);
+    else want(side.value ? { [side.value]: text } : text);
   }
   function show(rowsOwn, wanted) {
-    const [bound, value] = wanted instanceof Object ? Object.entries(wanted)[0] : ["", wanted];
+    const [bound, value] = wanted instanceof Object ? Object.entries(wanted)[0] ?? [] : ["", wanted];
     own = rowsOwn;
-    // A date picker has no place for a time of day, nor for a placeholder.
-    if (isTime) input.type = String(value ?? own ?? "").length > "2000-01-01".length ? "text" : "date";
+    // A date picker has no place for anything but a valid day, nor for a placeholder.
+    if (isTime) input.type = isDayOrEmpty(String(value ?? own ?? "")) ? "date" : "text";
     input.placeholder = own ?? "any";
     set(side, bound);
     if (isTime) set(input, value ?? own);
-    else set(input, value === Number(own) ? "" : value);
+    else set(input, value === own ? "" : value);
   }
   return { parts: [side, input], show };
 };
 
-function place(name, want) {
-  const input = box(name, { title: "latitude, longitude" }, () => {
-    const degrees = input.value.split(/[\s,;]+/).filter(Boolean);
-    want(degrees.length ? degrees.map((text) => (isNaN(text) ? text : Number(text))) : undefined);
-  });
-  function show(own, wanted) {
-    input.placeholder = own?.join(", ") ?? "latitude, longitude";
-    set(input, wanted?.join(", "));
-  }
-  return { parts: [element("span", {}, "near"), input], show };
-}
+const isDayOrEmpty = (text) => element("input", { type: "date", value: text }).value === text;
 
-function category(name, want, choices) {
-  const input = box(name, {}, () => want(input.value || undefined));
+// One box after a word. `faint` gives its placeholder from the row's own value.
+const plain = (word, faint) => (name, want, choices) => {
+  const input = box(name, {}, () => want(input.value.trim() || undefined));
   function show(own, wanted) {
-    input.placeholder = own ?? "any";
-    set(input, wanted);
+    input.placeholder = faint(own);
+    set(input, wanted ?? "");
   }
-  return { parts: [element("span", {}, "is"), input, suggestions(input, choices)], show };
-}
+  return { parts: [element("span", {}, word), input, suggestions(input, choices)], show };
+};
 
 function tags(name, want, choices) {
   let chosen = [];
@@ -77,7 +67,7 @@ function tags(name, want, choices) {
     input.value = "";
   });
   function show(own, wanted) {
-    chosen = (wanted === undefined ? own : wanted) ?? [];
+    chosen = [(wanted === undefined ? own : wanted) ?? []].flat();
     const without = (tag) => (chosen.length > 1 ? chosen.filter((other) => other !== tag) : null);
     refill(chips, chosen.map((tag) => chip(tag, () => want(without(tag)))), input);
   }
@@ -86,15 +76,19 @@ function tags(name, want, choices) {
 
 const amount = bounded(["near", "at most", "at least"], false);
 const time = bounded(["near", "until", "from"], true);
+const place = plain("near", (own) => own?.join(", ") ?? "latitude, longitude");
+const category = plain("is", (own) => own ?? "any");
+const words = plain("about", (own) => view.words ?? own ?? "other words");
 const CONTROLS = { number: amount, log: amount, count: amount, time, geo: place, category, tags };
 
-export function wantedControl(name, { definitions, columns }) {
+export function wantedControl(name, { definitions, columns, word_fields: wordFields }) {
   const { kind, cap, column } = definitions[name] ?? {};
-  if (!CONTROLS[kind]) return null;
+  const control = wordFields.includes(name) ? words : CONTROLS[kind];
+  if (!control) return null;
   const made = element("div", { className: "wanted" });
   const want = (value) => change({ wanted: { ...view.wanted, [name]: value } }, made);
-  const choices = columns.find((each) => each.name === column)?.choices ?? [];
-  const { parts, show } = CONTROLS[kind](name, want, choices);
+  const choices = (control !== words && columns.find((each) => each.name === column)?.choices) || [];
+  const { parts, show } = control(name, want, choices);
   made.append(...parts);
   if (cap) {
     const unit = { geo: " km", time: " days" }[kind] ?? "";
