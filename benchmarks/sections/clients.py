@@ -18,9 +18,10 @@ from benchmarks.study import OURS, Study
 from benchmarks.trials import Method
 from benchmarks.verdicts import judge_ratio
 from cdr_pg.django import SearchQuerySet
+from cdr_pg.django.questions import spelled
 
 SQL, SYNC, ASYNC = "a prepared statement", "`search`", "`await search`"
-DJANGO = "Django's `nearest`"
+CURSOR, DJANGO = "SQL through Django's cursor", "Django's `nearest`"
 # A difference of a tenth of a millisecond shows only over several rounds.
 ROUNDS = 3
 
@@ -38,6 +39,7 @@ def measure(study: Study, page: Page) -> None:
             SQL: study.ours,
             SYNC: Method(lambda _, q, w: [hit.id for hit in column.search(q, w)]),
             ASYNC: Method(lambda _, q, w: [hit.id for hit in wait(async_column.search(q, w))]),
+            CURSOR: Method(_through_cursor),
             DJANGO: _django(study.db.dsn, study.data.dims, stack),
         }
         cases = study.cases("near") * ROUNDS
@@ -49,10 +51,19 @@ def measure(study: Study, page: Page) -> None:
     page.add_table(
         "The Python clients",
         "With near weights. The async time includes starting and stopping the event loop. "
-        "Django builds a queryset, and joins the hits to their rows.",
+        "Django sends vectors as text, and prepares no statement.",
         ["client", "median, ms"],
         [[name, f"{ms:.2f}"] for name, ms in times.items()],
     )
+
+
+def _through_cursor(_: Any, query: Any, weights: Any) -> list[int]:
+    statement = (
+        f"SELECT id, distance FROM cdr.search('{OURS}', 'embedding', %s::real[], %s::real[])"
+    )
+    with connection.cursor() as cursor:
+        cursor.execute(statement, [spelled(query), spelled(weights)])
+        return [int(key) for key, _ in cursor.fetchall()]
 
 
 def _django(dsn: str, dims: int, stack: ExitStack) -> Method:

@@ -13,7 +13,7 @@ from typing import Any
 
 from django.core.exceptions import EmptyResultSet, FullResultSet
 from django.db import NotSupportedError
-from django.db.models import BooleanField, Expression, IntegerField
+from django.db.models import BooleanField, Expression
 from django.db.models.expressions import Col, Ref
 from django.db.models.lookups import IsNull, LessThan, LessThanOrEqual
 from django.db.models.sql import Query
@@ -24,7 +24,7 @@ from cdr_pg.errors import InvalidInputError
 from cdr_pg.orm.searches import Options, hits_sql
 from cdr_pg.store.search.options import MAX_LIMIT, Arguments, given
 
-DISTANCE = "cdr_hit.cdr_distance"
+DISTANCE, RANK = "cdr_hit.cdr_distance", "cdr_hit.cdr_rank"
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,9 +45,6 @@ class HitColumn(Expression):
 
     def as_sql(self, compiler: Any, connection: Any) -> tuple[str, list[Any]]:
         return self.sql, []
-
-
-RANK = HitColumn("cdr_hit.cdr_rank", IntegerField())
 
 
 class IsHit(Expression):
@@ -198,12 +195,12 @@ def _upper_bound(condition: Any) -> float | None:
     if not isinstance(condition, LessThan | LessThanOrEqual):
         return None
     left = condition.lhs.source if isinstance(condition.lhs, Ref) else condition.lhs
-    is_bound = _is_distance(left) and isinstance(condition.rhs, int | float)
+    is_bound = _is_hits(left, DISTANCE) and isinstance(condition.rhs, int | float)
     return float(condition.rhs) if is_bound else None
 
 
-def _is_distance(expression: Any) -> bool:
-    return isinstance(expression, HitColumn) and expression.sql == DISTANCE
+def _is_hits(expression: Any, column: str) -> bool:
+    return isinstance(expression, HitColumn) and expression.sql == column
 
 
 def _reads_only(expression: Any, tables: set[str]) -> bool:
@@ -240,8 +237,11 @@ def _shows_first_hits(query: Any) -> bool:
     if not query.order_by:
         return not (query.default_ordering or query.distinct) and _keeps_rows_apart(query)
     first, *others = query.order_by
-    by_distance = isinstance(first, str) and _is_distance(query.annotations.get(first))
-    return bool(query.standard_ordering and not others and (by_distance or first == RANK.asc()))
+    if isinstance(first, str):
+        is_nearest_first = _is_hits(query.annotations.get(first), DISTANCE)
+    else:
+        is_nearest_first = _is_hits(first, RANK)
+    return bool(query.standard_ordering and not others and is_nearest_first)
 
 
 def _finds_every_row(query: Any, search: Search) -> bool:

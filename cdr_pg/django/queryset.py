@@ -6,7 +6,7 @@ from functools import partial
 from typing import Any, Self
 
 from django.core.exceptions import FieldDoesNotExist
-from django.db.models import F, FloatField, JSONField, Model, QuerySet
+from django.db.models import F, FloatField, IntegerField, JSONField, Model, QuerySet
 from django.db.models.sql.where import AND
 
 from cdr_pg.django import questions
@@ -17,7 +17,8 @@ from cdr_pg.orm.searches import Options, unpack
 from cdr_pg.sketch.weights import WeightsLike
 from cdr_pg.store.search.options import given
 
-_PARTS = "coalesce(cdr_hit.cdr_data -> 'cdr_parts', jsonb_build_object())"
+_DISTANCE, _RANK = HitColumn(DISTANCE, FloatField()), HitColumn(RANK, IntegerField())
+_PARTS = HitColumn("coalesce(cdr_hit.cdr_data -> 'cdr_parts', jsonb_build_object())", JSONField())
 
 
 class SearchQuerySet(QuerySet):
@@ -73,10 +74,10 @@ class SearchQuerySet(QuerySet):
         found.query.__class__ = SearchQuery
         keys = [F(key.attname).resolve_expression(found.query) for key in model._meta.pk_fields]
         found.query.where.add(IsHit(Search(model, field, checked, arguments, ask), keys), AND)
-        added = {annotation: HitColumn(DISTANCE, FloatField())}
+        added = {annotation: _DISTANCE}
         if checked.parts:
-            added["parts"] = HitColumn(_PARTS, JSONField())
-        ordered: Self = found.annotate(**added).order_by(RANK.asc())
+            added["parts"] = _PARTS
+        ordered: Self = found.annotate(**added).order_by(_RANK)
         return ordered
 
     def update(self, **values: Any) -> int:
