@@ -1,8 +1,11 @@
-"""Migration operations. They leave Django's model state alone, so `makemigrations` is quiet."""
+"""Migration operations. They leave Django's model state alone, so `makemigrations` is quiet.
+
+No argument is keyword-only, because `squashmigrations` would silently leave it out.
+"""
 
 import json
 from collections.abc import Iterable, Mapping
-from typing import Any
+from typing import Any, TypeAlias, TypeVar
 
 from django.core.exceptions import FieldDoesNotExist
 from django.db import NotSupportedError, router
@@ -13,6 +16,10 @@ from cdr_pg.orm.definitions import IndexOptions, full_definition
 from cdr_pg.store.connection.session import check_name
 from cdr_pg.store.schema import scripts
 
+_T = TypeVar("_T")
+# The order of fields matters, and Django sorts a dict when it writes a migration. So it gets pairs.
+_Ordered: TypeAlias = Mapping[str, _T] | Iterable[tuple[str, _T]]
+
 
 class Install(Operation):
     """Installs the schema `cdr` and, with `native`, the extension cdr_native.
@@ -22,7 +29,7 @@ class Install(Operation):
 
     category = OperationCategory.ADDITION
 
-    def __init__(self, *, native: bool = False, upgrade: bool = False) -> None:
+    def __init__(self, native: bool = False, upgrade: bool = False) -> None:
         self.native = native
         self.upgrade = upgrade
 
@@ -95,10 +102,13 @@ class CreateSpace(_OnModel):
     what = "space"
 
     def __init__(
-        self, model_name: str, name: str, fields: Mapping[str, str | Mapping[str, Any]]
+        self, model_name: str, name: str, fields: _Ordered[str | Mapping[str, Any]]
     ) -> None:
         super().__init__(model_name, check_name("space", name))
-        self.fields = fields
+        self.fields = dict(fields)
+
+    def deconstruct(self) -> tuple[str, list[Any], dict[str, Any]]:
+        return type(self).__name__, [self.model_name, self.name, list(self.fields.items())], {}
 
     def _create(self, editor: Any, model: Any, table: str) -> list[str]:
         definition = full_definition(self.fields)
@@ -128,11 +138,36 @@ class CreateIndex(_OnModel):
     what = "search index for"
 
     def __init__(
-        self, model_name: str, name: str, *, concurrently: bool = False, **options: Any
+        self,
+        model_name: str,
+        name: str,
+        fields: _Ordered[int] | None = None,
+        dims: int | None = None,
+        field_graphs: bool | None = None,
+        m: int | None = None,
+        ef_construction: int | None = None,
+        compact: bool | None = None,
+        portable: bool | None = None,
+        concurrently: bool = False,
     ) -> None:
         super().__init__(model_name, name)
         self.concurrently = concurrently
-        self.options = IndexOptions(**options)
+        self.options = IndexOptions(
+            None,
+            dict(fields) if fields else None,
+            dims,
+            field_graphs,
+            m,
+            ef_construction,
+            compact,
+            portable,
+        )
+
+    def deconstruct(self) -> tuple[str, list[Any], dict[str, Any]]:
+        options = self.options.given() | ({"concurrently": True} if self.concurrently else {})
+        if self.options.fields:
+            options["fields"] = list(self.options.fields.items())
+        return type(self).__name__, [self.model_name, self.name], options
 
     def _create(self, editor: Any, model: Any, table: str) -> list[str]:
         target, named = (table, column_of(model, self.name)), self.options.as_sql()

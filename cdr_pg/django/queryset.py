@@ -80,22 +80,24 @@ class SearchQuerySet(QuerySet):
         ordered: Self = found.annotate(**added).order_by(_RANK)
         return ordered
 
-    def update(self, **values: Any) -> int:
-        return int(QuerySet.update(self._by_keys(), **values))
+    def contains(self, obj: Any) -> bool:
+        return bool(super(SearchQuerySet, self._by_keys()).contains(obj))
 
-    def delete(self) -> Any:
-        return QuerySet.delete(self._by_keys())
+    def update(self, **values: Any) -> Any:
+        return super(SearchQuerySet, self._by_keys()).update(**values)
+
+    def delete(self, *arguments: Any, **options: Any) -> Any:
+        return super(SearchQuerySet, self._by_keys()).delete(*arguments, **options)
 
     update.alters_data = delete.alters_data = delete.queryset_only = True  # type: ignore[attr-defined]
 
     def _by_keys(self) -> Any:
-        """The same rows, in a queryset that UPDATE and DELETE can take."""
+        """The same rows, in a queryset whose further conditions leave the search as it is."""
         if search_in(self.query) is None or self.query.is_sliced or self.query.combinator:
             return self
         self._result_cache = None
-        return QuerySet(self.model, using=self._db, hints=self._hints).filter(
-            pk__in=self.values("pk")
-        )
+        rows = type(self)(self.model, using=self._db, hints=self._hints)
+        return rows.filter(pk__in=self.values("pk"))
 
 
 def _vector_field(model: Any, name: str) -> Any:

@@ -7,7 +7,7 @@ from typing import Any
 from django.db.models import Model
 
 from cdr_pg.errors import InvalidInputError
-from cdr_pg.orm.definitions import Definition, full_definition, row_as_query
+from cdr_pg.orm.definitions import Definition, full_definition, lexemes, row_as_query
 from cdr_pg.orm.searches import Question
 from cdr_pg.orm.vectors import coordinates_of
 from cdr_pg.sketch import vectors
@@ -63,7 +63,7 @@ def for_space(connection: Any, model: Any, name: str, question: Question) -> Arg
     query, weights, shares = question
     table, definition = connection.ops.quote_name(model._meta.db_table), None
     if isinstance(query, Model):
-        query = _values_of(query, model, _definition(connection, table, name))
+        query = _values_of(connection, query, model, _definition(connection, table, name))
     elif isinstance(query, Mapping):
         query = {key: v.pk if isinstance(v, Model) else v for key, v in query.items()}
         texts = {key for key, value in query.items() if isinstance(value, str)}
@@ -89,8 +89,14 @@ def _definition(connection: Any, table: str, name: str) -> Definition:
     return definition
 
 
-def _values_of(row: Any, model: Any, definition: Definition) -> dict[str, Any]:
+def _values_of(connection: Any, row: Any, model: Any, definition: Definition) -> dict[str, Any]:
     if not isinstance(row, model):
         raise InvalidInputError(f"the query is a {type(row).__name__}, not a {model.__name__}")
-    attributes = {field.column: field.attname for field in model._meta.concrete_fields}
-    return row_as_query(definition, lambda column: getattr(row, attributes[column]))
+    fields = {field.column: field for field in model._meta.concrete_fields}
+
+    def value_of(column: str) -> Any:
+        value = getattr(row, fields[column].attname)
+        is_tsvector = fields[column].db_parameters(connection)["type"] == "tsvector"
+        return lexemes(value) if is_tsvector else value
+
+    return row_as_query(definition, value_of)

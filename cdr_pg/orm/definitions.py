@@ -1,6 +1,7 @@
 """The spaces and indexes that a model or a migration asks for."""
 
 import json
+import re
 from collections.abc import Callable, Mapping
 from dataclasses import asdict, dataclass
 from typing import Any, TypeAlias
@@ -47,6 +48,14 @@ def row_as_query(definition: Definition, value_of: Callable[[str], Any]) -> dict
         if not any(value is None or (isinstance(value, list) and not value) for value in values):
             query[name] = values if len(values) > 1 else values[0]
     return query
+
+
+def lexemes(tsvector: str | None) -> list[str] | None:
+    """As a query, the text of a tsvector would count its positions as words."""
+    if tsvector is None:
+        return None
+    quoted = re.findall(r"'((?:[^']|'')*)'", tsvector)
+    return [re.sub(r"(['\\])\1", r"\1", lexeme) for lexeme in quoted]
 
 
 @dataclass(frozen=True)

@@ -18,11 +18,11 @@ from sqlalchemy import (
     literal,
     null,
 )
-from sqlalchemy.dialects.postgresql import JSONB
+from sqlalchemy.dialects.postgresql import JSONB, TSVECTOR
 from sqlalchemy.orm import InstanceState
 
 from cdr_pg.errors import InvalidInputError
-from cdr_pg.orm.definitions import Definition, columns_of, row_as_query
+from cdr_pg.orm.definitions import Definition, columns_of, lexemes, row_as_query
 from cdr_pg.orm.searches import questions
 from cdr_pg.sketch.weights import WeightsLike
 from cdr_pg.sqlalchemy.elements import (
@@ -100,18 +100,22 @@ class SpaceColumns(Searchable):
             raise InvalidInputError(
                 f'the query is a {state.class_.__name__}, not a row of table "{self.table.name}"'
             )
-        attribute_of, column_named = state.mapper.get_property_by_column, self._target.column_named
-        return row_as_query(
-            self._definition,
-            lambda name: getattr(state.obj(), attribute_of(column_named(name)).key),
-        )
+
+        def value_of(name: str) -> Any:
+            column = self._target.column_named(name)
+            value = getattr(state.obj(), state.mapper.get_property_by_column(column).key)
+            kind = getattr(column.type, "impl_instance", column.type)
+            return lexemes(value) if isinstance(kind, TSVECTOR) else value
+
+        return row_as_query(self._definition, value_of)
 
     def _as_stored(self, field: str, value: Any) -> Any:
         """The value as SQL if any part of it is SQL or is bound by its column's type."""
         if field not in self._definition:
             return value
         columns = self._columns_of(field)
-        if isinstance(value, str) and "model" in self._definition[field]:
+        declared = self._definition[field]
+        if declared.get("kind") == "text" or ("model" in declared and isinstance(value, str)):
             return value
         if isinstance(value, Mapping):
             parts = [_bound(bound, columns[0]) for bound in value.values()]

@@ -5,6 +5,7 @@ from contextlib import contextmanager
 import django
 from django.apps import AppConfig
 from django.conf import settings
+from django.contrib.postgres.search import SearchVectorField
 from django.db import connections, models
 from pgvector.django import VectorField
 from psycopg.conninfo import conninfo_to_dict
@@ -80,6 +81,7 @@ class Leg(Searched):
 class Page(Searched):
     body = models.TextField()
     meaning = VectorField(dimensions=2, null=True)
+    words = SearchVectorField(null=True)
 
 
 MODELS = Brand, Item, Gift, Review, Leg, Page

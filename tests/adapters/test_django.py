@@ -11,14 +11,34 @@ from django.apps import apps
 from django.core.paginator import Paginator
 from django.db import DataError, NotSupportedError, connection, connections, transaction
 from django.db.migrations.state import ProjectState
-from django.db.models import Avg, Count, Exists, F, OuterRef, Prefetch, Q, Subquery, Window
+from django.db.migrations.writer import OperationWriter
+from django.db.models import (
+    Avg,
+    Count,
+    Exists,
+    F,
+    OuterRef,
+    Prefetch,
+    Q,
+    QuerySet,
+    Subquery,
+    Window,
+)
 from django.db.models.functions import RowNumber
 from django.test.utils import CaptureQueriesContext
 from pgvector.django import HnswIndex
 
 import cdr_pg
 from cdr_pg import InvalidInputError, Taste
-from cdr_pg.django import CreateIndex, CreateSpace, DropIndex, DropSpace, Install, WeightedDistance
+from cdr_pg.django import (
+    CreateIndex,
+    CreateSpace,
+    DropIndex,
+    DropSpace,
+    Install,
+    SearchQuerySet,
+    WeightedDistance,
+)
 from tests.adapters.django_models import MODELS, Brand, Gift, Item, Leg, Page, Review, connected_to
 from tests.adapters.support import diverse, has_native, in_groups
 from tests.spaces.homes import Formula
@@ -208,12 +228,24 @@ def test_subqueries_windows_and_unions():
 
 
 def test_update_and_delete_touch_only_the_hits():
+    assert [near(limit=5).contains(Item(n)) for n in RANKED[4:6]] == [True, False]
     assert near(limit=5).update(price=1) == 5
     assert ranked(Item.objects.filter(price=1)) == RANKED[:5]
     near(max_distance=np.sort(GAPS)[2:4].mean()).delete()
     assert ids(near()[:2]) == RANKED[3:5]
     assert Item.objects.count() == len(ROWS) + 1 - 3
     assert not hasattr(Item.objects, "delete")
+
+
+def test_another_mixin_keeps_its_own_delete():
+    class Soft(QuerySet):
+        def delete(self):
+            return self.update(price=0)
+
+    for bases in (SearchQuerySet, Soft), (Soft, SearchQuerySet):
+        items = type("Both", bases, {})(Item)
+        assert (near(items, limit=3).delete(), items.filter(pk=BLANK).delete()) == (3, 1)
+    assert set(ids(Item.objects.filter(price=0))) == {*RANKED[:3], BLANK}
 
 
 def test_an_inherited_field():
@@ -297,6 +329,26 @@ def test_text_goes_to_the_words_and_the_model():
     assert Page.objects.nearest("find", "XK-204 and 22 letters.", {"meaning": 0})[0].pk == 0
     for _ in range(2):
         assert Page.objects.nearest("find", {"meaning": "XK-204 and 22 letters."})[0].pk == 1
+
+
+def test_an_object_brings_the_lexemes_of_its_tsvector():
+    vectors = [r"'it''s':1 'a\\b':2", "1 2 it s a b", r"'it''s' 'a\\b' more"]
+    Page.objects.bulk_create(Page(n, "", None, words) for n, words in enumerate(vectors))
+    migrate(CreateSpace("page", "find", {"words": "text"}))
+    assert ids(Page.objects.nearest("find", Page.objects.get(pk=0))) == [0, 2, 1]
+
+
+def test_a_squashed_migration_keeps_every_argument_and_the_order_of_fields():
+    operations = [
+        Install(native=True),
+        CreateSpace("item", "alike", KINDS),
+        DropIndex("item", "embedding", fields={"z": 2, "a": 4}, portable=True, concurrently=True),
+    ]
+    for operation in operations:
+        [again] = eval(OperationWriter(operation, indentation=0).serialize()[0])
+        assert type(again) is type(operation)
+        for name in vars(operation).keys() - {"_constructor_args"}:
+            assert repr(getattr(again, name)) == repr(getattr(operation, name))
 
 
 def test_async_iteration():
