@@ -10,8 +10,9 @@ from django.db.models import F, FloatField, IntegerField, JSONField, Model, Quer
 from django.db.models.sql.where import AND
 
 from cdr_pg.django import questions
+from cdr_pg.django.hits import DISTANCE, RANK, HitColumn, IsHit, Search, search_in
 from cdr_pg.django.operations import column_of
-from cdr_pg.django.query import DISTANCE, RANK, HitColumn, IsHit, Search, SearchQuery, search_in
+from cdr_pg.django.query import SearchQuery
 from cdr_pg.errors import InvalidInputError
 from cdr_pg.orm.searches import Options, unpack
 from cdr_pg.sketch.weights import WeightsLike
