@@ -62,7 +62,7 @@ def index(options: Namespace) -> None:
     switches = options.concurrently, options.rebuild, options.portable
     settings = options.source, options.compact, options.field_graphs, options.dims
     if options.drop and (any(switches) or any(value is not None for value in settings)):
-        raise InvalidInputError("--drop takes none of the options that say how to build an index")
+        output.note("The options that say how to build an index do not apply to --drop.")
     with opening.existing_database(options) as db, output.progress_bar() as progress, _notices(db):
         target = opening.target(db, options)
         if options.drop:

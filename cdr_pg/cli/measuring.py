@@ -28,8 +28,6 @@ def _random_weights(target: Searchable) -> list[Any] | None:
 
 def evaluate(options: Namespace) -> None:
     """Measure the recall of search as it is set up now, against exact answers."""
-    if options.metric:
-        raise InvalidInputError("evaluate takes no --metric")
     with opening.existing_database(options) as db:
         target = opening.target(db, options)
         sets: dict[str, Any] = {
@@ -57,6 +55,7 @@ def evaluate(options: Namespace) -> None:
             shares=sets["shares"] or None,
             where=where,
             where_args=where_args,
+            metric=options.metric,
         )
     output.show([asdict(found)], [*_COLUMNS, *_LATER_COLUMNS], options.format)
 
@@ -76,7 +75,7 @@ def tune(options: Namespace) -> None:
     """Find the smallest compression and number of candidates that reach a recall."""
     if options.evaluate:
         if options.plot:
-            raise InvalidInputError("--evaluate measures one point, and draws no --plot")
+            output.note("--plot does not apply to --evaluate, which measures one point.")
         unset = dict.fromkeys(["candidates", "recall", "metric"])
         evaluate(Namespace(**vars(options), **unset, shares=[], filter=[], queries="100"))
         return

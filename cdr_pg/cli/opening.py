@@ -49,7 +49,11 @@ def target(db: Database, options: Namespace) -> Searchable:
     if plain and options.name in db.list_collections():
         return db.collection(options.name)
     column = options.column or _only_choice(db, options)
-    return db.column(options.name, column, schema=options.schema, fields=fields, key=key)
+    found = db.column(options.name, column, schema=options.schema, fields=fields, key=key)
+    is_view = "SELECT relkind = 'v' FROM pg_class WHERE oid = $1::regclass"
+    if not found.key_columns and db._session.value(is_view, found._table.name):
+        raise InvalidInputError(f"{options.name} is a view; name its key column with --key")
+    return found
 
 
 def _only_choice(db: Database, options: Namespace) -> str:

@@ -79,6 +79,8 @@ def test_two_digit_years_that_land_ahead_are_pointed_out(guessed, pattern, given
     guessed(content, *options)
     assert "--past born" in guessed.notes
     assert guessed(content, *options, "--past", "born") == {"born": born}
+    with pytest.raises(Error, match="--past x needs --kind x=time"):
+        guessed(table(x=[1, 5]), "--past", "x")
     ahead = [datetime(year + 5, 3, 25)]
     assert guessed(table(born=ahead), "--past", "born") == {"born": ahead}
 

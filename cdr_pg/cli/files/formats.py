@@ -55,8 +55,9 @@ def opened(options: Namespace, note: Callable[[str], None]) -> Iterator[Source]:
 
 def detected(file: Path) -> Namespace:
     """The options for `opened` that leave everything to be found out."""
-    unset = dict.fromkeys([*_DELIMITED, "sheet", "file_format", "id_column"])
-    return Namespace(**unset, file=file)
+    reading = [*_DELIMITED, "sheet", "file_format"]
+    roles = ["id_column", "columns", "metadata", "categories", "scale", "missing"]
+    return Namespace(**dict.fromkeys([*reading, *roles]), file=file)
 
 
 def _on_disk(given: Path, scratch: Path) -> Path:

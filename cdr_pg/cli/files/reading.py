@@ -79,6 +79,11 @@ class Contents:
         self._labels: dict[str, Callable[[Any], Any]] = {}
         kinds = {name: "number" for name, size in self._columns.parts.items() if not size}
         kinds |= {name: self.layout.labels[field] for field, name in self._columns.labels.items()}
+        times = [name for name, kind in kinds.items() if kind == "time"]
+        if others := [name for name in options.past if sample.require(name) not in times]:
+            raise InvalidInputError(f"--past {others[0]} needs --kind {others[0]}=time")
+        if options.date_format and not times:
+            self._source.file.note("--date-format does not apply, as no column has the kind time.")
         notation = numbers.Numbers(sample, options, self._source.file.note)
         for name, kind in kinds.items():
             try:

@@ -1,9 +1,11 @@
 """Rows from all over a file, and what only the whole of it can tell about a column."""
 
+import re
 from argparse import Namespace
 from collections import deque
 from collections.abc import Callable
 from contextlib import suppress
+from functools import cached_property
 from typing import Any
 
 from cdr_pg.cli.files import cells
@@ -18,6 +20,8 @@ _ROWS = 2000
 _LAST_ROWS = 10
 # A column's different values are counted up to here, which is well past any category.
 _MOST_DIFFERENT = 500
+# Only a cell with a sign, or with no digit but 0, needs reading to see whether it is positive.
+_MAY_BE_LOW = re.compile(r"^[^1-9]*(e|$)|[-−–(]", re.IGNORECASE)
 
 
 class Survey:
@@ -69,10 +73,16 @@ class Survey:
 
     def lowest(self, name: str) -> float:
         """The sample's least number, unless the rest of the file has 0 or less."""
-        found = self.numbers(name)
-        if not self._is_whole:
-            column = (row.get(name) for _, row in self.sample.source.rows())
-            # Only a cell that starts with no other digit, or ends in a minus, is worth reading.
-            low = (c for c in column if str(c)[:1] not in list("123456789") or str(c)[-1] == "-")
-            found += {n for cell in low if (n := self.number(name, cell)) is not None and n <= 0}
-        return min(found)
+        return min([*self.numbers(name), *self._unsampled_lows.get(name, ())])
+
+    @cached_property
+    def _unsampled_lows(self) -> dict[str, set[float]]:
+        lows: dict[str, set[float]] = {name: set() for name in self.readers}
+        open_names = [] if self._is_whole else [*lows]
+        for _, row in self.sample.source.rows() if open_names else ():
+            for name in [n for n in open_names if _MAY_BE_LOW.search(str(row.get(n)))]:
+                if (number := self.number(name, row.get(name))) is not None and number <= 0:
+                    lows[name].add(number)
+                    if number < 0:
+                        open_names.remove(name)
+        return lows
