@@ -1,3 +1,4 @@
+import re
 import shlex
 import subprocess
 import sys
@@ -5,8 +6,9 @@ import sys
 import numpy as np
 
 import cdr_pg
+from cdr_pg import embedding
 from cdr_pg.cli import opening
-from cdr_pg.cli.demo import cars
+from cdr_pg.cli.demo import cars, digits, weaknesses
 from cdr_pg.cli.explore.explorer import Explorer
 from cdr_pg.cli.parser import build_parser
 
@@ -17,14 +19,22 @@ def table_under(output, header_ending):
 
 def test_the_demo_searches_estimates_and_leaves_tables_to_explore(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
+    monkeypatch.setenv("CDR_PG_MODELS", "")
     output = subprocess.check_output([sys.executable, "-m", "cdr_pg", "demo"], text=True)
     assert table_under(output, "distance")[0].startswith("volkswagen super beetle")
 
     searches = [line.split() for line in table_under(output, "search recall")]
     assert len(searches) == 4
     assert np.mean([float(line[-1]) for line in searches]) >= 0.8
-    digits = {line[0]: line[1:11] for line in searches}
-    assert digits["top"].count("9") > 5 < digits["bottom"].count("7")
+    nearest = {line[0]: line[1:11] for line in searches}
+    assert nearest["top"].count("9") > 5 < nearest["bottom"].count("7")
+
+    walks = [line.split() for line in table_under(output, "walk recall")]
+    assert [line[-2] for line in walks] == ["index"] * 4 or "lacks the extension" in output
+    if walks:
+        assert np.mean([float(line[-1]) for line in walks]) >= 0.7
+    assert "Only words are searched" in output
+    assert "Deadlock" in output
 
     learned = output.partition("Learned weights: ")[2].splitlines()[0]
     weights = {name: float(weight) for name, weight in map(str.split, learned.split(", "))}
@@ -38,7 +48,7 @@ def test_the_demo_searches_estimates_and_leaves_tables_to_explore(tmp_path, monk
     assert (tmp_path / "cdr-pg-demo.png").stat().st_size > 10_000
 
     with cdr_pg.connect("cdr-pg-demo") as db:
-        for line, fields in zip(output.splitlines()[-2:], [5, 3], strict=True):
+        for line, fields in zip(output.splitlines()[-3:], [5, 1, 3], strict=True):
             words = shlex.split(line)
             options = build_parser().parse_args(words[words.index("explore") :])
             assert options.db == "cdr-pg-demo"
@@ -51,3 +61,12 @@ def test_the_demo_replaces_its_own_table_and_no_other(cli):
     assert len(cli.db.space("demo_cars", "alike")) == 392
     cli.db.connection.execute("COMMENT ON TABLE demo_cars IS NULL")
     assert "is not the demo's" in cli("demo", "--picture", cli.folder / "unused.png", code=1)
+
+
+def test_the_demo_works_without_the_extension_and_with_a_model(cli, capsys, monkeypatch):
+    digits._walk(cli.db, None, None, None)
+    assert "install --native" in capsys.readouterr().out
+    cdr_pg.register_model("locks", lambda texts: [[1, "wait" in text] for text in texts])
+    monkeypatch.setattr(embedding, "DEFAULT_MODEL", "locks")
+    weaknesses.show(cli.db)
+    assert re.search(r"both +833 +Deadlock", capsys.readouterr().out)

@@ -1,4 +1,4 @@
-"""`cdr-pg demo`: cars by their columns, and handwritten digits by their pixels."""
+"""`cdr-pg demo`: cars by their columns, software weaknesses by words, and digits by pixels."""
 
 import shlex
 import shutil
@@ -7,7 +7,7 @@ from argparse import Namespace
 from importlib.util import find_spec
 from pathlib import Path
 
-from cdr_pg.cli.demo import cars, digits
+from cdr_pg.cli.demo import cars, digits, weaknesses
 from cdr_pg.errors import Error
 from cdr_pg.store.connection.target import as_folder
 from cdr_pg.store.database import connect
@@ -16,18 +16,19 @@ DEFAULT_FOLDER = "cdr-pg-demo"
 
 
 def run(options: Namespace) -> None:
-    """Search cars and handwritten digits by weights and examples, and keep them for `explore`."""
-    if not all(map(find_spec, ["mlxtend", "matplotlib"])):
+    """Search cars, texts and handwritten digits, and keep them for `explore`."""
+    if not all(map(find_spec, ["cwe2", "mlxtend", "matplotlib"])):
         raise Error("the demo needs cdr-pg's `demo` extra")
     with connect(options.db) as db:
         cars.show(db)
+        weaknesses.show(db)
         digits.show(db, options.picture)
     # A DSN may hold a password.
     place = "DSN" if as_folder(options.db) is None else shlex.quote(options.db)
     print(
-        "\nBoth tables are still there. To move the weights or mark rows yourself, in a browser:\n"
+        "\nThe tables are still there. To move the weights or mark rows yourself, in a browser:\n"
     )
-    for table in (cars.TABLE, digits.TABLE):
+    for table in (cars.TABLE, weaknesses.TABLE, digits.TABLE):
         print(f"    {_program()} explore --db {place} {table}")
 
 

@@ -23,6 +23,12 @@ _NEIGHBOURS = 10
 _MARKS = 20
 
 _SEARCH = f"SELECT id FROM cdr.search('{TABLE}', 'embedding', $1::real[], $2::real[])"
+_WALK_INDEX = f"CREATE INDEX {TABLE}_walk ON {TABLE} USING hnsw (embedding vector_weighted_ops)"
+_WALK = f"""\
+SELECT id FROM {TABLE}
+ORDER BY embedding <@> weighted($1::vector, $2::vector) LIMIT {_NEIGHBOURS}"""
+_HAS_WALK = """
+SELECT true FROM pg_opclass WHERE opcname = 'vector_weighted_ops' AND pg_opclass_is_visible(oid)"""
 _FROM_SKETCHES = f"""\
 SELECT id FROM {TABLE}, cdr.probe('{TABLE}', $1::real[], $2::real[]) AS p
 ORDER BY cdr.distance(embedding_re, embedding_im, p) LIMIT {_NEIGHBOURS}"""
@@ -83,6 +89,31 @@ def _search(
         f"\nThe last two columns give the share of the {_NEIGHBOURS} truly nearest that was found."
     )
     return neighbours
+
+
+def _walk(db: Database, pixels: Pixels, labels: NDArray[Any], query: Pixels) -> None:
+    if not db._session.value(_HAS_WALK):
+        print("\nThis database lacks the extension cdr_native, so the search above took the")
+        print("portable index. `cdr-pg install --native` adds the weighted walk and `<@>`.")
+        return
+    print("\nThe extension cdr_native adds the weighted walk: pgvector's own HNSW sees each")
+    print(f"query's weights, in ordinary SQL.\n\n{_WALK_INDEX};\n{_WALK}\n", flush=True)
+    db._session.rows(_WALK_INDEX)
+    rows = []
+    for name, weights in _weights().items():
+        truth = set(np.argsort(_squared_distances(pixels, query, weights))[:_NEIGHBOURS].tolist())
+        values = str(query.tolist()), str(weights.tolist())
+        found = [id for (id,) in db._session.rows(_WALK, *values)]
+        plan = str(db._session.rows(f"EXPLAIN {_WALK}", *values))
+        rows.append(
+            {
+                "weights": name,
+                "nearest digits": " ".join(map(str, labels[found])),
+                "path": "index" if "Index Scan" in plan else "scan",
+                "walk recall": len(truth.intersection(found)) / _NEIGHBOURS,
+            }
+        )
+    output.show(rows, list(rows[0]), "table")
 
 
 def _by_examples(stored: Collection, query: Pixels, digit: int) -> None:
@@ -151,6 +182,7 @@ def show(db: Database, picture: Path) -> None:
         f"\n\n{_FROM_SKETCHES}\n"
     )
     neighbours = _search(db, pixels, labels, query)
+    _walk(db, pixels, labels, query)
     _by_examples(stored, query, digit)
     _estimate(db, pixels, query)
     _draw(picture, pixels, query, neighbours)
