@@ -44,8 +44,9 @@ _SERIAL_NAME = re.compile(
 _DATE_NAME = re.compile(
     r"dat[eu]|day|month|period|time|born|birth|dob|ymd|yy|(?<![a-z])dt", re.IGNORECASE
 )
-# So many different numbers rarely all spell a date by chance.
+# So many different numbers rarely all spell a date, or a time of day, by chance.
 _DATE_ROWS = 4
+_CLOCK, _CLOCK_ROWS = re.compile(r"\d|([01]?\d|2[0-4])?[0-5]\d"), 12
 # Numbers in mixed units, ranges and the like: 5 kg, 10-20, <5 or 5'11".
 _MEASURE = re.compile(r"\W{0,2}(\d[\d.,]*+ ?[^\d\s]{0,8} ?){1,3}")
 # Texts of this many words are sentences, and no names.
@@ -230,6 +231,8 @@ class _Adviser:
             return tags
         if _are_digit_dates(name, values):
             return _kind(name, "looks like dates", "time")
+        if _DATE_NAME.search(name) and (doubt := _doubt_time_digits(values)):
+            return Suggestion(f'Column "{name}" is compared as numbers, though {doubt}')
         if why := _why_a_counter(name, sample.integers(name)):
             return self._leave_out(name, why)
         words = sum(not cells.amount(v) for v in values if isinstance(v, str))
@@ -267,7 +270,8 @@ class _Adviser:
     def _of_text(self, name: str, values: list[Any]) -> Suggestion | None:
         if any(isinstance(value, dict | bytes) for value in values) or guessing.is_id_name(name):
             return None
-        if all(cells.DATE.fullmatch(str(value)[:100]) and dates.orders(value) for value in values):
+        days = [v for v in values if cells.DATE.fullmatch(str(v)[:100]) and dates.orders(v)]
+        if 2 * len(days) > len(values):
             return self._as_time(name, values)
         with suppress(ValueError):
             if _are_tags(values):
@@ -323,8 +327,24 @@ class _Adviser:
 def _are_digit_dates(name: str, values: list[Any]) -> bool:
     """Many a price would spell a date of six digits, so there the name must agree."""
     patterns = dates.digit_patterns(values).values()
-    is_plain = len(set(values)) >= _DATE_ROWS and any("%Y" in pattern for pattern in patterns)
+    is_plain = len(set(map(str, values))) >= _DATE_ROWS and any(
+        "%Y" in pattern for pattern in patterns
+    )
     return is_plain or bool(patterns and _DATE_NAME.search(name))
+
+
+def _doubt_time_digits(values: list[Any]) -> str | None:
+    texts = list(dict.fromkeys(str(value).strip() for value in values))
+    if (
+        len(texts) >= _CLOCK_ROWS
+        and all(map(_CLOCK.fullmatch, texts))
+        and len(max(texts, key=len)) > 2
+    ):
+        return "it looks like times of day, where 759 is a minute from 800"
+    odd = [text for text in texts if len(text) < 8 or not dates.digit_patterns([text])]
+    if odd and 2 * len(odd) < len(texts):
+        return f"it looks like dates but for {shown(odd[0])}; empty such cells to compare dates"
+    return None
 
 
 def _why_a_counter(name: str, values: list[int]) -> str | None:
@@ -341,7 +361,8 @@ def _why_a_counter(name: str, values: list[int]) -> str | None:
     by_one = max(steps[1] * (is_unique or restarts), steps[-1] * is_unique)
     if by_one >= max(_COUNTER_STEPS, steps.total() / 2) and not _CYCLE_NAME.search(name):
         return "counts the rows"
-    return "looks like a serial number" if is_unique and _SERIAL_NAME.fullmatch(name) else None
+    is_serial = _SERIAL_NAME.fullmatch(name) and (is_unique or 2 * by_one > steps.total())
+    return "looks like a serial number" if is_serial else None
 
 
 def _has_long_tail(values: list[float]) -> bool:

@@ -62,6 +62,19 @@ def test_digits_that_may_be_either_are_asked_about_and_amounts_are_no_dates(gues
         assert guessed(table(price=prices)) == {"price": prices}
 
 
+@pytest.mark.parametrize(
+    ("cells", "note"),
+    [
+        ([20231231, 20240101, 99999999], "dates but for '99999999'"),
+        (["2023-12-31", "2024-01-01", "soon"], "is not compared, as it has 'soon'"),
+        ([100 * (n // 60) + n % 60 for n in drawn(30, 0, 1440)], "times of day"),
+    ],
+)
+def test_times_that_are_not_read_as_times_are_pointed_out(guessed, cells, note):
+    guessed(table(x=drawn(len(cells)), time=cells))
+    assert note in guessed.notes
+
+
 def test_what_looks_like_dates_but_cannot_be_read_does_not_stop_the_load(guessed):
     content = table(x=[1, 5], month=["Jan 24", "Feb 24"])
     assert list(guessed(content)) == ["x"]
@@ -110,6 +123,7 @@ def test_an_offset_counts_whatever_name_stands_beside_it(guessed, time):
         ("n", [n for n in range(3, 40) if n % 4], True),
         ("n", range(20, 0, -1), True),
         ("Order No", [507, 112, 950, 33, 781], True),
+        ("Sample Number", [1, 2, 3, 1, 2, 3], True),
         ("month", [*range(1, 13)] * 2, False),
         ("n", [*range(2001, 2010)] * 2, False),
         ("n", sorted(drawn(60, 1, 20)), False),

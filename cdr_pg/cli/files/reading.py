@@ -52,6 +52,8 @@ class Contents:
         self._missing, self._first = options.missing, options.first_id or 0
         self._columns = columns.choose(sample, options, stored)
         self._verbatim = set(map(sample.require, options.verbatim))
+        embedded = set(map(sample.require, options.embed))
+        self._embedded = [field for field, name in self._columns.labels.items() if name in embedded]
         self.layout, self.sparse = self._columns.layout, self._columns.sparse
         self._choose_readers(sample, options)
         self.rows: int | None = None
@@ -129,7 +131,8 @@ class Contents:
         type_name = next(name for name, kind in keys.TYPE_NAMES.items() if kind is self.id_type)
         key = f"{chosen.key} ({type_name})" if chosen.key else f"row numbers from {self._first}"
         kept = [*filter(None, [chosen.packed_metadata]), *chosen.metadata]
-        compared = [*chosen.parts, *(f"{n} ({kind})" for n, kind in self.layout.labels.items())]
+        labels = self.layout.labels | dict.fromkeys(self._embedded, "text, embedded")
+        compared = [*chosen.parts, *(f"{name} ({kind})" for name, kind in labels.items())]
         compared_text, kept_text = listed(compared, _MOST_REPORTED), listed(kept, _MOST_REPORTED)
         return f"Key: {key}. Compared: {compared_text}. Metadata: {kept_text or 'none'}."
 
