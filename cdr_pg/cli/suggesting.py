@@ -3,15 +3,14 @@
 import re
 import shlex
 from argparse import Namespace
-from collections import Counter
 from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import dataclass
-from itertools import chain, pairwise
-from statistics import median, pstdev, quantiles
+from itertools import chain
+from statistics import median
 from typing import Any
 
-from cdr_pg.cli import output
+from cdr_pg.cli import output, patterns
 from cdr_pg.cli.files import cells, dates, guessing, margins
 from cdr_pg.cli.files.fields import FIELD_MARK
 from cdr_pg.cli.files.sample import Sample
@@ -22,36 +21,14 @@ from cdr_pg.errors import Error
 
 # A column of text is a category if it has few values, and a value has some rows on average.
 _MOST_CATEGORIES, _ROWS_PER_CATEGORY = 60, 3
-# A few huge values make the standard deviation larger than the range of the middle half, which
-# it is not even for an exponential distribution. A logarithm helps if they are multiples of most.
-_HUGE = 5
 # Below this, the logarithm changes too little to be worth it.
 _LARGE_COUNT = 20
 # With a smaller share of words among numbers, the words are more likely typing errors.
 _MIXED = 0.05
-# So many whole numbers in a row count the rows, unless they are years.
-_COUNTER_ROWS, _YEARS = 5, range(1500, 2100)
-# A counter that restarts or jumps still takes half of its steps by 1, and at least so many.
-_COUNTER_STEPS = 6
-# These run round or rise by 1 in a file that is sorted by them, and still measure something.
-_CYCLE_NAME = re.compile(
-    r"year|quarter|month|week|day|hour|minute|(?<![a-z])(age|yr|hr)", re.IGNORECASE
-)
-_SERIAL_NAME = re.compile(
-    r"(.*[\W_])?([cgopsu]id|serial|key|no\.?|nr\.?|number)|.*#|(?-i:.*[a-z](No|Nr|Number|Key))",
-    re.IGNORECASE,
-)
-_DATE_NAME = re.compile(
-    r"dat[eu]|day|month|period|time|born|birth|dob|ymd|yy|(?<![a-z])dt", re.IGNORECASE
-)
-# So many different numbers rarely all spell a date, or a time of day, by chance.
-_DATE_ROWS = 4
-_CLOCK, _CLOCK_ROWS = re.compile(r"\d|([01]?\d|2[0-4])?[0-5]\d"), 12
 # Numbers in mixed units, ranges and the like: 5 kg, 10-20, <5 or 5'11".
 _MEASURE = re.compile(r"\W{0,2}(\d[\d.,]*+ ?[^\d\s]{0,8} ?){1,3}")
 # Texts of this many words are sentences, and no names.
 _PROSE_WORDS = 5
-_LONGEST_TAG = 40
 _TRUTHS = [{"true", "false"}, {"yes", "no"}, {"y", "n"}, {"t", "f"}, {"ja", "nein"}, {"oui", "non"}]
 _LATITUDE = re.compile(
     r"(?<![^\W_])lat(itude)?(?![^\W_])|(?-i:(?<=[a-z])Lat(itude)?$)", re.IGNORECASE
@@ -229,11 +206,11 @@ class _Adviser:
         has_lists = any(re.search(r"\d([;|]|, )\s*\d", str(value)) for value in values)
         if has_lists and (tags := self._of_text(name, values)):
             return tags
-        if _are_digit_dates(name, values):
+        if patterns.are_digit_dates(name, values):
             return _kind(name, "looks like dates", "time")
-        if _DATE_NAME.search(name) and (doubt := _doubt_time_digits(values)):
+        if doubt := patterns.doubt_time_digits(name, values):
             return Suggestion(f'Column "{name}" is compared as numbers, though {doubt}')
-        if why := _why_a_counter(name, sample.integers(name)):
+        if why := patterns.why_a_counter(name, sample.integers(name)):
             return self._leave_out(name, why)
         words = sum(not cells.amount(v) for v in values if isinstance(v, str))
         if words and (category := self._as_category(name, values)):
@@ -252,7 +229,7 @@ class _Adviser:
 
     def _tail_kind(self, name: str) -> str | None:
         found = self._survey.numbers(name)
-        if len(set(found)) <= 3 or min(found) < 0 or not _has_long_tail(found):
+        if len(set(found)) <= 3 or min(found) < 0 or not patterns.has_long_tail(found):
             return None
         if (lowest := self._survey.lowest(name)) > 0:
             return "log"
@@ -274,7 +251,7 @@ class _Adviser:
         if 2 * len(days) > len(values):
             return self._as_time(name, values)
         with suppress(ValueError):
-            if _are_tags(values):
+            if patterns.are_tags(values):
                 return _kind(name, "looks like lists of tags", "tags")
         if any(isinstance(value, list) for value in values):
             return None
@@ -322,62 +299,3 @@ class _Adviser:
             matters = not is_new or name in map(sample.find, compared)
             if is_code and matters and name not in map(sample.find, options.verbatim):
                 yield Suggestion(f'In column "{name}", NA looks like a code', "verbatim", name)
-
-
-def _are_digit_dates(name: str, values: list[Any]) -> bool:
-    """Many a price would spell a date of six digits, so there the name must agree."""
-    patterns = dates.digit_patterns(values).values()
-    is_plain = len(set(map(str, values))) >= _DATE_ROWS and any(
-        "%Y" in pattern for pattern in patterns
-    )
-    return is_plain or bool(patterns and _DATE_NAME.search(name))
-
-
-def _doubt_time_digits(values: list[Any]) -> str | None:
-    texts = list(dict.fromkeys(str(value).strip() for value in values))
-    if (
-        len(texts) >= _CLOCK_ROWS
-        and all(map(_CLOCK.fullmatch, texts))
-        and len(max(texts, key=len)) > 2
-    ):
-        return "it looks like times of day, where 759 is a minute from 800"
-    odd = [text for text in texts if len(text) < 8 or not dates.digit_patterns([text])]
-    if odd and 2 * len(odd) < len(texts):
-        return f"it looks like dates but for {shown(odd[0])}; empty such cells to compare dates"
-    return None
-
-
-def _why_a_counter(name: str, values: list[int]) -> str | None:
-    if len(values) < _COUNTER_ROWS or (values[0] in _YEARS and max(values) in _YEARS):
-        return None
-    if guessing.rises_by_one(values):
-        return "rises by 1 in each row"
-    steps = Counter(after - before for before, after in pairwise(values))
-    is_unique = len(set(values)) == len(values)
-    # Its first rows may be gone, so a counter starts again at about its lowest value.
-    restarts = all(
-        after <= min(values) + 2 for before, after in pairwise(values) if after <= before
-    )
-    by_one = max(steps[1] * (is_unique or restarts), steps[-1] * is_unique)
-    if by_one >= max(_COUNTER_STEPS, steps.total() / 2) and not _CYCLE_NAME.search(name):
-        return "counts the rows"
-    is_serial = _SERIAL_NAME.fullmatch(name) and (is_unique or 2 * by_one > steps.total())
-    return "looks like a serial number" if is_serial else None
-
-
-def _has_long_tail(values: list[float]) -> bool:
-    low, middle, high = quantiles(values, method="inclusive")
-    return pstdev(values) > high - low and max(values) > _HUGE * middle
-
-
-def _are_tags(values: list[Any]) -> bool:
-    """Tags recur, and in any position, which "Lyon, France" and sentences do not."""
-    lists = [cells.tags(value) for value in values]
-    counts = Counter(tag for tags in lists for tag in tags)
-    if not counts or max(map(len, counts)) > _LONGEST_TAG:
-        return False
-    if all(isinstance(value, list) or str(value).startswith("[") for value in values):
-        return True
-    later = Counter(tag for tags in lists for tag in tags[1:])
-    movable = sum(counts[tag] for tag in later if later[tag] < counts[tag])
-    return 3 * movable >= counts.total() and 3 * len(counts) <= 2 * counts.total()
