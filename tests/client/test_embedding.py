@@ -93,8 +93,11 @@ def test_only_what_has_changed_is_done_again(docs, conn, model):
 
 def test_another_model_redoes_every_row(shared_db, docs):
     docs.embed()
+    newer = shared_db.create_space("docs", "newer", fields(Counted().name))
+    with pytest.raises(ConflictError, match='space "find" has another "model"'):
+        newer.embed()
     shared_db.drop_space("docs", "find")
-    assert shared_db.create_space("docs", "find", fields(Counted().name)).embed() == 40
+    assert newer.embed() == 40
 
 
 def test_it_can_be_stopped_and_run_again(docs, conn, model, capsys):

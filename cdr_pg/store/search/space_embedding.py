@@ -4,6 +4,7 @@ Beside each vector stands a digest of the model's name and of the text that it c
 due when that differs from today's, so there is no queue or trigger to keep, and nothing to resume.
 """
 
+import json
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from typing import Any
@@ -22,6 +23,9 @@ from cdr_pg.store.search.table import Table
 _PATIENCE = "100ms"
 _LOCK_NOT_AVAILABLE, _NOT_PERMITTED = "55P03", "42501"
 _WIDTH = "SELECT atttypmod FROM pg_attribute WHERE attrelid = $1::regclass AND attname = $2"
+_ALL_FIELDS = """
+SELECT name, key, value::text FROM cdr.spaces, json_each(fields) WHERE table_name = $1::regclass
+"""
 
 
 class Filling:
@@ -132,7 +136,8 @@ def fill(
 ) -> int:
     session.require_autocommit("embedding")
     table.require_key()
-    fillings = [Filling(session, table, declared) for declared in _to_fill(definition)]
+    chosen = _to_fill(definition, session.read(_ALL_FIELDS, table.name))
+    fillings = [Filling(session, table, declared) for declared in chosen]
     counts = [filling.prepare() for filling in fillings]
     done = written = 0
     for filling, count in zip(fillings, counts, strict=True):
@@ -158,17 +163,19 @@ def reporting(progress: OnProgress | bool | None) -> Iterator[OnProgress]:
         yield show
 
 
-def _to_fill(definition: Mapping[str, Mapping[str, Any]]) -> list[Mapping[str, Any]]:
-    by_column: dict[str, Mapping[str, Any]] = {}
-    for declared in definition.values():
-        if declared.get("model") and declared.get("of"):
-            first = by_column.setdefault(declared["column"], declared)
-            if (first["model"], first["of"]) != (declared["model"], declared["of"]):
-                raise ConflictError(
-                    f'two fields would fill column "{declared["column"]}" in different ways'
-                )
+def _to_fill(
+    definition: Mapping[str, Mapping[str, Any]], all_fields: list[TupleRow]
+) -> list[Mapping[str, Any]]:
+    """One field for each column. No other field of the table may expect other vectors there."""
+    by_column = {f["column"]: f for f in definition.values() if f.get("model") and f.get("of")}
     if not by_column:
-        raise ConflictError(
-            'no field of this space has both a "model" and a column that it is "of"'
-        )
+        raise ConflictError('no field of this space has both a "model" and an "of"')
+    for space, field, spelled in all_fields:
+        other = json.loads(spelled)
+        ours = by_column.get(other.get("column"))
+        if ours and any(other.get(key, ours[key]) != ours[key] for key in ("model", "of")):
+            raise ConflictError(
+                f'field "{field}" of space "{space}" has another "model" or "of" for column'
+                f' "{ours["column"]}"; drop that space, or give each model a column of its own'
+            )
     return list(by_column.values())
