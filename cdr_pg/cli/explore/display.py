@@ -88,6 +88,8 @@ def _as_words(value: Any) -> str:
 def _excerpt(whole: str, asked: str) -> list[tuple[str, bool]]:
     """Pieces of text from just before the first word that was asked for, and which are such."""
     wanted = set() if asked == whole else set(_WORD.findall(matching.folded(asked)))
+    # Beside longer words, marking each "a" and "of" would only distract.
+    wanted = {word for word in wanted if len(word) > 2 or not word.isalpha()} or wanted
     shared = (word for word in _WORD.finditer(whole) if matching.folded(word[0]) in wanted)
     first = next((word.start() for word in shared), 0) if wanted else 0
     start = whole.rfind(" ", 0, max(0, first - _LONGEST_TEXT // 4)) + 1

@@ -21,7 +21,8 @@ function bar(row, farthest, fields) {
 }
 
 function remark({ neighbours, groups }) {
-  if (!neighbours.length) return view.filters.length ? "No row meets the filters." : "There are no other rows.";
+  if (!neighbours.length && view.filters.length) return "No row meets the filters.";
+  if (!neighbours.length) return view.words ? "No row was found for these words." : "There are no other rows.";
   return groups > 1 ? `The liked rows form ${groups} groups, and each is searched. The sliders are the first group's.` : "";
 }
 
