@@ -17,10 +17,23 @@ PG_MODULE_MAGIC;
 /* What the other coordinates count for, in the squared distance of a row that favours some */
 #define UNFAVOURED_WEIGHT 0.05
 
+#define CACHE_LINE 64
+
 static bool
 FitsFloat(double sum)
 {
 	return isfinite(sum) && fabs(sum) >= MIN_FLOAT_SUM;
+}
+
+/*
+ * A walk jumps about in memory, and waits for it far longer than it computes. Asking for a whole
+ * code at once lets those waits overlap.
+ */
+static void
+Prefetch(const Code *code)
+{
+	for (Size at = CACHE_LINE; at < VARSIZE(code); at += CACHE_LINE)
+		__builtin_prefetch((const char *) code + at);
 }
 
 static void
@@ -179,6 +192,7 @@ compact_hnsw_distance(PG_FUNCTION_ARGS)
 	struct varlena *from = Detoasted(PG_GETARG_DATUM(0));
 	const Code *stored = DatumGetCode(PG_GETARG_DATUM(1));
 
+	Prefetch(stored);
 	if (IsWeightedQuery(from))
 		PG_RETURN_FLOAT8(
 			Comparable(QueryToCode(DatumGetWeightedQuery(PointerGetDatum(from)), stored)));
