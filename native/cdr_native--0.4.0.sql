@@ -31,6 +31,9 @@ CREATE TYPE weighted_query (
 CREATE FUNCTION weighted(query vector, weights vector, metric text DEFAULT 'l2')
     RETURNS weighted_query AS 'MODULE_PATHNAME' LANGUAGE C IMMUTABLE PARALLEL SAFE;
 
+CREATE FUNCTION weighted(query vector, weights halfvec, metric text DEFAULT 'l2')
+    RETURNS weighted_query AS 'MODULE_PATHNAME' LANGUAGE C IMMUTABLE PARALLEL SAFE;
+
 CREATE FUNCTION weighted(query vector, weights anyarray, metric text DEFAULT 'l2')
     RETURNS weighted_query AS 'MODULE_PATHNAME' LANGUAGE C IMMUTABLE PARALLEL SAFE;
 

@@ -48,8 +48,8 @@ DatumGetCode(Datum datum)
 			dim += code->sizes[field];
 			size += FieldSize(code->sizes[field]);
 		}
-	if (size != VARSIZE(code) || dim != code->dim || dim < 1 || dim > MAX_DIM ||
-		code->favoured_from > code->favoured_to || code->favoured_to > dim)
+	if (size != VARSIZE(code) || VARBITPAD(code) != 0 || dim != code->dim || dim < 1 ||
+		dim > MAX_DIM || code->favoured_from > code->favoured_to || code->favoured_to > dim)
 		ereport(ERROR, (errcode(ERRCODE_DATA_EXCEPTION),
 						errmsg("compact code of %d bits does not match its header", code->bit_len),
 						errhint("Cast a code to bit(n) only with n = length(compact_code(...)).")));

@@ -178,10 +178,9 @@ NAME(RowSums)(Metric metric, const WeightedQuery *query, const Row *row)
 
 	if (RowIsHalf(row))
 		NAME(AddValues)
-		(&sums, metric, query, row->values + from * sizeof(uint16), true, from, count);
-	else
-		NAME(AddValues)
-		(&sums, metric, query, row->values + from * sizeof(float), false, from, count);
+	(&sums, metric, query, row->values + from * sizeof(uint16), true, from, count);
+	else NAME(AddValues)(&sums, metric, query, row->values + from * sizeof(float), false, from,
+						 count);
 	return sums;
 }
 

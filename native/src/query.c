@@ -21,6 +21,7 @@
 #define MAX_WEIGHT 1e100
 
 #define BINARY_VERSION 1
+#define BINARY_HEADER_SIZE 8
 #define WEIGHTED_ARGS 3
 
 static const char *const metric_names[] = {"l2", "l1", "cosine", "ip"};
@@ -56,8 +57,10 @@ DatumGetRow(Datum datum)
 bool
 IsWeightedQuery(const struct varlena *value)
 {
-	return VARSIZE(value) >= QUERY_SIZE(0) &&
-		   ((const WeightedQuery *) value)->marker == QUERY_MARKER;
+	const char *marker = (const char *) value + offsetof(WeightedQuery, marker);
+
+	/* A row or a code may be too short for a query's header, and is less aligned */
+	return VARSIZE(value) >= QUERY_SIZE(0) && *(const uint32 *) marker == QUERY_MARKER;
 }
 
 const WeightedQuery *
@@ -391,12 +394,17 @@ Datum
 weighted_query_recv(PG_FUNCTION_ARGS)
 {
 	StringInfo message = (StringInfo) PG_GETARG_POINTER(0);
-	int version = pq_getmsgbyte(message);
-	int metric = pq_getmsgbyte(message);
-	int32 bits = pq_getmsgint(message, sizeof(int32));
+	int version;
+	int metric;
+	int32 bits;
 	Numbers point;
 	Numbers weights;
 
+	if (message->len - message->cursor < BINARY_HEADER_SIZE)
+		REFUSE("weighted query is cut short");
+	version = pq_getmsgbyte(message);
+	metric = pq_getmsgbyte(message);
+	bits = pq_getmsgint(message, sizeof(int32));
 	if (version != BINARY_VERSION)
 		REFUSE("weighted query has version %d, but must have %d", version, BINARY_VERSION);
 	if (metric >= lengthof(metric_names))
