@@ -6,13 +6,49 @@ CREATE OR REPLACE FUNCTION cdr._drift(
     OUT spread double precision, OUT shift double precision, OUT needs_rebuild boolean)
 LANGUAGE plpgsql IMMUTABLE PARALLEL SAFE SET search_path FROM CURRENT AS $$
 DECLARE
-    center vector := coalesce(((index.layout).graphs[1]).center, (index.frame).center);
+    -- Only the index's speed and precision rest on these constants, so it tolerates more than a space's scales do.
+    tolerated CONSTANT double precision := 4;
     scale double precision := coalesce(((index.layout).graphs[1]).scale, (index.frame).scale);
-    today record := cdr._moments(ARRAY(SELECT DISTINCT unnest(sample)));
+    moments record := cdr._moments(ARRAY(SELECT DISTINCT unnest(sample)));
+    field cdr._field;
+    today cdr._field_fit;
 BEGIN
-    spread := today.deviation * scale * 64;
-    shift := vector_norm(today.center - center) / sqrt(vector_dims(center)) * scale * 64;
-    needs_rebuild := coalesce(spread > 0 AND spread NOT BETWEEN 0.25 AND 4 OR shift > 4, false);
+    field.kind := 'l2';
+    field.fit.row_count := (index.layout).sample_rows;
+    field.fit.center := coalesce(((index.layout).graphs[1]).center, (index.frame).center);
+    field.fit.variance := vector_dims((field.fit).center) / (64 * scale) ^ 2;
+    today.row_count := cardinality(sample);
+    today.center := moments.center;
+    today.variance := vector_dims(moments.center) * nullif(moments.deviation, 0) ^ 2;
+    -- A spread is the distance between two rows, which is sqrt(2) standard deviations.
+    SELECT coalesce(moved.spread, moments.deviation), moved.shift * sqrt(2), moved.has_drifted
+    INTO spread, shift, needs_rebuild FROM cdr._against_fit(field, today, tolerated, tolerated / sqrt(2)) AS moved;
+END $$;
+
+-- What is odd about the rows that were written since an index on a column was built, field by field.
+CREATE OR REPLACE FUNCTION cdr._change_since_build(
+    target cdr._target, index cdr._index, OUT problem text, OUT is_fault boolean)
+LANGUAGE plpgsql STABLE PARALLEL UNSAFE SET search_path FROM CURRENT AS $$
+DECLARE
+    -- Each field costs a pass over the table.
+    most_fields CONSTANT integer := 16;
+    point text := cdr._point_of(target, (index.layout).source);
+    shape cdr._shape := target.shape;
+    by_field boolean := (index.layout).source = 'originals' AND cardinality(shape.field_sizes) BETWEEN 2 AND most_fields;
+    first integer := 1;
+    field cdr._field;
+BEGIN
+    field.kind := 'l2';
+    FOR place IN 1 .. CASE WHEN target.is_space THEN 0 WHEN by_field THEN cardinality(shape.field_sizes) ELSE 1 END LOOP
+        field.value_sql := format('(CASE WHEN %s THEN %s END)', target.present, CASE
+            WHEN by_field THEN format('subvector(%s, %s, %s)', point, first, shape.field_sizes[place]) ELSE point END);
+        SELECT CASE WHEN by_field THEN format('field "%s" ', shape.field_names[place]) ELSE 'the column ' END
+            || change.problem, change.is_fault INTO problem, is_fault
+        FROM cdr._change_in_new_rows(target.relation, field, (SELECT xmin FROM pg_proc WHERE oid = index.function_id))
+            AS change;
+        EXIT WHEN problem IS NOT NULL;
+        first := first + shape.field_sizes[place];
+    END LOOP;
 END $$;
 
 -- For `cdr-pg doctor`.
@@ -27,6 +63,7 @@ DECLARE
     arguments text;
     sample vector[];
     drift record;
+    change record;
     rows bigint;
     repeats bytea[];
     calibration cdr._calibration;
@@ -36,6 +73,9 @@ BEGIN
         layout := index.layout;
         arguments := format('%L, %L', target.table_sql, name)
             || CASE WHEN target.any_width THEN ', dims => ' || layout.dims ELSE '' END;
+        arguments := arguments || coalesce((
+            SELECT ', portable => true' FROM cdr.indexes i
+            WHERE i.table_name = target.relation AND index_name = index.members[1] AND to_jsonb(i) -> 'portable' = 'true'), '');
         remedy := format('SELECT cdr.create_index(%s);', arguments);
         problem := CASE
             WHEN NOT index.complete THEN 'an index build was interrupted'
@@ -47,11 +87,13 @@ BEGIN
         END;
         IF problem IS NOT NULL THEN
             RETURN NEXT;
-            CONTINUE;
         END IF;
+        -- The rows that a policy shows to one role say nothing of the whole table.
+        CONTINUE WHEN problem IS NOT NULL OR row_security_active(table_name);
 
         sample := cdr._sample(target, layout.source);
         drift := cdr._drift(index, sample);
+        change := cdr._change_since_build(target, index);
         rows := cdr._count_rows(target);
         calibration := (cdr._read_calibrations(index.members[1], layout.key))[1];
         -- Three times the share at which a build leaves a vector out, so that a rebuild will see it.
@@ -59,7 +101,10 @@ BEGIN
             SELECT unnest(cdr._repeats_in(sample, least(rows / 3, 10000), 8))
             EXCEPT SELECT unnest((layout.graphs[1]).repeats));
         remedy := format('SELECT cdr.create_index(%s, rebuild => true);', arguments);
-        IF drift.needs_rebuild THEN
+        IF change.problem IS NOT NULL AND change.is_fault THEN
+            problem := change.problem;
+            remedy := cdr._drift_remedy(remedy, is_fault => true);
+        ELSIF drift.needs_rebuild THEN
             problem := format(
                 'the index''s constants no longer fit: the data is %s times as spread out, '
                 'and its centre has moved by %s standard deviations',
@@ -71,6 +116,8 @@ BEGIN
             IF layout.graphs IS NULL THEN
                 remedy := format('SELECT cdr.create_index(%s, rebuild => true, source => ''sketches'');', arguments);
             END IF;
+        ELSIF change.problem IS NOT NULL THEN
+            problem := change.problem;
         ELSIF rows > 5000 AND NOT cdr._box_is_whole(layout)
             AND (rows > 4 * calibration.rows OR coalesce(calibration.trials, 0) = 0)
         THEN

@@ -95,34 +95,13 @@ CREATE OR REPLACE FUNCTION cdr.space_drift(table_name regclass, name text)
 RETURNS TABLE (
     field text, spread double precision, shift double precision, unusable_rows bigint, needs_refit boolean)
 LANGUAGE plpgsql STABLE PARALLEL UNSAFE SET search_path FROM CURRENT AS $$
-DECLARE
-    -- A spread that has changed by this factor has doubled or halved the field's term.
-    tolerated_ratio CONSTANT double precision := sqrt(2);
-    -- A mean that has moved by one spread has trebled the true cost of a missing value.
-    tolerated_shift CONSTANT double precision := 1;
-    space cdr._space := cdr._usable_space(table_name, name);
-    declared cdr._field;
-    before cdr._field_fit;
-    today cdr._field_fit;
-    unit double precision;
 BEGIN
-    FOREACH declared IN ARRAY space.fields LOOP
-        before := CASE WHEN declared.fitted THEN declared.fit END;
-        today := cdr._as_owner(space.home, format(
-            'SELECT cdr._measure_field(%s, %L)', space.home::oid, declared), read_only => true)::cdr._field_fit;
-        unit := coalesce(nullif(sqrt(2 * before.variance), 0), declared.given_scale);
-        field := declared.name;
-        spread := CASE WHEN declared.fitted THEN sqrt(2 * today.variance) / unit END;
-        shift := cdr._shift_of_mean(declared.kind, before, today) / unit;
-        unusable_rows := cdr._as_owner(space.home, format(
-            'SELECT count(*) FROM %s WHERE num_nonnulls(%s) > 0', cdr._qualified(space.home),
-            (SELECT string_agg(quote_ident(column_name), ', ') FROM unnest(declared.columns) AS column_name)
-        ), read_only => true)::bigint - today.row_count;
-        needs_refit := cdr._is_enough(today, declared.given_scale) AND (
-            NOT declared.fitted OR shift > tolerated_shift OR spread > tolerated_ratio
-            OR before.variance > 0 AND spread < 1 / tolerated_ratio);
-        RETURN NEXT;
-    END LOOP;
+    RETURN QUERY
+    SELECT d.field, d.spread, d.shift, d.unusable_rows, d.problem IS NOT NULL
+    FROM json_to_recordset(cdr._as_owner(
+        (cdr._usable_space(table_name, name)).home,
+        format('SELECT json_agg(d) FROM cdr._space_drift(%s, %L) d', table_name::oid, name), read_only => true)::json
+    ) AS d (field text, spread double precision, shift double precision, unusable_rows bigint, problem text);
 END $$;
 COMMENT ON FUNCTION cdr.space_drift IS
     'Each field''s spread, and the shift of its mean, as multiples of the spread that was fitted.';

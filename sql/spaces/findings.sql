@@ -1,4 +1,4 @@
--- How a space's data has changed since its fit, and what doctor reports about spaces.
+-- What doctor reports about spaces.
 
 CREATE OR REPLACE FUNCTION cdr._space_problems(space cdr._space)
 RETURNS TABLE (problem text, remedy text)
@@ -34,18 +34,13 @@ BEGIN
         RETURN;
     END IF;
 
-    FOR drift IN SELECT * FROM cdr.space_drift(space.home, space.name) WHERE needs_refit LOOP
-        IF drift.spread IS NULL THEN
-            unfitted := unfitted || drift.field;
-        ELSIF drift.shift = 'Infinity' THEN
-            RETURN QUERY SELECT format(
-                'most vectors of field "%s" have another width than at the fit, and count as missing',
-                drift.field), refit;
+    FOR drift IN SELECT * FROM cdr._space_drift(space.home, space.name) d WHERE d.problem IS NOT NULL LOOP
+        IF drift.is_fitted THEN
+            problem := format(
+                '%sfield "%s" %s', CASE WHEN drift.shift = 'Infinity' THEN 'most vectors of ' END, drift.field, drift.problem);
+            RETURN QUERY SELECT problem, cdr._drift_remedy(refit, drift.is_fault);
         ELSE
-            RETURN QUERY SELECT format(
-                'field "%s" has drifted: its spread is %s times the fitted one, and its mean has moved '
-                'by %s spreads', drift.field, round(drift.spread::numeric, 2), round(drift.shift::numeric, 2)
-            ), refit;
+            unfitted := unfitted || drift.field;
         END IF;
     END LOOP;
     IF unfitted IS NOT NULL THEN

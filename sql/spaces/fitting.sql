@@ -117,6 +117,15 @@ RETURNS void
 LANGUAGE plpgsql VOLATILE PARALLEL UNSAFE SET search_path FROM CURRENT AS $$
 DECLARE
     stored record := cdr._stored_fits(space);
+    point_owner name := coalesce((
+        SELECT pg_get_userbyid(proowner) FROM pg_proc
+        WHERE proname = stored.point_function AND format('%s.%I', pronamespace::regnamespace, proname) = space.point_function
+    ), stored.point_owner);
+    -- The row's age tells drift which rows are new, so it is written only if a mark has changed.
+    is_current boolean := point_owner IS NOT DISTINCT FROM stored.point_owner AND EXISTS (
+        SELECT FROM cdr._own_space_fits f
+        WHERE (f.table_oid, f.name, f.definition) = (space.home::oid, space.name, space.definition)
+            AND (f.anchor = (SELECT relname FROM pg_class WHERE oid = space.anchor)) IS NOT FALSE);
 BEGIN
     -- PostgreSQL names the anchor of a copy after its table.
     IF space.home = space.relation AND EXISTS (
@@ -126,8 +135,8 @@ BEGIN
             'ALTER INDEX %s RENAME TO %I',
             cdr._qualified(space.anchor), 'cdr_space_' || right(gen_random_uuid()::text, 12));
     END IF;
-    IF stored.fits IS NOT NULL THEN
-        PERFORM cdr._write_fits(space, stored.fits, stored.point_function, stored.point_owner);
+    IF stored.fits IS NOT NULL AND NOT is_current THEN
+        PERFORM cdr._write_fits(space, stored.fits, stored.point_function, point_owner);
     END IF;
     PERFORM cdr._forget_dropped_tables(), cdr._remember(space.home);
 END $$;
@@ -139,6 +148,24 @@ LANGUAGE plpgsql VOLATILE PARALLEL UNSAFE SET search_path FROM CURRENT AS $$
 BEGIN
     PERFORM cdr._stamp_fits(cdr._find_space(table_name, name));
     PERFORM cdr._drop_unused_points();
+END $$;
+
+-- A new fit that holds up no write. The index and the sketches are set aside until they are made again.
+-- A space that was made before its rows is recorded as having an index, which is then found missing.
+CREATE OR REPLACE FUNCTION cdr._refit_alone(table_name regclass, name text)
+RETURNS void
+LANGUAGE plpgsql VOLATILE PARALLEL UNSAFE SET search_path FROM CURRENT AS $$
+DECLARE
+    space cdr._space;
+BEGIN
+    PERFORM cdr._lock_spaces(table_name);
+    space := cdr._usable_space(table_name, name);
+    IF (cdr._stored_fits(space)).fits IS NOT NULL AND NOT EXISTS (SELECT FROM unnest(space.fields) WHERE fitted) THEN
+        PERFORM cdr._write_record(table_name, jsonb_build_object('indexes',
+            coalesce(jsonb_agg(entry), '[]') || jsonb_build_object('space', name, 'source', 'space', 'columns', '[]'::jsonb)))
+        FROM cdr._recorded(table_name, 'indexes') HAVING bool_or(entry ->> 'space' = name) IS NOT TRUE;
+    END IF;
+    PERFORM cdr._store_fits(space, all_fields => true), cdr._settle_space(table_name, name);
 END $$;
 
 -- The last step of dropping a space.

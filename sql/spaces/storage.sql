@@ -77,7 +77,7 @@ END $$;
 CREATE OR REPLACE VIEW cdr._claimed_fits AS
 SELECT DISTINCT ON (1, 2, 3)
     t.table_oid::regclass AS relation, f.name, f.definition, f.point_function, f.point_owner, f.fits,
-    same.oid AND same.name AND same.owner AS is_own, f.ctid AS stored_at
+    same.oid AND same.name AND same.owner AS is_own, f.ctid AS stored_at, f.xmin AS written_by
 FROM cdr._table_marks t
 JOIN cdr._space_fits_stored f ON f.anchor = ANY (t.anchors) OR f.table_oid = t.table_oid
     OR replace(f.relation, '"', '') = t.bare_name
@@ -103,7 +103,7 @@ SELECT
     relation, name, definition, point_function, point_owner,
     CASE WHEN has_table_privilege(relation, 'SELECT') THEN fits ELSE cdr._visible_fits(relation, name, fits) END
         AS fits,
-    is_own
+    is_own, written_by
 FROM cdr._claimed_fits;
 GRANT SELECT ON cdr._space_fits TO PUBLIC;
 
