@@ -29,6 +29,7 @@ from cdr_pg.store.search.column import Column
 from cdr_pg.store.search.searchable import Searchable
 from cdr_pg.store.search.space import Space
 from cdr_pg.store.upkeep.evaluation import evaluate
+from cdr_pg.store.upkeep.maintain import Repair
 from cdr_pg.store.upkeep.tuning import Tuning, tune
 
 # The name from when only a column with sketches could be searched.
@@ -52,6 +53,7 @@ __all__ = [
     "NotFoundError",
     "Progress",
     "Record",
+    "Repair",
     "SchemaError",
     "Searchable",
     "ServerError",

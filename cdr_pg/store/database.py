@@ -15,13 +15,14 @@ from cdr_pg.store.collections.collection import Collection
 from cdr_pg.store.connection.opening import Target, is_folder, open_session
 from cdr_pg.store.connection.session import Session, check_name
 from cdr_pg.store.connection.sources import UsersConnection
-from cdr_pg.store.results import Finding
+from cdr_pg.store.results import Finding, OnProgress
 from cdr_pg.store.schema import installation, native, registry
 from cdr_pg.store.search import opening, space
 from cdr_pg.store.search.column import Column
 from cdr_pg.store.search.searchable import Searchable, describe_table
 from cdr_pg.store.search.space import Space
-from cdr_pg.store.upkeep import doctor
+from cdr_pg.store.upkeep import doctor, maintain
+from cdr_pg.store.upkeep.maintain import Repair
 
 
 def connect(target: Target) -> "Database":
@@ -266,3 +267,13 @@ class Database:
             *native.findings(self._unchecked, is_folder=self._is_folder),
             *doctor.examine(self._unchecked, thorough),
         ]
+
+    def maintain(
+        self, *, dry_run: bool = False, progress: OnProgress | None = None
+    ) -> list[Repair]:
+        """Do the upkeep that is due on the tables that this role owns, while they stay in use.
+
+        A repair that fails has an `error`, and does not stop the others. With `dry_run`, it only
+        says what it would begin with.
+        """
+        return maintain.run(self._unchecked, dry_run, progress)

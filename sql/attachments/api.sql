@@ -51,10 +51,9 @@ BEGIN
         PERFORM cdr._remember(table_name);
         RETURN;
     ELSIF a.source IS NULL THEN
-        -- The triggers were lost, so any sketch may be stale: all are redone.
+        -- The triggers were lost, so any sketch may be stale: all are redone, now or by a backfill.
         a.source := column_name;
         a.is_space := cdr._has_space(table_name, column_name);
-        fill := true;
     END IF;
     -- Attaching again mends whatever has happened since. A partition's triggers are its parent's.
     IF NOT a.inherited AND (

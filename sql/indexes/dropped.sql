@@ -97,5 +97,13 @@ BEGIN
     UNION ALL
     SELECT d.name, 'its index is missing, so searches score every row; if that is meant, call cdr.drop_index',
         format('SELECT cdr.create_index(%s);', arguments)
-    FROM cdr._dropped_indexes(table_name) d;
+    FROM cdr._dropped_indexes(table_name) d
+    UNION ALL
+    SELECT NULL, 'its definitions have no copy, so a tool that drops unknown indexes would lose them',
+        format('SELECT cdr.reclaim(%L);', cdr._qualified(table_name))
+    FROM cdr._key_comments k JOIN pg_class c ON c.oid = k.relation AND NOT c.relispartition
+    WHERE k.relation = table_name AND (
+        EXISTS (SELECT FROM cdr._anchor_indexes WHERE relation = k.relation)
+        OR EXISTS (SELECT FROM cdr._indexes WHERE relation = k.relation))
+    HAVING bool_and(k.record IS NULL);
 END $$;

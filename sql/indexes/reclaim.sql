@@ -91,4 +91,4 @@ BEGIN
     PERFORM cdr._remember(table_name);
 END $$;
 COMMENT ON FUNCTION cdr.reclaim IS
-    'After a change of owner, writes the functions beside a table anew and gives them to its owner.';
+    'After a change of owner, writes the functions beside a table anew for its owner, and records its definitions.';

@@ -83,3 +83,30 @@ def test_sketches_follow_replicated_rows(sides, attached):
         assert subscriber.doctor(thorough=True) == []
         found = subscriber.column("t", "embedding").search(ROWS[30], limit=2, candidates=5)
         assert ids(found) == nearest(rows, ROWS[30], limit=2)
+
+
+def test_a_publication_of_all_tables(server):
+    for name in ("origin", "follower"):
+        server.connection.execute(f"CREATE DATABASE {name} TEMPLATE template0")
+    with (
+        cdr_pg.connect(with_parts(server.dsn, dbname="origin")) as publisher,
+        cdr_pg.connect(with_parts(server.dsn, dbname="follower")) as subscriber,
+    ):
+        source, copy = publisher.connection, subscriber.connection
+        source.execute("CREATE PUBLICATION p FOR ALL TABLES")
+        for db in (publisher, subscriber):
+            db.install()
+            db.connection.execute("CREATE TABLE t (id int PRIMARY KEY)")
+        source.execute("SELECT pg_create_logical_replication_slot('origin', 'pgoutput')")
+        copy.execute(f"""CREATE SUBSCRIPTION s CONNECTION '{publisher.dsn}' PUBLICATION p
+            WITH (create_slot = false, slot_name = origin, copy_data = false)""")
+        try:
+            source.execute("UPDATE cdr._version SET digest = 'of the publisher'")
+            source.execute("INSERT INTO t SELECT generate_series(1, 20)")
+            publisher.create_space("t", "s", {"id": "number"})
+            source.execute("SELECT cdr.refit_space('t', 's'); INSERT INTO t VALUES (21)")
+            wait_for(lambda: column(copy, "SELECT id FROM t WHERE id = 21"))
+            assert column(copy, "SELECT name FROM cdr._descriptions") == []
+            assert subscriber.doctor() == []
+        finally:
+            copy.execute("DROP SUBSCRIPTION s")

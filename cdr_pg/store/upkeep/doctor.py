@@ -10,6 +10,7 @@ from cdr_pg.store.connection.session import Session, literal
 from cdr_pg.store.results import Finding
 from cdr_pg.store.schema import installation, registry
 
+UNCHECKED = "could not be checked"
 _TABLES = """
 SELECT cdr._qualified(oid), oid FROM pg_catalog.pg_class
 WHERE NOT pg_is_other_temp_schema(relnamespace) AND has_schema_privilege(relnamespace, 'USAGE')
@@ -62,8 +63,10 @@ def of_table(session: Session, table: str, oid: int, thorough: bool) -> list[Fin
     # Reading the table would run code that those roles control.
     if found := _check(session, table, strays, oid):
         return found
-    dropped = "SELECT $2 || name, problem, remedy FROM cdr._record_findings($1::oid)"
-    found = _check(session, table, dropped, oid, f"{table}.")
+    dropped = (
+        "SELECT concat_ws('.', $2::text, name), problem, remedy FROM cdr._record_findings($1::oid)"
+    )
+    found = _check(session, table, dropped, oid, table)
     try:
         of_sketches = f"cdr._attachment_findings({{table}}, {{name}}, {thorough})"
         found += of_each("cdr.attachments", of_sketches, set())
@@ -83,7 +86,7 @@ def _read(session: Session, statement: str, *params: object) -> list[tuple[str, 
 
 
 def _failure(subject: str, error: Error) -> Finding:
-    return Finding(subject, f"could not be checked: {error}", "correct that, and run this again")
+    return Finding(subject, f"{UNCHECKED}: {error}", "correct that, and run this again")
 
 
 def _check(session: Session, subject: str, statement: str, *params: object) -> list[Finding]:
