@@ -195,6 +195,9 @@ BEGIN
                 asked.list.gain := weight / scale;
                 asked.list.most := most;
                 word_lists := coalesce(word_lists, '[]') || to_jsonb(asked.list);
+                IF row_security_active(table_name) THEN
+                    obstacle := 'row-level security keeps PostgreSQL from using the index of words';
+                END IF;
             END IF;
             heaviest := greatest(heaviest, weight);
             weight := weight * (unit / scale);

@@ -180,6 +180,34 @@ def test_the_types_of_tags(conn, column_type, stored, other, spellings):
         assert distances(conn, {"x": spelling}, table="t") == pytest.approx([0, 1] * 5)
 
 
+@pytest.mark.parametrize("column_type", ["text[]", "jsonb"])
+def test_tags_of_any_number_and_length(conn, column_type):
+    many = [f"tag {n}" for n in range(3000)]
+    sets = [many * 2, many[:40], ["", "tag 1"], ["x" * 3000, "tag 2", None], ["y"]]
+    conn.execute(f"CREATE TABLE t (id serial PRIMARY KEY, x {column_type})")
+    spelled = [[as_json(tags) if column_type == "jsonb" else tags] for tags in sets]
+    conn.cursor().executemany("INSERT INTO t (x) VALUES (%s)", spelled)
+    create_space(conn, {"x": {"kind": "tags", "scale": 1}}, "t")
+    query = {"", "x" * 3000, *many[:2000]}
+    own = [set(tags) - {None} for tags in sets]
+    cosines = np.array([len(tags & query) / np.sqrt(len(tags) * len(query)) for tags in own])
+    assert distances(conn, {"x": [*query]}, table="t") ** 2 == pytest.approx(2 - 2 * cosines)
+    with pytest.raises(psycopg.errors.InvalidParameterValue, match="10001 different tags"):
+        distances(conn, {"x": [*range(10_001)]}, table="t")
+
+
+@pytest.mark.parametrize("shares", [None, {"visits": 1}], ids=["all fields", "one field"])
+def test_a_row_without_values_has_no_hits_in_a_self_join(conn, shares):
+    conn.execute("INSERT INTO listings (id) VALUES (100)")
+    statement = (
+        "SELECT l.id FROM listings l, cdr.search('listings', 'alike',"
+        " cdr.space_values(l, 'alike'), max_results => 1, shares => %s) ORDER BY 1"
+    )
+    expected = [key for key, row in enumerate(ROWS) if not shares or row["visits"] is not None]
+    assert column(conn, statement, as_json(shares)) == expected
+    assert set(distances(conn, {"visits": None})) == {None}
+
+
 def test_json_that_is_no_flat_list_is_missing(conn):
     conn.execute(
         """CREATE TABLE t AS SELECT x::jsonb FROM unnest(

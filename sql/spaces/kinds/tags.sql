@@ -229,7 +229,7 @@ BEGIN
     asked.rare_labels := rare;
     asked.gap := format('cdr._tags_gap(%s, %L)', CASE field.value_type
         WHEN 'jsonb' THEN field.value_sql ELSE quote_ident(field.columns[1]) || '::pg_catalog.text[]' END, tags);
-    asked.cost := 1.5 + cardinality(tags) / 8.0;
+    asked.cost := 0.7 + cardinality(tags) / 12.0;
     asked.mean_square := greatest(0, 2 - 2 * shared / sqrt(cardinality(tags)));
     IF field.fitted THEN
         asked.run := cdr._tags_run(tags, cardinality(tags), fit.code_seed, cardinality(means), gain, NULL);

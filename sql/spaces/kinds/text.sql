@@ -264,7 +264,7 @@ BEGIN
         'cdr._text_gap(cdr._passages(%s, %L), %L, %L, %L)',
         field.value_sql, cdr._language(field), matches, own.shares, coalesce((field.fit).mean, 1));
     asked.mean_square := 1;
-    asked.cost := 5 + cardinality(matches) / 2.0 + CASE field.value_type WHEN 'tsvector' THEN 0 ELSE (field.fit).mean END;
+    asked.cost := 1.5 + 0.3 * cardinality(matches) + 0.5 * (field.fit).mean * (field.value_type <> 'tsvector')::integer;
     asked.list := ROW(
         cdr._word_keys_sql(field), own.words, own.counts, own.shares, (field.fit).row_count, (field.fit).frequencies,
         NULL, NULL);
@@ -311,17 +311,20 @@ BEGIN
     RETURN left(reaching, -1) || closing;
 END $$;
 
--- About the score that `depth` rows reach, by Chernoff's bound for independent words.
+-- About the score that this part of all rows reaches, by Chernoff's bound for independent words.
 CREATE OR REPLACE FUNCTION cdr._likely_score(
     rates double precision[], shares double precision[], frequencies double precision[], depth_rate double precision)
 RETURNS double precision
 LANGUAGE plpgsql IMMUTABLE PARALLEL SAFE SET plan_cache_mode = force_generic_plan AS $$
+DECLARE
+    -- Of a tail that is a few standard deviations out, the bound is about this many times too high.
+    slack CONSTANT integer := 10;
 BEGIN
     RETURN (
         SELECT min(score) FROM (
             SELECT (sum(ln(1 - rate + rate * (
                 SELECT sum((frequencies[level] - frequencies[level + 1]) * exp(tilt * share * (cdr._levels())[level]))
-                FROM generate_series(1, cardinality(frequencies) - 1) AS level))) - ln(depth_rate)) / tilt
+                FROM generate_series(1, cardinality(frequencies) - 1) AS level))) - ln(least(slack * depth_rate, 1))) / tilt
             FROM unnest('{3, 5, 8, 13, 22, 40, 90}'::double precision[]) AS step, LATERAL (SELECT step / shares[1]) AS t (tilt),
                 unnest(rates, shares) AS word (rate, share)
             GROUP BY tilt) AS bounds (score));
@@ -335,7 +338,7 @@ CREATE OR REPLACE FUNCTION cdr._listed_by_words(
 LANGUAGE plpgsql IMMUTABLE PARALLEL SAFE AS $$
 DECLARE
     -- The tsquery grows quickly with its words. The commoner ones are taken to be in every row, at full strength.
-    most_words CONSTANT integer := 12;
+    most_words CONSTANT integer := 16;
     -- Beside a walk, so is a word that has little say and is this many times commoner than the rows to list.
     too_common CONSTANT integer := 50;
     rates double precision[];
@@ -359,7 +362,7 @@ BEGIN
     need := CASE
         WHEN wanted IS NOT NULL THEN wanted - unlisted
         WHEN rare < taken THEN cdr._likely_score(
-            rates[rare + 1:], list.shares[rare + 1:taken], list.frequencies, least(depth / list.rows, 1))
+            rates[rare + 1:], list.shares[rare + 1:taken], list.frequencies, depth / list.rows)
     END;
     IF need > 1e-9 THEN
         unlisted := least(unlisted + need, 1);
