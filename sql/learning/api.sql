@@ -71,9 +71,9 @@ DECLARE
     key_names text[] := cdr._key_names(table_name);
     keys text[] := ARRAY(SELECT quote_ident(unnest(key_names)));
     group_path text[];
-    depth integer := max_results;
+    tastes jsonb := jsonb_build_object('query', taste.query, 'weights', taste.weights) || taste.others;
+    earlier integer := 0;
     hits jsonb;
-    is_cut boolean;
 BEGIN
     filter := 'NOT ' || cdr._among_sql(keys, cdr._id_list('liked', liked::text) || cdr._id_list('disliked', disliked::text))
         || coalesce(E' AND (\n' || filter || E'\n)', '');
@@ -85,7 +85,7 @@ BEGIN
     END IF;
 
     -- A row may have been on an earlier page through another taste, so every search starts at the top,
-    -- and they go deeper until the page is full.
+    -- and goes as many rows deeper as all tastes have before this page.
     group_path := cdr._group_path(table_name, group_by);
     after := nullif(after, 'null');
     IF after IS NOT NULL
@@ -95,17 +95,15 @@ BEGIN
             'after must be a row of an earlier result, with its distance and with %s in its data',
             array_to_string(keys, ', '));
     END IF;
-    LOOP
-        SELECT jsonb_agg(hit), max(hit.ordinality) = depth INTO hits, is_cut
-        FROM jsonb_array_elements(jsonb_build_object('query', taste.query, 'weights', taste.weights) || taste.others) AS own,
-            cdr.search(
-                table_name, column_name, own -> 'query', own -> 'weights', depth, filter, filter_args, max_distance,
-                candidates + coalesce(depth - max_results, 0), exact, confidence, include || group_path[:1], recall,
-                NULL, NULL, group_by, parts, fields) WITH ORDINALITY AS hit;
-        EXIT WHEN is_cut IS NOT TRUE OR max_results <= (
-            SELECT count(*) FROM cdr._merged(hits, group_path, after, key_names) WHERE is_after AND place <= depth);
-        depth := depth * 4;
-    END LOOP;
+    IF after IS NOT NULL THEN
+        SELECT count(*) INTO earlier FROM jsonb_array_elements(tastes) AS own, cdr.search(
+            table_name, column_name, own -> 'query', own -> 'weights', NULL, filter, filter_args,
+            (after ->> 'distance')::double precision * (1 + 1e-6), exact => exact, group_by => group_by, fields => fields);
+    END IF;
+    SELECT jsonb_agg(hit) INTO hits FROM jsonb_array_elements(tastes) AS own, cdr.search(
+        table_name, column_name, own -> 'query', own -> 'weights', max_results + earlier, filter, filter_args,
+        max_distance, candidates + earlier, exact, confidence, include || group_path[:1], recall, NULL, NULL, group_by,
+        parts, fields) AS hit;
     RETURN QUERY
         SELECT hit.id, hit.distance, hit.estimated,
             hit.data - ARRAY(SELECT unnest(group_path[:1]) EXCEPT SELECT unnest(key_names || include))
