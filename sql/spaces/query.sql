@@ -97,12 +97,14 @@ END $$;
 -- same term for that label, so it is left out of a point `for_walk`. `is_partial` says that this left only
 -- a part of some field's run.
 --
+-- `word_lists` has a cdr._word_list for each text field, and `walked_score` is then the distance in the others.
 -- `score` is NULL for a blank query: one whose fields that have weight are all null, or hold no words.
 CREATE OR REPLACE FUNCTION cdr._prepare_query(
     table_name regclass, name text, outline jsonb, query jsonb, weights jsonb, shares jsonb, for_walk boolean,
     OUT score text, OUT parts text, OUT rare_rows text, OUT point_function text, OUT point vector,
     OUT gains double precision[], OUT is_partial boolean, OUT bends cdr._bend[], OUT typical double precision,
-    OUT folds double precision, OUT obstacle text, OUT word_lists jsonb, OUT row_cost double precision)
+    OUT folds double precision, OUT obstacle text, OUT word_lists jsonb, OUT row_cost double precision,
+    OUT walked_score text)
 LANGUAGE plpgsql STABLE PARALLEL UNSAFE SET search_path FROM CURRENT SET extra_float_digits = 3
 SET plan_cache_mode = force_generic_plan AS $$
 DECLARE
@@ -127,6 +129,7 @@ DECLARE
     unasked cdr._field_query;
     term text;
     terms text[];
+    walked_terms text[];
     named_terms text[];
     rare_keys bigint[];
 BEGIN
@@ -198,6 +201,8 @@ BEGIN
                 IF row_security_active(table_name) THEN
                     obstacle := 'row-level security keeps PostgreSQL from using the index of words';
                 END IF;
+            ELSE
+                walked_terms := walked_terms || term;
             END IF;
             heaviest := greatest(heaviest, weight);
             weight := weight * (unit / scale);
@@ -256,6 +261,9 @@ BEGIN
         RAISE invalid_parameter_value USING MESSAGE = 'the largest weight must be from 1e-50 to 1e50; rescale them';
     END IF;
     score := format('pg_catalog.sqrt(%s)', array_to_string(terms, ' OPERATOR(pg_catalog.+) '));
+    IF word_lists IS NOT NULL AND walked_terms IS NOT NULL THEN
+        walked_score := format('pg_catalog.sqrt(%s)', array_to_string(walked_terms, ' OPERATOR(pg_catalog.+) '));
+    END IF;
     parts := format('(%s)', array_to_string(named_terms, ' OPERATOR(pg_catalog.||) '));
     IF rare_keys IS NOT NULL THEN
         rare_rows := concat_ws(

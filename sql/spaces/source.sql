@@ -52,13 +52,14 @@ END $$;
 -- that there is one stand-in, whose distance never exceeds the true one. The rows of the `lists` must be
 -- scored beside those of a walk, and a walk should score `least_candidates`. With neither points nor an obstacle,
 -- the lists alone answer. `row_cost` is about the microseconds that scoring a row takes. A query that `is_blank`
--- has no hits. The SQL holds the query as literals.
+-- has no hits. Beside text, `walked_score` is the distance in the fields that a walk sees.
+-- The SQL holds the query as literals.
 CREATE OR REPLACE FUNCTION cdr._aim_in_space(
     table_name regclass, name text, outline jsonb, query jsonb, weights jsonb, shares jsonb,
     OUT score text, OUT parts text, OUT rare_rows text, OUT point_function text,
     OUT points vector[], OUT gains vector[], OUT is_bound boolean,
     OUT least_candidates integer, OUT obstacle text, OUT lists jsonb, OUT row_cost double precision,
-    OUT is_blank boolean)
+    OUT is_blank boolean, OUT walked_score text)
 LANGUAGE plpgsql STABLE PARALLEL UNSAFE SET search_path FROM CURRENT AS $$
 DECLARE
     -- Four times the usual ten results, so that they come early enough for a walk to be trusted.
@@ -73,6 +74,7 @@ BEGIN
     is_blank := prepared.score IS NULL;
     score := coalesce(prepared.score, 'NULL::pg_catalog.float8');
     parts := prepared.parts;
+    walked_score := prepared.walked_score;
     row_cost := prepared.row_cost;
     rare_rows := coalesce(prepared.rare_rows, rare_rows);
     point_function := prepared.point_function;
