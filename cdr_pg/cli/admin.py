@@ -108,6 +108,22 @@ def fill_vectors(space: Space) -> None:
     output.note(f"Embedded {count} text{'s' * (count != 1)}.")
 
 
+def maintain(options: Namespace) -> int:
+    """Do the upkeep that is due, such as fitting and indexing. It is safe to run from cron."""
+    with opening.existing_database(options) as db, output.progress_bar() as progress:
+        repairs = db.maintain(dry_run=options.dry_run, progress=progress)
+    if options.format != "table":
+        columns = ["subject", "problem", "action", "error"]
+        output.show([asdict(repair) for repair in repairs], columns, options.format)
+    else:
+        for repair in repairs:
+            verb = "would run" if options.dry_run else "tried" if repair.error else "ran"
+            print(f"{repair.subject}: {repair.problem}\n    {verb}: {repair.action}")
+            if repair.error:
+                print(f"    failed: {repair.error}")
+    return int(any(repair.error for repair in repairs))
+
+
 def doctor(options: Namespace) -> int:
     """Look for stale sketches, unfit indexes and other problems, and give the remedies."""
     with opening.existing_database(options) as db:

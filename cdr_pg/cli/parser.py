@@ -221,6 +221,9 @@ def build_parser() -> argparse.ArgumentParser:
 
     command("embed", admin.embed, "db", "name", "column")
 
+    add = command("maintain", admin.maintain, "db", "format")
+    add("--dry-run", action="store_true", help="only say what is due")
+
     add = command("evaluate", measuring.evaluate, "db", "name", "column", "fields", "format")
     add("--weights", help=f"typical weights; repeat it for more sets. {_WEIGHTS}", **_REPEATED)
     add("--shares", help="typical shares, in place of weights", **_REPEATED)
