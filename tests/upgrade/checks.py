@@ -56,16 +56,18 @@ def users_relations(conn):
     return set(conn.execute(query))
 
 
-def renew_triggers_of_format_2(db):
-    """Where no upgrade could reach them, doctor gives the command."""
+def finish_the_upgrade(db, release):
+    """Where no upgrade could reach a table, doctor gives the commands."""
     findings = [found for found in db.doctor() if "newer" in found.subject]
-    assert len(findings) == (2 if one(db.connection, "SELECT to_regclass('newer')") else 0)
+    assert len(findings) == {1: 0, 2: 3, 3: 1}[release.format]
     for finding in findings:
-        assert "an upgrade" in finding.problem
+        assert "an upgrade" in finding.problem or "no copy" in finding.problem
         db.connection.execute(finding.remedy)
 
 
 def assert_everything_works(db):
+    if one(db.connection, "SELECT to_regclass('third')"):
+        _assert_format_3_works(db)
     if one(db.connection, "SELECT to_regclass('newer')"):
         _assert_format_2_works(db)
     _assert_format_1_works(db)
@@ -109,7 +111,7 @@ def _assert_format_1_works(db):
 
 
 def _assert_format_2_works(db):
-    assert column(db.connection, "SELECT fitted FROM cdr.spaces") == [True]
+    assert set(column(db.connection, "SELECT fitted FROM cdr.spaces")) == {True}
     rooms = np.arange(len(ROWS)) % 7
     # A field's scale is the root mean square of the distance between two rows.
     squares = distances(ROWS, QUERY) ** 2 / (2 * ROWS.var(axis=0).sum())
@@ -128,3 +130,11 @@ def _assert_format_2_works(db):
     for name, (query, weights, _) in questions.items():
         assert db.column("newer", name).search(query, weights, candidates=50)[0].id == -1
     assert [finding for finding in db.doctor(thorough=True) if "newer" in finding.subject] == []
+
+
+def _assert_format_3_works(db):
+    now, before = (dict(db.connection.execute(f"TABLE {t}")) for t in ("near", "near_before"))
+    assert now == pytest.approx(before)
+    compact = db.column("third", "embedding")
+    assert ids(compact.search(QUERY, {"a": 2}, candidates=150)) == nearest(ROWS, QUERY, WEIGHTS)
+    assert compact.explain(QUERY, candidates=150).path == "index"

@@ -35,6 +35,20 @@ SELECT cdr.attach('newer', 'alike', 'alike');
 SELECT cdr.create_index('newer', 'alike', source => 'originals');
 """
 
+# What came with format 3: a compact index, and a space with a cap and the newer kinds.
+FORMAT_3 = """
+CREATE TABLE third AS
+SELECT id, embedding, id % 80 AS lat, id % 50 AS lon, ARRAY[id % 3, 3 + id % 5] AS tags FROM items;
+ALTER TABLE third ADD PRIMARY KEY (id);
+SELECT cdr.create_index('third', 'embedding', fields => '{"a": 4, "b": 4}', compact => true);
+SELECT cdr.create_space('third', 'near', '{"tags": "tags", "id": {"kind": "count", "cap": 2},
+    "place": {"kind": "geo", "columns": ["lat", "lon"]}}');
+SELECT cdr.create_index('third', 'near');
+CREATE VIEW near AS SELECT id, distance FROM cdr.search(
+    'third', 'near', '{"tags": [1, 4], "id": 20, "place": [30, 30]}', candidates => 200);
+CREATE TABLE near_before AS TABLE near;
+"""
+
 USERS_OBJECTS = """
 CREATE VIEW nearest AS
 SELECT * FROM cdr.search(
@@ -77,6 +91,8 @@ def main(target, version):
             conn.execute(FORMAT_2)
             conn.execute("CREATE VIEW my_spaces AS SELECT * FROM cdr.spaces")
             conn.execute("CREATE VIEW my_calibrations AS SELECT * FROM cdr.calibrations")
+        if version not in ("0.1.0", "0.2.0"):
+            conn.execute(FORMAT_3)
         for number, (call, is_void) in enumerate(conn.execute(CALLS).fetchall()):
             query = call.replace("*", "1") if is_void else call
             conn.execute(f"CREATE VIEW uses.call_{number} AS {query}")

@@ -11,7 +11,7 @@ import cdr_pg
 from cdr_pg.cli import main
 from cdr_pg.store.embedded import binaries
 from tests.support import column, run_program, with_parts
-from tests.upgrade import checks, first_release, second_release
+from tests.upgrade import checks, first_release, third_release
 from tests.upgrade.populate import FORMAT_2
 
 MEMBERS = """
@@ -60,7 +60,7 @@ def test_update_dump_and_restore(release, open_folder, extension_folder):
             with database(server, name) as restored:
                 restore(dump, restored)
                 if dump is old_dump:
-                    checks.renew_triggers_of_format_2(restored)
+                    checks.finish_the_upgrade(restored, release)
                 checks.assert_everything_works(restored)
                 if dump is old_dump and release is first_release:
                     assert any("from cdr_pg 0.1" in found.problem for found in restored.doctor())
@@ -109,10 +109,10 @@ def pg_upgrade(old_programs, old_folder, new_folder):
 
 
 def test_pg_upgrade(open_folder, extension_folder, monkeypatch):
-    """The first release is upgraded as an extension, and the second by script."""
+    """The first release is upgraded as an extension, and the third by script."""
     old_programs = binaries.bin_folder()
     first_release.write_extension(extension_folder)
-    second_release.populate(open_folder / "old")
+    third_release.populate(open_folder / "old")
     with (
         cdr_pg.connect(open_folder / "old") as scripted,
         database(scripted, "extension", extension=True) as extension,

@@ -12,6 +12,8 @@ import cdr_pg
 import cdr_pg.alembic
 from cdr_pg.store.schema import scripts
 from tests.adapters.support import engine_of
+from tests.production.test_schema_tools import push
+from tests.sql.test_owners import WITNESS, witnesses
 from tests.support import clustered, column, mean_recall, needs, one, run_program
 from tests.upgrade import checks
 
@@ -28,6 +30,13 @@ def test_by_script(release, old_db, fresh_schema):
     assert checks.schema(conn) == fresh_schema
     checks.assert_everything_works(old_db)
     assert old_db.doctor(thorough=True) == []
+
+    # The upgrade has put the definitions out of a schema tool's reach.
+    spaces = column(conn, "SELECT fields::text FROM cdr.spaces ORDER BY name")
+    indexes = one(conn, "SELECT count(*) FROM cdr.indexes")
+    push(conn)
+    assert column(conn, "SELECT fields::text FROM cdr.spaces ORDER BY name") == spaces
+    assert sum("index is missing" in found.problem for found in old_db.doctor()) == indexes
 
 
 def test_by_alembic(old_db, fresh_schema):
@@ -121,8 +130,7 @@ def test_a_failed_upgrade_changes_nothing(old_db):
     assert len(column(conn, "TABLE nearest")) == 10
 
 
-def test_by_an_owner_of_the_schema_who_does_not_own_the_tables(old_db, new_role):
-    conn, role = old_db.connection, new_role()
+def give_the_schema(conn, role):
     conn.execute(f"ALTER SCHEMA cdr OWNER TO {role}")
     for statement in column(
         conn,
@@ -134,11 +142,32 @@ def test_by_an_owner_of_the_schema_who_does_not_own_the_tables(old_db, new_role)
         FROM pg_class WHERE relnamespace = 'cdr'::regnamespace AND relkind <> 'i'""",
     ):
         conn.execute(statement)
+
+
+def test_by_an_owner_of_the_schema_who_does_not_own_the_tables(release, old_db, new_role):
+    conn, role = old_db.connection, new_role()
+    give_the_schema(conn, role)
     conn.execute(f"SET ROLE {role}")
     old_db.install()
     conn.execute("RESET ROLE")
-    checks.renew_triggers_of_format_2(old_db)
+    checks.finish_the_upgrade(old_db, release)
     checks.assert_everything_works(old_db)
+
+
+def test_an_administrator_runs_no_code_of_a_tables_owner_and_keeps_nothing(old_db, new_role):
+    conn, installer, tenant = old_db.connection, new_role(), new_role()
+    give_the_schema(conn, installer)
+    conn.execute(f"CREATE SCHEMA theirs; {WITNESS}")
+    for table in column(conn, "SELECT DISTINCT table_name::text FROM cdr.attachments"):
+        conn.execute(f"CREATE INDEX ON {table} (id) WHERE theirs.witness()")
+        conn.execute(f"ALTER TABLE {table} OWNER TO {tenant}")
+    seen = witnesses(conn)
+    old_db.install()
+    assert seen == set()
+    owners = """
+        SELECT proowner::regrole::text FROM pg_proc WHERE pronamespace = 'cdr'::regnamespace UNION
+        SELECT relowner::regrole::text FROM pg_class WHERE relnamespace = 'cdr'::regnamespace"""
+    assert column(conn, owners) == [installer]
 
 
 def test_an_embedded_folder_is_upgraded_when_it_is_opened(release, open_folder):
