@@ -19,6 +19,7 @@ from benchmarks.sections import (
     hard_sets,
     learning,
     narrow,
+    native,
     options,
     ordinary,
     plpython,
@@ -33,7 +34,11 @@ TRIAL_QUERIES = 20
 BUILD_FOLDER = Path("build/benchmarks")
 VERDICTS = "verdicts.md"
 TRIAL_SETTINGS = {"shared_buffers": "256MB", "maintenance_work_mem": "256MB"}
-SHARED_PAGES = {"compact": "The compact index", "hard": "Sets on which a graph tends to miss"}
+SHARED_PAGES = {
+    "native": "Plain SQL on the weighted walk",
+    "compact": "The compact index",
+    "hard": "Sets on which a graph tends to miss",
+}
 
 
 @dataclass(frozen=True)
@@ -48,6 +53,11 @@ class Section:
     page: str | None = None
     follows: str | None = None
     on_request: bool = False
+
+
+def _native(name: str, title: str, data: Any, mild_units: float | None) -> dict[str, Section]:
+    measure = partial(native.measure, data, is_text=name != "images", mild_units=mild_units)
+    return {f"{name}-native": Section(title, measure, "native", follows=name)}
 
 
 def _text(name: str, title: str, data: Any, sketches: bool = False) -> dict[str, Section]:
@@ -65,8 +75,10 @@ def _hard(title: str, data: Any, compact: bool = False) -> Section:
 # Most important first.
 SECTIONS = {
     **_text("minilm", "MiniLM text", datasets.minilm, sketches=True),
+    **_native("minilm", "MiniLM text", datasets.minilm, 0.7),
     "images": Section("Images", partial(ordinary.measure, datasets.fashion, is_text=False)),
     "images-compact": Section("Images", compact.images, "compact", follows="images"),
+    **_native("images", "Images", datasets.fashion, 0.4),
     "space": Section("A space", space.measure),
     "kinds": Section("Places, tags, counts and budgets", space.kinds),
     "feed": Section("A feed", feed.measure),
@@ -75,6 +87,7 @@ SECTIONS = {
     "small": Section("Small tables", small.measure),
     "narrow": Section("Narrow vectors", narrow.measure),
     **_text("text", "WordLlama text", datasets.text),
+    **_native("text", "WordLlama text", datasets.text, None),
     "patches": _hard("Photo patches", datasets.patches),
     "unrelated": _hard("Unrelated fields", datasets.unrelated),
     "duplicates": _hard("Text with duplicates", datasets.duplicates),

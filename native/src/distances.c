@@ -27,13 +27,13 @@ FitsFloat(double sum)
 
 /*
  * A walk jumps about in memory, and waits for it far longer than it computes. Asking for a whole
- * code at once lets those waits overlap.
+ * code at once, before even its header is read, lets those waits overlap.
  */
 static void
-Prefetch(const Code *code)
+Prefetch(Datum code, Size size)
 {
-	for (Size at = CACHE_LINE; at < VARSIZE(code); at += CACHE_LINE)
-		__builtin_prefetch((const char *) code + at);
+	for (Size at = 0; at < size + CACHE_LINE - 1; at += CACHE_LINE)
+		__builtin_prefetch(DatumGetPointer(code) + at);
 }
 
 static void
@@ -190,11 +190,15 @@ Datum
 compact_hnsw_distance(PG_FUNCTION_ARGS)
 {
 	struct varlena *from = Detoasted(PG_GETARG_DATUM(0));
-	const Code *stored = DatumGetCode(PG_GETARG_DATUM(1));
+	Datum stored = PG_GETARG_DATUM(1);
 
-	Prefetch(stored);
 	if (IsWeightedQuery(from))
-		PG_RETURN_FLOAT8(
-			Comparable(QueryToCode(DatumGetWeightedQuery(PointerGetDatum(from)), stored)));
-	PG_RETURN_FLOAT8(CodeToCode(DatumGetCode(PointerGetDatum(from)), stored));
+	{
+		const WeightedQuery *query = DatumGetWeightedQuery(PointerGetDatum(from));
+
+		Prefetch(stored, (query->to / RUN_DIM + 1) * RUN_SIZE(RUN_DIM));
+		PG_RETURN_FLOAT8(Comparable(QueryToCode(query, DatumGetCode(stored))));
+	}
+	Prefetch(stored, VARSIZE(from));
+	PG_RETURN_FLOAT8(CodeToCode(DatumGetCode(PointerGetDatum(from)), DatumGetCode(stored)));
 }
