@@ -149,7 +149,10 @@ def _question(target: Searchable, options: Namespace) -> tuple[Any, Any, Any]:
         id = finding.row(target, options.like[0])
         if isinstance(target, Space):
             _note_unusable(target, id)
-        return target._session.run(target._reader.stored_query(id)), weights, shares
+        stored = target._session.run(target._reader.stored_query(id))
+        if not target._reader.counts_anything(stored, weights, shares):
+            raise InvalidInputError(f"no field counts: row {id} has no value in one with a weight")
+        return stored, weights, shares
     if isinstance(query := _typed_query(target, options), dict):
         weights, shares = _without_left_out_fields(target, query, weights, shares)
     return query, weights, shares
