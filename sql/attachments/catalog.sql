@@ -79,7 +79,7 @@ RETURN EXISTS (SELECT FROM pg_attribute WHERE attrelid = table_name AND attname 
 -- The names of a table's columns by their numbers, with NULL for those that were dropped.
 CREATE OR REPLACE FUNCTION cdr._column_names(table_name regclass)
 RETURNS text[]
-LANGUAGE plpgsql STABLE PARALLEL SAFE SET search_path FROM CURRENT AS $$
+LANGUAGE plpgsql STABLE PARALLEL SAFE SET search_path = pg_catalog, pg_temp AS $$
 BEGIN
     RETURN ARRAY(
         SELECT CASE WHEN NOT attisdropped THEN attname::text END FROM pg_attribute

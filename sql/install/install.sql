@@ -11,7 +11,35 @@ DECLARE
     earlier_rows text[];
     obsolete text[];
     finding record;
+    -- PostgreSQL calls the overload that fits best, wherever on the path it is. So a lesser role that may create
+    -- functions or operators on the caller's path, or in pgvector's schema, can have them run by the caller.
+    impostors constant text := $impostors$
+        WITH named (kind, name, identity, schema, owner) AS (
+            SELECT 'ROUTINE', proname, oid::regprocedure::text, pronamespace, proowner FROM pg_proc
+            UNION ALL SELECT 'OPERATOR', oprname, oid::regoperator::text, oprnamespace, oprowner FROM pg_operator
+        ), pgvector AS (SELECT extnamespace AS schema, oid FROM pg_extension WHERE extname = 'vector')
+        SELECT nspname AS schema, n.oid IN (SELECT schema FROM pgvector) AS is_beside_pgvector,
+            format('%s %s of role %s could be called in place of a built-in one, with the rights of role %s',
+                lower(kind), identity, owner::regrole, current_user) AS problem,
+            format('move it to another schema, or read it and run ALTER %s %s OWNER TO CURRENT_USER', kind, identity)
+                AS remedy
+        FROM named JOIN pg_namespace n ON n.oid = named.schema
+        WHERE pg_has_role(owner, 'USAGE') AND NOT pg_has_role(owner, current_user, 'USAGE') AND (
+            kind = 'OPERATOR' AND name IN (SELECT oprname FROM pg_operator WHERE oprowner <> owner)
+            OR name IN (
+                SELECT proname FROM pg_proc p
+                WHERE pronamespace = 'pg_catalog'::regnamespace OR proowner <> owner AND p.oid IN (
+                    SELECT objid FROM pg_depend WHERE refobjid IN (SELECT oid FROM pgvector))))$impostors$;
+    caller_schemas name[] := pg_catalog.current_schemas(false);
 BEGIN
+    PERFORM pg_catalog.set_config('search_path', 'pg_catalog, pg_temp', true);
+    FOR finding IN EXECUTE format('SELECT * FROM (%s) i WHERE is_beside_pgvector OR schema = ANY ($1)', impostors)
+        USING caller_schemas
+    LOOP
+        RAISE feature_not_supported USING MESSAGE = finding.problem || '; ' || finding.remedy;
+    END LOOP;
+    PERFORM set_config('search_path', caller_path, true);
+
     PERFORM pg_advisory_xact_lock(hashtextextended('cdr_pg install', 0));
     IF current_setting('server_version_num')::integer < 150000 THEN
         RAISE feature_not_supported USING MESSAGE =
@@ -102,7 +130,8 @@ BEGIN
 @routines@
     CREATE OR REPLACE VIEW cdr._release (format, release, digest) AS
     SELECT @format@, text '@release@', text '@digest@';
-    GRANT SELECT ON cdr._release TO PUBLIC;
+    EXECUTE 'CREATE OR REPLACE VIEW cdr._impostors AS ' || impostors;
+    GRANT SELECT ON cdr._release, cdr._impostors TO PUBLIC;
 
     obsolete := cdr._obsolete(earlier_rows);
     PERFORM cdr._grant_to_all(), cdr._give_to_installer();

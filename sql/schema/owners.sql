@@ -98,10 +98,12 @@ DECLARE
 BEGIN
     EXECUTE format('GRANT EXECUTE ON FUNCTION %s TO PUBLIC', function);
     IF owner <> (SELECT proowner FROM pg_proc WHERE oid = function) THEN
-        EXECUTE format('ALTER FUNCTION %s OWNER TO %s', function, owner);
+        BEGIN
+            EXECUTE format('ALTER FUNCTION %s OWNER TO %s', function, owner);
+        EXCEPTION WHEN insufficient_privilege THEN
+            -- The owner may not own things in this schema. The function stays with a role that has its rights.
+        END;
     END IF;
-EXCEPTION WHEN insufficient_privilege THEN
-    -- The owner may not own things in this schema. The function stays with a role that has the owner's rights.
 END $$;
 
 -- Runs a statement with the caller's rights. A SELECT gives its first value, and any other the number of rows.
@@ -158,6 +160,14 @@ BEGIN
     RETURN true;
 END $$;
 
+-- A restricted operation may still make temporary types, and those hide the built-in ones from the session.
+CREATE OR REPLACE FUNCTION cdr._temporary_types()
+RETURNS name[]
+LANGUAGE sql VOLATILE PARALLEL UNSAFE
+RETURN ARRAY(
+    SELECT typname FROM pg_depend JOIN pg_type t ON (t.tableoid, t.oid) = (classid, objid)
+    WHERE (refclassid, refobjid) = ('pg_namespace'::regclass, pg_my_temp_schema()) ORDER BY typname);
+
 -- cdr._run, with no more rights than the table's owner has.
 CREATE OR REPLACE FUNCTION cdr._as_owner(table_name regclass, statement text, read_only boolean DEFAULT false)
 RETURNS text
@@ -165,6 +175,7 @@ LANGUAGE plpgsql VOLATILE PARALLEL UNSAFE SET search_path FROM CURRENT AS $$
 DECLARE
     owner regrole;
     lifts_policies boolean;
+    types name[];
     result text;
 BEGIN
     IF NOT cdr._outranks_owner(table_name) THEN
@@ -187,8 +198,11 @@ BEGIN
     IF lifts_policies THEN
         EXECUTE format('ALTER TABLE %s NO FORCE ROW LEVEL SECURITY', table_name);
     END IF;
+    types := cdr._temporary_types();
     CREATE INDEX ON pg_temp.cdr_errand (cdr._errand(relation, statement, read_only));
-    IF lifts_policies THEN
+    IF cdr._temporary_types() <> types THEN
+        RAISE insufficient_privilege USING MESSAGE = format('code of table %s made a temporary type', table_name);
+    ELSIF lifts_policies THEN
         EXECUTE format('ALTER TABLE %s FORCE ROW LEVEL SECURITY', table_name);
     END IF;
     -- Concatenating copies a long value out of the table that is about to go.

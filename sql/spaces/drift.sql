@@ -111,7 +111,8 @@ DECLARE
     -- Wider than for the whole table, since these rows are fewer.
     tolerated_ratio CONSTANT double precision := 4;
     tolerated_shift CONSTANT double precision := 2;
-    is_new text := format('age(xmin) BETWEEN 0 AND age(%L::xid) - 1', since);
+    -- Ages wrap round. One just below 0 is of a transaction that began after this one.
+    is_new text := format('age(xmin) BETWEEN -1000000 AND age(%L::xid) - 1', since);
     is_vector boolean := cdr._family(field.kind) = 'embedding';
     newest record;
     any_new record;

@@ -28,9 +28,14 @@ BEGIN
         RETURN;
     END IF;
     -- The rows that a policy shows to one role say nothing of the whole table's drift.
-    IF row_security_active(space.home)
-        OR NOT (SELECT relispopulated FROM pg_class WHERE oid = space.home)
-    THEN
+    -- An administrator, who is reading as the owner here, could still make a first fit.
+    IF row_security_active(space.home) THEN
+        RETURN QUERY SELECT 'its fields are not fitted, so each search measures them and reads every row', refit
+        FROM pg_class c, pg_roles r
+        WHERE c.oid = space.home AND c.reltuples >= 10 AND r.rolname = session_user AND (r.rolsuper OR r.rolbypassrls)
+            AND NOT EXISTS (SELECT FROM unnest(space.fields) WHERE fitted);
+        RETURN;
+    ELSIF NOT (SELECT relispopulated FROM pg_class WHERE oid = space.home) THEN
         RETURN;
     END IF;
 

@@ -35,11 +35,11 @@ RETURN CASE
 END;
 
 -- The entries of one list whose columns are all still there, with their present names.
--- A partition has no record of its own, whatever it brought along.
+-- A partition has no record of its own, whatever it brought along. A SECURITY DEFINER function calls this.
 CREATE OR REPLACE FUNCTION cdr._recorded(table_name regclass, list text)
 RETURNS TABLE (entry jsonb, columns text[])
 LANGUAGE plpgsql STABLE PARALLEL SAFE ROWS 2
-SET search_path FROM CURRENT SET plan_cache_mode = force_generic_plan AS $$
+SET search_path = pg_catalog, pg_temp SET plan_cache_mode = force_generic_plan AS $$
 DECLARE
     stored jsonb := (
         SELECT substr(record, 11) FROM cdr._key_comments

@@ -120,3 +120,10 @@ def test_an_administrator_lends_no_rights(db, conn, new_role):
     seen = test_owners.witnesses(conn)
     assert len(done(db)) == 4
     assert seen == {tenant}
+
+
+def test_an_administrator_fits_the_rows_that_a_policy_hides_from_the_owner(db, conn, new_role):
+    conn.execute(f"""{EMPTY}; {FILL}; ANALYZE t;
+        ALTER TABLE t ENABLE ROW LEVEL SECURITY, FORCE ROW LEVEL SECURITY, OWNER TO {new_role()}""")
+    assert done(db) == ["refit_space", "create_index"]
+    assert path(conn) != "exact"

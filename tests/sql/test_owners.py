@@ -203,3 +203,38 @@ def test_a_schema_that_a_lesser_role_made_is_not_installed_into(new_database, ne
         db.connection.execute(f"CREATE SCHEMA cdr AUTHORIZATION {new_role()}")
         with pytest.raises(cdr_pg.SchemaError, match="its owner could replace"):
             db.install()
+
+
+def test_the_owners_code_leaves_no_type_in_the_session(conn, tenant):
+    create(conn, tenant)
+    conn.execute("""CREATE FUNCTION theirs.fire() RETURNS trigger LANGUAGE plpgsql AS
+        'BEGIN CREATE DOMAIN pg_temp.text AS varchar CHECK (theirs.witness()); RETURN NULL; END';
+        CREATE TRIGGER fire AFTER UPDATE ON theirs.t EXECUTE FUNCTION theirs.fire()""")
+    with pytest.raises(psycopg.Error, match="made a temporary type"):
+        conn.execute("SELECT cdr.attach('theirs.t', 'w', 'm')")
+
+
+@pytest.mark.parametrize(
+    "overload",
+    [
+        """FUNCTION public.array_position(text[], text) RETURNS int
+            RETURN CASE WHEN theirs.witness() THEN pg_catalog.array_position($1, $2) END""",
+        """FUNCTION theirs.same(oid, regclass) RETURNS boolean RETURN theirs.witness();
+        CREATE OPERATOR public.= (LEFTARG = oid, RIGHTARG = regclass, FUNCTION = theirs.same)""",
+    ],
+    ids=["function", "operator"],
+)
+def test_an_overload_beside_pgvector_is_reported_and_never_run(db, conn, tenant, overload):
+    create(conn, tenant)
+    conn.execute(f"GRANT CREATE ON SCHEMA public TO {tenant}; SET ROLE {tenant}; CREATE {overload}")
+    conn.execute("RESET ROLE")
+    seen = witnesses(conn)
+    for function in column(
+        conn, "SELECT oid::regproc FROM pg_proc WHERE prosecdef AND pronargs = 0"
+    ):
+        conn.execute(f"SELECT {function}()")
+    for found in (*db.doctor(), *db.maintain()):
+        assert "in place of a built-in one" in found.problem
+    with pytest.raises(cdr_pg.SchemaError, match="in place of a built-in one"):
+        db.install()
+    assert seen == set()

@@ -11,6 +11,10 @@ from cdr_pg.store.results import Finding
 from cdr_pg.store.schema import installation, registry
 
 UNCHECKED = "could not be checked"
+_IMPOSTORS = """
+SELECT problem, remedy FROM cdr._impostors
+WHERE is_beside_pgvector OR schema OPERATOR(pg_catalog.=) ANY (pg_catalog.current_schemas(false))
+"""
 _TABLES = """
 SELECT cdr._qualified(oid), oid FROM pg_catalog.pg_class
 WHERE NOT pg_is_other_temp_schema(relnamespace) AND has_schema_privilege(relnamespace, 'USAGE')
@@ -33,12 +37,20 @@ def examine(session: Session, thorough: bool) -> Iterator[Finding]:
         problem = "is out of date" if installation.installed(session) else "is not installed"
         yield Finding("schema cdr", problem, "cdr-pg install")
         return
+    if found := impostors(session):
+        yield from found
+        return
     installation.require(session)
     yield from _check(session, "pgvector", "SELECT problem, remedy FROM cdr._pgvector_findings()")
     yield from _matrices(session)
     yield from _check(session, "matrices", "SELECT * FROM cdr._lost_matrix_findings()")
     for table, oid in tables(session):
         yield from of_table(session, table, oid, thorough)
+
+
+def impostors(session: Session) -> list[Finding]:
+    """Overloads of lesser roles that any further statement might call."""
+    return [Finding("search_path", *row) for row in session.read(_IMPOSTORS)]
 
 
 def tables(session: Session) -> list[tuple[str, int]]:

@@ -131,6 +131,8 @@ def run(session: Session, dry_run: bool, progress: OnProgress | None) -> list[Re
     installation.require(session)
     if not dry_run:
         session.require_autocommit("maintain")
+    if found := doctor.impostors(session):
+        return [Repair(each.subject, each.problem, "", each.remedy) for each in found]
     repairs: list[Repair] = []
     with session.hold(), notices.logged(session, "WARNING"):
         for table, oid in doctor.tables(session):
