@@ -66,6 +66,7 @@ class _Job:
                 with self.session.transaction():
                     self.session.rows("SET TRANSACTION ISOLATION LEVEL READ COMMITTED")
                     self.session.rows(f"SET LOCAL lock_timeout = {round(1000 * wait)}")
+                    self.session.rows("SELECT cdr._prepare_citus($1::regclass)", self.table)
                     return self.session.rows(statement, *params)
             except Error as error:
                 if error.sqlstate != _LOCK_NOT_AVAILABLE or not waits:
