@@ -16,6 +16,28 @@
 
 #define INLINE static inline __attribute__((always_inline))
 
+typedef float Quad __attribute__((vector_size(16)));
+typedef int32 QuadWords __attribute__((vector_size(16)));
+typedef double Pair __attribute__((vector_size(16)));
+
+INLINE Quad
+Pick(QuadWords mask, Quad a, Quad b)
+{
+	return (Quad) ((mask & (QuadWords) a) | (~mask & (QuadWords) b));
+}
+
+INLINE Quad
+LesserQuad(Quad a, Quad b)
+{
+	return Pick(a < b, a, b);
+}
+
+INLINE Quad
+GreaterQuad(Quad a, Quad b)
+{
+	return Pick(a > b, a, b);
+}
+
 /* 128-bit vectors, which the compiler turns into whatever every CPU of the platform has */
 #define NAME(name) name##Portable
 #define TARGET

@@ -24,7 +24,7 @@
 #define DOUBLE_LANES (LANES / 2)
 #define BLOCK_VECTORS (BLOCK_DIM / LANES)
 #define VECTOR_TYPE __attribute__((vector_size(LANES * 4), aligned(4), may_alias))
-#define UNROLLED _Pragma("GCC unroll 8")
+#define UNROLLED_FOR _Pragma("GCC unroll 8") for
 
 typedef float Floats VECTOR_TYPE;
 typedef uint32 Words VECTOR_TYPE;
@@ -32,17 +32,24 @@ typedef int32 Ints VECTOR_TYPE;
 typedef double Doubles VECTOR_TYPE;
 typedef int64 Longs VECTOR_TYPE;
 
+/* Lanes are combined 128 bits at a time, which is far quicker than one by one */
+#define QUADS (LANES / 4)
+#define QUAD(vector, n) (((NAME(Quads)){.whole = (vector)}).parts[n])
+
+typedef union
+{
+	Floats whole;
+	Quad parts[QUADS];
+} NAME(Quads);
+
 #define ALL(value) ((value) - (Floats){0})
 
 #ifndef LOAD_HALVES
 #define LOAD_HALVES(h) \
 	((Floats) HALF_AS_FLOAT_BITS(((Words){(h)[0], (h)[1], (h)[2], (h)[3]})) * HALF_EXPONENT_SHIFT)
 #define LOAD_WIDENED(f) ((Doubles){(f)[0], (f)[1]})
-#define LOAD_WIDENED_HALVES(h) \
-	((Doubles){RowValue((const char *) (h), true, 0), RowValue((const char *) (h), true, 1)})
-#define PICK(mask, a, b) ((Floats) (((mask) & (Ints) (a)) | (~(mask) & (Ints) (b))))
-#define LESSER(a, b) PICK((a) < (b), a, b)
-#define GREATER(a, b) PICK((a) > (b), a, b)
+#define LESSER LesserQuad
+#define GREATER GreaterQuad
 #endif
 
 TARGET INLINE Floats
@@ -53,31 +60,39 @@ NAME(Load)(const char *values, bool half, int i)
 	return *(const Floats *) ((const float *) values + i);
 }
 
+/*
+ * The nth half of what Load gives
+ */
 TARGET INLINE Doubles
-NAME(LoadWidened)(const char *values, bool half, int i)
+NAME(LoadWidened)(const char *values, bool half, int i, int n)
 {
-	if (half)
-		return LOAD_WIDENED_HALVES((const uint16 *) values + i);
-	return LOAD_WIDENED((const float *) values + i);
+	if (!half)
+		return LOAD_WIDENED((const float *) values + i + n * DOUBLE_LANES);
+#ifdef LOAD_WIDENED_HALVES
+	return LOAD_WIDENED_HALVES((const uint16 *) values + i + n * DOUBLE_LANES);
+#else
+	return (Doubles){NAME(Load)(values, true, i)[2 * n], NAME(Load)(values, true, i)[2 * n + 1]};
+#endif
 }
 
 TARGET INLINE double
 NAME(Total)(Floats sums)
 {
-	UNROLLED for (int width = LANES / 2; width > 0; width /= 2)
-	{
-		UNROLLED for (int lane = 0; lane < width; lane++) sums[lane] += sums[lane + width];
-	}
-	return sums[0];
+	Quad total = QUAD(sums, 0);
+
+	UNROLLED_FOR (int n = 1; n < QUADS; n++)
+		total += QUAD(sums, n);
+	return (total[0] + total[1]) + (total[2] + total[3]);
 }
 
 TARGET INLINE double
 NAME(TotalOfDoubles)(Doubles sums)
 {
-	double total = 0;
+	Pair total = (Pair) QUAD((Floats) sums, 0);
 
-	UNROLLED for (int lane = 0; lane < DOUBLE_LANES; lane++) total += sums[lane];
-	return total;
+	UNROLLED_FOR (int n = 1; n < QUADS; n++)
+		total += (Pair) QUAD((Floats) sums, n);
+	return total[0] + total[1];
 }
 
 TARGET INLINE Words
@@ -129,9 +144,9 @@ NAME(AddValues)(Sums *sums, Metric metric, const WeightedQuery *query, const cha
 
 	for (; i + LANES <= count; i += LANES)
 	{
-		UNROLLED for (int n = 0; n < 2; n++)
+		UNROLLED_FOR (int n = 0; n < 2; n++)
 		{
-			Doubles x = NAME(LoadWidened)(values, half, i + n * DOUBLE_LANES);
+			Doubles x = NAME(LoadWidened)(values, half, i, n);
 			Doubles q = LOAD_WIDENED(point + i + n * DOUBLE_LANES);
 			Doubles w = *(const Doubles *) (weights + i + n * DOUBLE_LANES);
 			Doubles gap = w * (x - q);
@@ -207,7 +222,7 @@ NAME(CodeSums)(Metric metric, const WeightedQuery *query, const Code *code)
 			if (at + dim > query->from && at < query->to)
 				for (int block = 0; block < dim / BLOCK_DIM; block++)
 				{
-					UNROLLED for (int n = 0; n < BLOCK_VECTORS; n++)
+					UNROLLED_FOR (int n = 0; n < BLOCK_VECTORS; n++)
 					{
 						int i = at + block * BLOCK_DIM + n * LANES;
 						Floats x = NAME(Decode)((const Run *) data, block, n);
@@ -267,10 +282,9 @@ NAME(SquaredDistance)(const char *a, const char *b, bool half, int from, int to)
 
 	for (; i + LANES <= to; i += LANES)
 	{
-		UNROLLED for (int n = 0; n < 2; n++)
+		UNROLLED_FOR (int n = 0; n < 2; n++)
 		{
-			Doubles gap = NAME(LoadWidened)(a, half, i + n * DOUBLE_LANES) -
-						  NAME(LoadWidened)(b, half, i + n * DOUBLE_LANES);
+			Doubles gap = NAME(LoadWidened)(a, half, i, n) - NAME(LoadWidened)(b, half, i, n);
 
 			sums[n] = MUL_ADD_DOUBLES(gap, gap, sums[n]);
 		}
@@ -317,7 +331,7 @@ NAME(CodeToCode)(const Code *a, const Code *b)
 
 			for (int block = 0; block < dim / BLOCK_DIM; block++)
 			{
-				UNROLLED for (int n = 0; n < BLOCK_VECTORS; n++)
+				UNROLLED_FOR (int n = 0; n < BLOCK_VECTORS; n++)
 				{
 					Floats gap = NAME(Decode)((const Run *) x, block, n) -
 								 NAME(Decode)((const Run *) y, block, n);
@@ -357,8 +371,8 @@ NAME(EncodeRun)(Run *run, const char *values, bool half, int from, int dim)
 {
 	Floats least = NAME(Load)(values, half, from);
 	Floats most = least;
-	float low = least[0];
-	float high = low;
+	Quad low;
+	Quad high;
 
 	for (int i = LANES; i < dim; i += LANES)
 	{
@@ -367,20 +381,24 @@ NAME(EncodeRun)(Run *run, const char *values, bool half, int from, int dim)
 		least = LESSER(least, x);
 		most = GREATER(most, x);
 	}
-	UNROLLED for (int lane = 0; lane < LANES; lane++)
+	low = QUAD(least, 0);
+	high = QUAD(most, 0);
+	UNROLLED_FOR (int n = 1; n < QUADS; n++)
 	{
-		low = Min(low, least[lane]);
-		high = Max(high, most[lane]);
+		low = LesserQuad(low, QUAD(least, n));
+		high = GreaterQuad(high, QUAD(most, n));
 	}
-	ChooseLevels(run, low, high);
+	ChooseLevels(run, Min(Min(low[0], low[1]), Min(low[2], low[3])),
+				 Max(Max(high[0], high[1]), Max(high[2], high[3])));
 	if (run->step == 0)
 		return;
 
 	for (int block = 0; block < dim / BLOCK_DIM; block++)
 	{
 		Words words = {0};
+		QuadWords packed = {0};
 
-		UNROLLED for (int n = 0; n < BLOCK_VECTORS; n++)
+		UNROLLED_FOR (int n = 0; n < BLOCK_VECTORS; n++)
 		{
 			/* Halved, since the difference of two floats can overflow */
 			Floats x = NAME(Load)(values, half, from + block * BLOCK_DIM + n * LANES);
@@ -390,8 +408,9 @@ NAME(EncodeRun)(Run *run, const char *values, bool half, int from, int dim)
 			level = LESSER(level, ALL((float) TOP_LEVEL));
 			words |= (Words) __builtin_convertvector(level, Ints) << NAME(Shifts)(n);
 		}
-		UNROLLED for (int lane = 0; lane < LANES; lane++) run->blocks[block][lane % 4] |=
-			words[lane];
+		UNROLLED_FOR (int n = 0; n < QUADS; n++)
+			packed |= (QuadWords) QUAD((Floats) words, n);
+		memcpy(run->blocks[block], &packed, sizeof(CodeBlock));
 	}
 }
 

@@ -6,8 +6,7 @@ import numpy as np
 import psycopg
 import pytest
 
-import cdr_pg
-from tests.support import needs
+from tests.support import needs, one
 
 METRICS = ["l2", "l1", "cosine", "ip"]
 LOOPS = ["portable", "avx2", "avx512"]
@@ -15,14 +14,19 @@ BLOCK, RUN = 32, 64
 FLOAT_MAX = float(np.finfo(np.float32).max)
 
 
+def with_extension(dsn):
+    """A connection to a database that has cdr_native, and nothing of the schema cdr."""
+    conn = psycopg.connect(dsn, autocommit=True)
+    available = "SELECT count(*) FROM pg_available_extensions WHERE name = 'cdr_native'"
+    needs(one(conn, available), "the server has no cdr_native")
+    conn.execute("CREATE EXTENSION IF NOT EXISTS cdr_native CASCADE")
+    return conn
+
+
 @pytest.fixture(scope="module")
-def server(shared_db):
-    """A connection to a database that has the extension, for all the tests of a file."""
-    try:
-        shared_db.install(native=True)
-    except cdr_pg.SchemaError as error:
-        needs(False, str(error))
-    return shared_db.connection
+def server(lasting_database):
+    with with_extension(lasting_database()) as conn:
+        yield conn
 
 
 @pytest.fixture(params=LOOPS)

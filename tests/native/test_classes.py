@@ -5,7 +5,14 @@ import psycopg
 import pytest
 
 from tests.native.indexed import walks_in
-from tests.native.reference import METRICS, awkward_rows, distances, loops, server  # noqa: F401
+from tests.native.reference import (  # noqa: F401
+    METRICS,
+    awkward_rows,
+    distances,
+    loops,
+    server,
+    with_extension,
+)
 from tests.support import clustered, column, fill, one, text
 
 # ruff: noqa: F811
@@ -113,15 +120,17 @@ def test_codes_with_other_fields_cannot_share_an_index(server):
         server.execute("INSERT INTO codes VALUES (compact_code('[1,2,3]'::vector, '{2,1}'))")
 
 
-def test_an_unknown_struct_in_pgvector_is_refused_with_a_way_out(db, conn, native, rng):
+def test_an_unknown_struct_in_pgvector_is_refused_with_a_way_out(new_database, rng):
     """pgvector's struct for bit strings stands in for a changed one."""
-    Items(conn, "vector_compact_ops", rng.random((3, DIMS)))
-    conn.execute(
-        "CREATE OR REPLACE FUNCTION hnsw_halfvec_support(internal) RETURNS internal"
-        " AS '$libdir/vector', 'hnsw_bit_support' LANGUAGE C"
-    )
+    dsn = new_database()
+    with with_extension(dsn) as conn:
+        Items(conn, "vector_compact_ops", rng.random((3, DIMS)))
+        conn.execute(
+            "CREATE OR REPLACE FUNCTION hnsw_halfvec_support(internal) RETURNS internal"
+            " AS '$libdir/vector', 'hnsw_bit_support' LANGUAGE C"
+        )
     insert = "INSERT INTO items SELECT 3, embedding FROM items WHERE id = 0"
-    with psycopg.connect(db.dsn, autocommit=True) as later:
+    with with_extension(dsn) as later:
         with pytest.raises(psycopg.NotSupportedError, match="drop the index"):
             later.execute(insert)
         later.execute("DROP INDEX items_embedding_idx")
