@@ -77,9 +77,6 @@ class Renderer:
             )
         return f"({' AND '.join(on_json.condition(places, test) for test, places in tests)})"
 
-    def _text(self, value: str) -> str:
-        return on_columns.text(value)
-
 
 def json_tests(table: Table, node: Test, metadata_first: bool) -> list[tuple[Test, list[Place]]]:
     """The tests that an entry makes of JSON, each with its places. A plain column has none."""
