@@ -45,7 +45,7 @@ test-sanitized: .venv/dev.stamp
 	$(SCRATCH); cp -Rp "$(EMBEDDED)" "$$folder/pg"; bin="$$folder/pg/bin"; \
 	$(INSTALL_NATIVE) PG_CONFIG="$$bin/pg_config" COPT="$(SANITIZERS)"; \
 	mv "$$bin/postgres" "$$bin/postgres.real"; \
-	printf '#!/bin/sh\nLD_PRELOAD=%s exec "$$0.real" "$$@"\n' \
+	printf '#!/bin/sh\nLD_PRELOAD="%s $$LD_PRELOAD" exec "$$0.real" "$$@"\n' \
 		"$$(cc -print-file-name=libasan.so)" > "$$bin/postgres"; \
 	chmod 755 "$$bin/postgres"; mkdir -m 1777 "$$folder/reports"; \
 	export ASAN_OPTIONS="detect_leaks=0:log_path=$$folder/reports/address"; \
