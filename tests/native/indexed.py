@@ -1,6 +1,7 @@
 """A table with a weighted index, and what a search through that index must give."""
 
 import numpy as np
+import psycopg
 
 from tests.support import clustered, column, fill, nearest, one, text
 
@@ -38,7 +39,8 @@ def arguments(number):
 
 def walks_in(conn, statement, parameters=None):
     """How many scans of the plan take their order from an index."""
-    lines = conn.execute(f"EXPLAIN (COSTS OFF) {statement}", parameters, prepare=False)
+    # Citus can run a statement whose parameters have no type, but not explain it.
+    lines = psycopg.ClientCursor(conn).execute(f"EXPLAIN (COSTS OFF) {statement}", parameters)
     return sum("Order By:" in line and "<@>" in line for (line,) in lines)
 
 
