@@ -41,18 +41,17 @@ test-pg17: .venv/dev.stamp
 	$(MAKE) test-on PG_CONFIG="$$folder/pg/bin/pg_config"
 
 # The server itself is not instrumented, so a script has it load the sanitizer's runtime first.
+# Reports go to its log.
 test-sanitized: .venv/dev.stamp
 	$(SCRATCH); cp -Rp "$(EMBEDDED)" "$$folder/pg"; bin="$$folder/pg/bin"; \
 	$(INSTALL_NATIVE) PG_CONFIG="$$bin/pg_config" COPT="$(SANITIZERS)"; \
 	mv "$$bin/postgres" "$$bin/postgres.real"; \
-	printf '#!/bin/sh\nLD_PRELOAD="%s $$LD_PRELOAD" exec "$$0.real" "$$@"\n' \
-		"$$(cc -print-file-name=libasan.so)" > "$$bin/postgres"; \
-	chmod 755 "$$bin/postgres"; mkdir -m 1777 "$$folder/reports"; \
-	export ASAN_OPTIONS="detect_leaks=0:log_path=$$folder/reports/address"; \
-	export UBSAN_OPTIONS="print_stacktrace=1:log_path=$$folder/reports/undefined"; \
-	CDR_PG_BIN="$$bin" $(PYTEST) $(SANITIZED_TESTS) $(ARGS) || failed=1; \
-	for report in $$(find "$$folder/reports" -type f); do cat "$$report"; failed=1; done; \
-	test -z "$$failed"
+	install -m 666 /dev/null "$$folder/pg/log"; \
+	printf '#!/bin/sh\nLD_PRELOAD="%s $$LD_PRELOAD" exec "$$0.real" "$$@" 2>> "%s"\n' \
+		"$$(cc -print-file-name=libasan.so)" "$$folder/pg/log" > "$$bin/postgres"; \
+	chmod 755 "$$bin/postgres"; \
+	ASAN_OPTIONS=detect_leaks=0 CDR_PG_BIN="$$bin" $(PYTEST) $(SANITIZED_TESTS) $(ARGS) || failed=1; \
+	! grep -a -A 20 -E 'ERROR: AddressSanitizer|runtime error:' "$$folder/pg/log" && test -z "$$failed"
 
 # These libraries need an older pgvector-python, so they go in a folder that only this run sees.
 test-recipes: .venv/dev.stamp
