@@ -10,49 +10,28 @@ CREATE OR REPLACE FUNCTION cdr._near_stored_row(target cdr._target, index cdr._i
 RETURNS cdr._hit[]
 LANGUAGE plpgsql VOLATILE PARALLEL UNSAFE AS $$
 DECLARE
-    options cdr._options;
-    request cdr._request;
-    routes cdr._routes;
+    request cdr._request := cdr._trial_request(target, query, NULL, wanted, NULL);
 BEGIN
-    options.wanted := wanted;
-    request := cdr._trial_request(target, query, NULL, options);
-    IF index.form IS NOT NULL AND index.problem IS NULL AND (request.probe).cdr_dims IS NOT NULL THEN
-        routes := cdr._with_routes(routes, target, index, request.probe, '{1}', 1, NULL);
-    END IF;
-    IF routes.orderings IS NULL THEN
-        RETURN (cdr._by_scoring_all(target, request, NULL)).hits;
-    END IF;
-    RETURN ((cdr._walk(target, request, routes, ROW(wanted, wanted, 1, NULL), 1, wanted)).hits)[:wanted];
+    RETURN CASE WHEN request.score IS NOT NULL THEN (cdr._run_plan(target, request, CASE
+        WHEN index.form IS NOT NULL AND index.problem IS NULL AND (request.probe).cdr_dims IS NOT NULL
+            THEN cdr._trial_plan(target, index, request, '{1}', wanted, 1)
+        ELSE cdr._scan(NULL)
+    END)).hits END;
 END $$;
 
 -- A stored row's nearest neighbour that is no near-copy of it: the first after the last place where
--- the distance jumps threefold. Its `place` is the number of rows before it. All NULL if there is
+-- the distance jumps threefold. `copies` is the number of rows before it. Both are NULL if there is
 -- none among those looked at.
-CREATE OR REPLACE FUNCTION cdr._nearest_other(target cdr._target, index cdr._index, query text, wanted integer)
-RETURNS cdr._hit
+CREATE OR REPLACE FUNCTION cdr._nearest_other(
+    target cdr._target, index cdr._index, query text, wanted integer, OUT hit cdr._hit, OUT copies integer)
 LANGUAGE plpgsql VOLATILE PARALLEL UNSAFE AS $$
 DECLARE
     hits cdr._hit[] := cdr._near_stored_row(target, index, query, wanted);
-    jump integer := (
-        SELECT max(place) FROM generate_series(1, cardinality(hits)) AS place
+BEGIN
+    copies := (
+        SELECT max(place) - 1 FROM generate_series(1, cardinality(hits)) AS place
         WHERE (hits[place]).distance > 3 * coalesce((hits[place - 1]).distance, 0));
-    nearest cdr._hit := hits[jump];
-BEGIN
-    nearest.place := jump - 1;
-    RETURN nearest;
-END $$;
-
-CREATE OR REPLACE FUNCTION cdr._stored_query(target cdr._target, data jsonb)
-RETURNS text
-LANGUAGE plpgsql STABLE PARALLEL UNSAFE AS $$
-DECLARE
-    stored text;
-BEGIN
-    EXECUTE format(
-        'SELECT (%s)::text FROM %s WHERE (%s) = (%s)',
-        target.row_as_query, target.table_sql, array_to_string(target.keys, ', '), cdr._key_literals(target, data))
-    INTO stored;
-    RETURN stored;
+    hit := hits[copies + 1];
 END $$;
 
 -- x + part · (one − other), for the text of vectors or arrays.
@@ -114,8 +93,8 @@ DECLARE
     -- Near-copies are looked for among 20 rows, and in every tenth trial among 300 until some are met.
     looked_at integer := 20;
     stored record;
-    nearest cdr._hit;
-    farther cdr._hit;
+    nearest record;
+    farther record;
     rows text[] := '{}';
     neighbours text[];
     gaps double precision[];
@@ -140,7 +119,7 @@ BEGIN
             nearest := cdr._nearest_other(target, index, stored.query, looked_at);
             IF looked_at < 300 AND cardinality(rows) % 10 = 0 THEN
                 farther := cdr._nearest_other(target, index, stored.query, 300);
-                IF farther.distance > 3 * nearest.distance THEN
+                IF (farther.hit).distance > 3 * (nearest.hit).distance THEN
                     nearest := farther;
                     looked_at := 300;
                 END IF;
@@ -149,11 +128,11 @@ BEGIN
             CONTINUE;  -- such as a row of a space that has no field
         END;
         -- A vector that many rows share tells nothing about the search for others.
-        CONTINUE WHEN nearest.id IS NULL;
+        CONTINUE WHEN nearest.copies IS NULL;
         rows := rows || stored.query;
-        neighbours := neighbours || cdr._stored_query(target, nearest.data);
-        gaps := gaps || nearest.distance;
-        families := families || nearest.place;
+        neighbours := neighbours || cdr._stored_query(target, (nearest.hit).data);
+        gaps := gaps || (nearest.hit).distance;
+        families := families || nearest.copies;
     END LOOP;
     -- On images and text, 0.4 of the gap made trials as hard as held-out queries. Where nearly every
     -- row has near-copies, even the whole gap leaves them a little easier.

@@ -12,7 +12,7 @@ RETURNS text
 LANGUAGE sql IMMUTABLE PARALLEL SAFE
 RETURN CASE
     WHEN by_field_only THEN ('{near, fields, one, fields, only two, one, fields, only one}'::text[])[1 + trial % 8]
-    ELSE ('{near, wide, fields, one, region, mask, fields, wide, only two, half mask,
+    ELSE ('{near, wide, fields, one, region, mask, fields, wide, only two, mask,
             near, wide, fields, one, region, mask, fields, near, only one, region}'::text[])[1 + trial % 20]
 END;
 
@@ -54,17 +54,20 @@ BEGIN
             WHEN 'near' THEN 1 + 0.2 * cdr._chance(trial, j)
             WHEN 'wide' THEN 0.1 + 1.1 * cdr._chance(trial, j)
             WHEN 'region' THEN (j BETWEEN start AND start + quarter - 1)::integer
-            ELSE (j = start OR cdr._chance(trial, j) < CASE family WHEN 'mask' THEN 0.1 ELSE 0.55 END)::integer
+            ELSE (j = start OR cdr._chance(trial, j) < 0.1)::integer
         END::real
         FROM generate_series(1, dims) AS j);
 END $$;
 
-CREATE OR REPLACE FUNCTION cdr._trial_request(target cdr._target, query text, weights text, options cdr._options)
+CREATE OR REPLACE FUNCTION cdr._trial_request(target cdr._target, query text, weights text, wanted integer, metric text)
 RETURNS cdr._request
 LANGUAGE plpgsql STABLE PARALLEL UNSAFE AS $$
 DECLARE
+    options cdr._options;
     request cdr._request;
 BEGIN
+    options.wanted := wanted;
+    options.more := jsonb_strip_nulls(jsonb_build_object('metric', metric));
     -- A trial measures the walk towards one point, which a cap would turn into several.
     target.outline := cdr._without_caps(target.outline);
     IF target.original IS NULL AND NOT target.is_space THEN
@@ -74,10 +77,26 @@ BEGIN
     ELSE
         request := cdr._new_request(target, translate(query, '[]', '{}')::real[], weights::real[], options);
     END IF;
-    request.score := coalesce(request.safe_score, request.score);
+    -- pgvector's own operators raise an error on the smallest values.
+    IF NOT cdr._has_native() THEN
+        request.score := coalesce(request.safe_score, request.score);
+    END IF;
     -- The query is sketched once, and not for each walk.
     IF target.matrix IS NOT NULL AND (request.probe).cdr_re IS NULL AND (request.probe).cdr_dims IS NOT NULL THEN
         request.probe := cdr._with_own_sketch(cdr._matrix(target.matrix), request.probe);
     END IF;
     RETURN request;
+END $$;
+
+-- The plan of a search at this width.
+CREATE OR REPLACE FUNCTION cdr._trial_plan(
+    target cdr._target, index cdr._index, request cdr._request, graphs integer[], width integer, pull double precision)
+RETURNS cdr._plan
+LANGUAGE plpgsql STABLE PARALLEL UNSAFE AS $$
+DECLARE
+    plan cdr._plan := cdr._with_walks(NULL, target, index, request.probe, request.metric, graphs, pull);
+BEGIN
+    plan.width := width;
+    plan.share := 1;
+    RETURN CASE WHEN request.lists IS NULL THEN plan ELSE cdr._with_lists(plan, target, request, NULL) END;
 END $$;

@@ -90,17 +90,15 @@ CREATE OR REPLACE FUNCTION cdr._with_exact_bounds(target cdr._target, trials cdr
 RETURNS cdr._trial[]
 LANGUAGE plpgsql VOLATILE PARALLEL UNSAFE AS $$
 DECLARE
-    shortlists text[] := cdr._shortlists(target, trials);
-    trial cdr._trial;
+    -- The shortlists are for l2. A trial of another metric takes a scan.
+    shortlists text[] := CASE WHEN ((trials[1]).request).metric IS NULL THEN cdr._shortlists(target, trials) END;
     request cdr._request;
 BEGIN
     FOR number IN 1 .. cardinality(trials) LOOP
-        trial := trials[number];
-        request := trial.request;
-        request.condition := format(
-            '%s AND (%s)', request.condition, concat_ws(' OR ', shortlists[number], request.rare_rows));
-        trial.bound := least(trial.bound, ((cdr._by_scoring_all(target, request, NULL)).hits[10]).distance);
-        trials[number] := trial;
+        request := (trials[number]).request;
+        request.condition := format('%s AND (%s)', request.condition, concat_ws(
+            ' OR ', coalesce(shortlists[number], 'true'), (cdr._listed_rows(request.lists, 10)).condition));
+        trials[number].bound := least((trials[number]).bound, (cdr._run_plan(target, request, cdr._scan(NULL))).cut);
     END LOOP;
     RETURN trials;
 END $$;

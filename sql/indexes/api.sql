@@ -36,7 +36,8 @@ SELECT
     (SELECT max(rows) FROM cdr._efforts_of(i.members[1], i.key)) AS calibrated_rows,
     i.box IS NOT NULL AS has_box,
     coalesce(cardinality((i.graphs[1]).repeats), 0) AS repeated_vectors,
-    i.form = 'signs' AS compact
+    i.form = 'signs' AS compact,
+    i.form <> 'codes' AS portable
 FROM cdr._described_indexes i
 LEFT JOIN cdr._matrices m ON m.name = i.matrix
 CROSS JOIN cdr._index_options(i.members[1]) AS options;
@@ -63,7 +64,8 @@ CREATE OR REPLACE FUNCTION cdr.index_statements(
     source text DEFAULT NULL,
     field_graphs boolean DEFAULT NULL,
     dims integer DEFAULT NULL,
-    compact boolean DEFAULT NULL
+    compact boolean DEFAULT NULL,
+    portable boolean DEFAULT false
 ) RETURNS SETOF text
 LANGUAGE plpgsql VOLATILE PARALLEL UNSAFE SET search_path FROM CURRENT AS $$
 DECLARE
@@ -95,12 +97,11 @@ BEGIN
     END;
     SELECT * INTO options FROM cdr._index_options(before.members[1]);
     m := coalesce(m, options.m, 16);
-    ef_construction := coalesce(ef_construction, greatest(coalesce(options.ef_construction, 64), 2 * m));
-    PERFORM cdr._check_range('m', m, 2, 100), cdr._check_range('ef_construction', ef_construction, 2 * m, 1000);
+    PERFORM cdr._check_range('m', m, 2, 100), cdr._check_range('ef_construction', coalesce(ef_construction, 2 * m), 2 * m, 1000);
 
     IF existing.complete AND rebuild IS NOT TRUE AND cdr._misfit(target, existing.layout) IS NULL THEN
         PERFORM cdr._source_to_index(target, source, before),
-            cdr._check_as_asked(target, existing, source, fields, field_graphs, compact);
+            cdr._check_as_asked(target, existing, source, fields, field_graphs, compact, portable);
         arguments := format('%L, %L, %L', target.table_sql, column_name, existing.function);
         IF cdr._read_calibrations(existing.members[1], (existing.layout).key) = '{}' THEN
             RETURN NEXT format('SELECT cdr._calibrate_index(%s)', arguments);
@@ -119,7 +120,12 @@ BEGIN
         field_graphs := coalesce(field_graphs, (before.layout).field_graphs);
         compact := coalesce(compact, CASE WHEN before.form = 'signs' THEN true END);
     END IF;
-    before := cdr._new_index(target, source, field_graphs, compact);
+    -- Only a rebuild converts a portable index, and not the move of its sketches.
+    before := cdr._new_index(target, source, field_graphs, compact, portable OR rebuild IS NOT TRUE AND before.form <> 'codes');
+    -- A row's links are chosen among this many. In a tight cluster they must reach into several others.
+    ef_construction := coalesce(ef_construction, greatest(
+        coalesce(options.ef_construction, 64), 2 * m, CASE WHEN NOT cdr._box_is_whole(before.layout)
+            THEN least(400, 7 * cdr._cluster_size(target, coalesce(source, 'sketches'))) END));
     -- What an interrupted build left behind would only slow writes down.
     PERFORM cdr._drop_members(target, CASE WHEN existing.complete THEN existing.function END);
     RETURN QUERY SELECT cdr._build_statements(target, before, m, ef_construction, concurrent);
@@ -137,7 +143,8 @@ CREATE OR REPLACE FUNCTION cdr.create_index(
     source text DEFAULT NULL,
     field_graphs boolean DEFAULT NULL,
     dims integer DEFAULT NULL,
-    compact boolean DEFAULT NULL
+    compact boolean DEFAULT NULL,
+    portable boolean DEFAULT false
 ) RETURNS void
 LANGUAGE plpgsql VOLATILE PARALLEL UNSAFE AS $$
 DECLARE
@@ -149,7 +156,7 @@ BEGIN
         EXECUTE format('LOCK TABLE %s IN SHARE ROW EXCLUSIVE MODE', cdr._qualified(table_name));
     END IF;
     FOREACH statement IN ARRAY ARRAY(SELECT cdr.index_statements(
-        table_name, column_name, rebuild, m, ef_construction, false, fields, source, field_graphs, dims, compact))
+        table_name, column_name, rebuild, m, ef_construction, false, fields, source, field_graphs, dims, compact, portable))
     LOOP
         EXECUTE statement;
     END LOOP;

@@ -142,15 +142,21 @@ BEGIN
 END $$;
 
 -- A new index, fitted to the table as it is now. A NULL source asks for the layout of format 1.
-CREATE OR REPLACE FUNCTION cdr._new_index(target cdr._target, source text, field_graphs boolean, compact boolean)
+CREATE OR REPLACE FUNCTION cdr._new_index(target cdr._target, source text, field_graphs boolean, compact boolean, portable boolean)
 RETURNS cdr._index
 LANGUAGE plpgsql VOLATILE PARALLEL UNSAFE SET search_path FROM CURRENT AS $$
 DECLARE
     width integer := (SELECT blocks * rows_per_block FROM cdr._matrices WHERE name = target.matrix);
+    form text := 'pools';
     index cdr._index;
 BEGIN
+    IF portable IS NOT TRUE AND compact IS NOT TRUE AND source IS NOT NULL AND cdr._has_native() THEN
+        form := CASE WHEN cdr._code_length(cdr._code_fields(
+            target.shape, source, CASE source WHEN 'sketches' THEN 2 * width ELSE (target.shape).dims END)) <= 64000
+            THEN 'codes' ELSE form END;
+    END IF;
     IF coalesce(source, 'sketches') <> 'sketches' THEN
-        compact := cdr._choose_compact(target, source, compact);
+        form := cdr._checked_form(target, source, form, compact);
     ELSIF compact THEN
         RAISE invalid_parameter_value USING MESSAGE = 'only an index on the originals can be compact';
     ELSIF width IS NULL THEN
@@ -159,7 +165,7 @@ BEGIN
         RAISE program_limit_exceeded USING MESSAGE = format(
             'matrix "%s" makes %s complex values, but this layout holds at most 1000; move to a matrix '
             'with a higher compression, give a source, or search without an index', target.matrix, width);
-    ELSIF NOT cdr._fits_index(target, 'sketches') THEN
+    ELSIF form = 'pools' AND NOT cdr._fits_index(target, 'sketches') THEN
         RAISE program_limit_exceeded USING MESSAGE = format(
             'matrix "%s" makes %s complex values, but an index holds at most about 1980; move to a '
             'matrix with a higher compression, or search without an index', target.matrix, width);
@@ -172,7 +178,7 @@ BEGIN
     IF source IS NULL THEN
         index.frame := cdr._fit_frame(cdr._sample(target, 'sketches'), width);
     ELSE
-        index.layout := cdr._fit_layout(target, source, field_graphs, coalesce(compact, false));
+        index.layout := cdr._fit_layout(target, source, field_graphs, form);
     END IF;
     index.form := cdr._form_of(index.layout);
     RETURN index;
@@ -186,14 +192,14 @@ BEGIN
     RETURN (SELECT sum(size + 1) <= 4000 FROM unnest(cdr._pools_of(target, source)) AS size);
 END $$;
 
--- Whether the index of the originals is to be compact: as asked, or else where no other would fit.
-CREATE OR REPLACE FUNCTION cdr._choose_compact(target cdr._target, source text, asked boolean)
-RETURNS boolean
+-- The form of an index of the originals. It is compact if that was `asked`, or where no other would fit.
+CREATE OR REPLACE FUNCTION cdr._checked_form(target cdr._target, source text, form text, asked boolean)
+RETURNS text
 LANGUAGE plpgsql STABLE PARALLEL SAFE AS $$
 DECLARE
     way_out constant text := 'index sketches of it instead: see cdr.create_matrix and cdr.attach';
     dims integer := (target.shape).dims;
-    fits boolean := cdr._fits_index(target, source);
+    fits boolean := form = 'codes' OR cdr._fits_index(target, source);
     -- The sign of a number or a category says next to nothing about its distance.
     narrow_fields text := (
         SELECT string_agg(name, ', ') FROM unnest((target.shape).field_names, target.wide_fields) AS field (name, wide)
@@ -206,7 +212,7 @@ BEGIN
         RAISE program_limit_exceeded USING MESSAGE = format(
             'column "%s" is a sparsevec, which an index cannot weigh; %s', target.name, way_out);
     ELSIF fits AND asked IS NOT TRUE THEN
-        RETURN false;
+        RETURN form;
     ELSIF dims > 16000 THEN
         RAISE program_limit_exceeded USING MESSAGE = format(
             '"%s" has %s dimensions, but an index holds at most 16000; %s', target.name, dims, way_out);
@@ -222,7 +228,7 @@ BEGIN
         RAISE NOTICE '"%" has % dimensions, more than the ordinary index holds, so its index will be compact',
             target.name, dims;
     END IF;
-    RETURN true;
+    RETURN 'signs';
 END $$;
 
 -- The width to index, in a column that declares none: the one given, or else the only one it has.
@@ -271,7 +277,8 @@ END $$;
 
 -- An index that exists stays, but must not pass for one that was asked for differently.
 CREATE OR REPLACE FUNCTION cdr._check_as_asked(
-    target cdr._target, index cdr._index, source text, fields json, field_graphs boolean, compact boolean)
+    target cdr._target, index cdr._index, source text, fields json, field_graphs boolean, compact boolean,
+    portable boolean)
 RETURNS void
 LANGUAGE plpgsql STABLE PARALLEL SAFE AS $$
 DECLARE
@@ -279,6 +286,7 @@ DECLARE
     difference text := CASE
         WHEN (source = 'sketches') <> (layout.source = 'sketches') THEN 'another source'
         WHEN compact <> (index.form = 'signs') THEN 'another choice of compact'
+        WHEN portable AND index.form = 'codes' THEN 'the weighted layout, which is not portable'
         WHEN fields IS NOT NULL AND (layout.field_names, layout.field_sizes)
             <> ((target.shape).field_names, (target.shape).field_sizes) THEN 'other fields'
         WHEN field_graphs <> coalesce(layout.field_graphs, cardinality(layout.graphs) > 1, false)

@@ -43,10 +43,10 @@ BEGIN
     RETURN ARRAY(
         SELECT jsonb_populate_record(NULL::cdr._calibration, jsonb_build_object(
             'kind', kind, 'rows', noted[4], 'planned_rows', noted[4], 'trials', 0, 'pull', 0.5,
-            'efforts', ARRAY[least(2 * effort, 1000000)], 'walk_misses', ARRAY[0.8 * cdr._default_miss(kind)]))
+            'efforts', ARRAY[least(2 * effort, 1000000)], 'walk_misses', ARRAY[0.8 * cdr._default_miss()]))
         FROM (VALUES
             ('{level, scattered}'::text[], noted[1]),
-            ('{uneven, dominant, region, light mask}', noted[2]),
+            ('{uneven, dominant, region}', noted[2]),
             ('{focused, mask}', noted[3])
         ) AS families (kinds, effort), unnest(kinds) AS kind
         WHERE effort IS NOT NULL);
@@ -79,26 +79,17 @@ BEGIN
     FOR number IN 1 .. cardinality(calibrations) LOOP
         effort := cdr._calibrated_effort(calibrations[number], NULL);
         calibrations[number].walk := effort.walk;
-        calibrations[number].rerank := effort.rerank;
+        calibrations[number].margin := effort.margin;
     END LOOP;
     RETURN calibrations;
 EXCEPTION WHEN data_exception THEN
     RETURN '{}';  -- someone has edited the comment
 END $$;
 
--- The share of neighbours that a search may miss by default. The harder the weights, the more a
--- further neighbour costs.
-CREATE OR REPLACE FUNCTION cdr._default_miss(kind text)
-RETURNS double precision
-LANGUAGE sql IMMUTABLE PARALLEL SAFE
-RETURN CASE WHEN kind IN ('level', 'scattered', 'region') THEN 0.018
-    WHEN kind IN ('mask', 'mean of rows') THEN 0.03 ELSE 0.022 END;
-
--- The numbers of re-ranked rows that a calibration's `rerank_misses` are for.
-CREATE OR REPLACE FUNCTION cdr._rerank_steps()
-RETURNS integer[]
-LANGUAGE sql IMMUTABLE PARALLEL SAFE
-RETURN '{20, 40, 80, 160, 320, 640, 1280, 2560, 5120}'::integer[];
+-- The share of neighbours that a search may miss by default.
+CREATE OR REPLACE FUNCTION cdr._default_miss() RETURNS float8 IMMUTABLE PARALLEL SAFE RETURN 0.015;
+-- For a calibration that has no margins. Those that have were mostly from 0.01 to 0.04.
+CREATE OR REPLACE FUNCTION cdr._default_margin() RETURNS float8 IMMUTABLE PARALLEL SAFE RETURN 0.015;
 
 -- The effort at which misses fall to the share allowed, between two that were tried. A little past
 -- the last, misses are taken to halve with four times the effort, the slowest that was seen. NULL
@@ -126,26 +117,13 @@ CREATE OR REPLACE FUNCTION cdr._calibrated_effort(calibration cdr._calibration, 
 RETURNS cdr._effort
 LANGUAGE plpgsql IMMUTABLE PARALLEL SAFE AS $$
 DECLARE
-    allowed double precision := coalesce(1 - recall, cdr._default_miss(calibration.kind));
-    -- The walk's misses are measured with all its rows re-ranked; a part is kept for re-ranking fewer.
-    walk double precision := cdr._effort_for(calibration.efforts, calibration.walk_misses, 0.85 * allowed);
-    rerank double precision := cdr._effort_for(cdr._rerank_steps(), calibration.rerank_misses, 0.25 * allowed);
+    allowed double precision := coalesce(1 - recall, cdr._default_miss());
+    walk integer := ceil(cdr._effort_for(calibration.efforts, calibration.walk_misses, allowed));
+    step integer := greatest(1, width_bucket(walk, calibration.efforts));
 BEGIN
-    -- A short walk now and then loses its way altogether, which trials show less than new queries do.
-    -- Only even weights are trusted with one, and not if all neighbours lie about equally far off:
-    -- that marks many independent directions, where trials flatter most.
-    IF allowed < 0.045 AND walk IS NOT NULL THEN
-        walk := greatest(walk, CASE
-            WHEN calibration.kind = 'scattered' THEN 24  -- these take the effort of their spread too
-            WHEN calibration.kind = 'level' AND calibration.horizons[1] > 1.03 * calibration.horizons[2] THEN 40
-            WHEN calibration.kind = 'level' THEN 64
-            ELSE 48
-        END * CASE WHEN allowed < cdr._default_miss(calibration.kind) THEN 2 ELSE 1 END);
-    END IF;
-    -- pgvector walks at most 1,000 wide, and goes further only as more rows are read.
+    -- Where the narrowest walk finds more than is asked for, it need not be as sure.
     RETURN ROW(
-        ceil(walk), ceil(CASE WHEN walk > 1000 THEN walk ELSE least(rerank, walk) END), calibration.pull,
-        NULL)::cdr._effort;
+        walk, calibration.margins[step] * least(1, 2 * calibration.walk_misses[step] / allowed), calibration.pull)::cdr._effort;
 END $$;
 
 -- The functions that views call are PL/pgSQL. Otherwise Citus would take the views to depend on
@@ -154,7 +132,7 @@ CREATE OR REPLACE FUNCTION cdr._efforts_of(joint_graph regclass, key text)
 RETURNS TABLE (kind text, trials integer, walk integer, rerank integer, rows bigint)
 LANGUAGE plpgsql STABLE PARALLEL UNSAFE AS $$
 BEGIN
-    RETURN QUERY SELECT c.kind, c.trials, c.walk, c.rerank, c.rows
+    RETURN QUERY SELECT c.kind, c.trials, c.walk, c.walk, c.rows
         FROM unnest(cdr._read_calibrations(joint_graph, key)) AS c;
 END $$;
 

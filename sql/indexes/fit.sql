@@ -269,7 +269,7 @@ BEGIN
 END $$;
 
 -- The graphs of fields are included whenever they may be wanted; the build decides.
-CREATE OR REPLACE FUNCTION cdr._fit_layout(target cdr._target, source text, field_graphs boolean, compact boolean)
+CREATE OR REPLACE FUNCTION cdr._fit_layout(target cdr._target, source text, field_graphs boolean, form text)
 RETURNS cdr.index_layout
 LANGUAGE plpgsql VOLATILE PARALLEL UNSAFE SET search_path FROM CURRENT AS $$
 DECLARE
@@ -292,23 +292,55 @@ BEGIN
         layout.beyond_box := array_fill(0, ARRAY[layout.dims]);
         RETURN layout;
     END IF;
-    IF source <> 'sketches' AND NOT compact THEN
+    IF source <> 'sketches' AND form <> 'signs' THEN
         layout := cdr._with_box(layout, target);
     END IF;
-    IF cdr._box_is_whole(layout) THEN
-        layout.graphs := ARRAY[joint];
-        RETURN layout;
-    END IF;
-    -- Every search reads a few rows of each vector that the joint graph leaves out.
-    joint.repeats := cdr._repeats_in(sample, rows, 8);
     layout.graphs := ARRAY[joint];
-    IF source <> 'sketches' AND coalesce(field_graphs, cdr._may_need_field_graphs(rows, layout.dims)) THEN
-        layout.graphs := layout.graphs || cdr._fit_field_graphs(target, sample, rows);
+    IF NOT cdr._box_is_whole(layout) THEN
+        -- Every search reads a few rows of each vector that the joint graph leaves out.
+        layout.graphs[1].repeats := cdr._repeats_in(sample, rows, 8);
+        -- Field graphs pay only where a scan is slow: 20 ms is several walks of two graphs.
+        IF source <> 'sketches' AND coalesce(field_graphs, cdr._scan_cost(rows, 1, cdr._row_cost(layout.dims)) > 20000) THEN
+            layout.graphs := layout.graphs || cdr._fit_field_graphs(target, sample, rows);
+        END IF;
     END IF;
-    FOR graph IN 1 .. CASE WHEN compact THEN cardinality(layout.graphs) ELSE 0 END LOOP
-        layout.graphs[graph].pool_gains := NULL;  -- see cdr._form_of
-    END LOOP;
+    layout.graphs := ARRAY(SELECT cdr._graph_in_form(graph, form) FROM unnest(layout.graphs) AS graph);
     RETURN layout;
+END $$;
+
+-- About how many rows lie in a tight cluster, such as a document's chunks: those before the last place,
+-- among a row's nearest 300, where the distance jumps by half.
+CREATE OR REPLACE FUNCTION cdr._cluster_size(target cdr._target, source text)
+RETURNS double precision
+LANGUAGE plpgsql VOLATILE PARALLEL UNSAFE SET search_path FROM CURRENT AS $$
+DECLARE
+    sample vector[];
+    size double precision;
+BEGIN
+    IF cdr._outranks_owner(target.relation) THEN
+        RETURN cdr._as_owner(target.relation, format('SELECT cdr._cluster_size(%L, %L)', target, source));
+    END IF;
+    sample := cdr._sample(target, source);
+    -- The sample tells how far to look, so that one pass over the table keeps few rows.
+    EXECUTE format($query$
+        WITH probes AS MATERIALIZED (
+            SELECT number, probe, (SELECT probe <-> other FROM unnest($1) AS other ORDER BY 1 OFFSET $2 LIMIT 1) AS reach
+            FROM unnest($1[:12]) WITH ORDINALITY AS probes (probe, number)
+        ), near AS (
+            SELECT number, distance, row_number() OVER by_distance AS place, lead(distance) OVER by_distance AS next
+            FROM (
+                SELECT number, probe <-> point AS distance
+                FROM (SELECT subvector(%s, 1, %s) FROM %s WHERE %s OFFSET 0) AS points (point)
+                LEFT JOIN probes ON probe <-> point <= reach
+            ) AS pairs WHERE distance > 0
+            WINDOW by_distance AS (PARTITION BY number ORDER BY distance)
+        )
+        SELECT percentile_disc(0.5) WITHIN GROUP (ORDER BY size) FROM (
+            SELECT 1 + coalesce(max(place) FILTER (WHERE next > 1.5 * distance AND place < 300), 0) FROM near GROUP BY number
+        ) AS sizes (size)$query$,
+        cdr._point_of(target, source), coalesce(vector_dims(sample[1]), 1), target.table_sql, target.present)
+    INTO size USING sample, 3 + 300 * cardinality(sample) / greatest(cdr._count_rows(target), 1);
+    RETURN coalesce(size, 1);
 END $$;
 
 -- Whether the box, or a space's lists of words, serve every set of weights.

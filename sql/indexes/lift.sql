@@ -68,6 +68,11 @@ RETURNS double precision
 LANGUAGE sql IMMUTABLE PARALLEL SAFE
 RETURN vector_norm(subvector(y, start, size)) ^ 2;
 
+CREATE OR REPLACE FUNCTION cdr._squares(y vector)
+RETURNS vector
+LANGUAGE sql IMMUTABLE PARALLEL SAFE
+RETURN y * y;
+
 CREATE OR REPLACE FUNCTION cdr._with_pools(y vector, squares double precision[])
 RETURNS halfvec
 LANGUAGE sql IMMUTABLE PARALLEL SAFE
@@ -147,14 +152,12 @@ DECLARE
     starts integer[];
     means double precision[];
     peak double precision;
-    spread double precision;
     guesses real[];
     squares double precision[];
     upper double precision[];
     levels real[];
     rounding double precision;
     reach double precision;
-    remoteness double precision;
 BEGIN
     -- Half precision sets the smallest values to zero, so that no product below underflows.
     gain := l2_normalize(own_gain)::halfvec;
@@ -168,9 +171,7 @@ BEGIN
         starts[pool] := coalesce(starts[pool - 1] + sizes[pool - 1], 1);
         means[pool] := cdr._run_square(gain, starts[pool], sizes[pool]) / sizes[pool];
         peak := greatest(peak, means[pool]);
-        spread := coalesce(spread, 0) + means[pool] * graph.pool_spreads[pool];
     END LOOP;
-    remoteness := vector_norm(gain * q) ^ 2 / spread;
     IF ignored IS NOT NULL AND pull > 0 THEN
         -- Where its weight is 0, the query is taken to be like the rest of its pool.
         FOR pool IN 1 .. cardinality(sizes) LOOP
@@ -199,9 +200,9 @@ BEGIN
     RETURN ROW(
         ((levels::vector + gain * gain * array_fill(((1 - pull) / peak)::real, ARRAY[dims])::vector) * q)
             || upper::vector,
+        NULL::vector,
         reach,
         -- Float32 sums of the constant; half precision in the pools, in y, and its smallest step.
         weight_scale * vector_norm(own_gain) / graph.scale * sqrt(peak * (
-            1e-7 * vector_norm(upper::vector) ^ 2 + 3e-4 * sqrt(rounding) + 1e-6 * vector_norm(q) ^ 2 + 4e-15 * dims)),
-        remoteness);
+            1e-7 * vector_norm(upper::vector) ^ 2 + 3e-4 * sqrt(rounding) + 1e-6 * vector_norm(q) ^ 2 + 4e-15 * dims)));
 END $$;

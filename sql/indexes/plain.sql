@@ -19,9 +19,8 @@ BEGIN
         AND pg_get_indexdef(i.indexrelid, 1, true) IN (
             target.original, format('(%s::%s(%s))', target.original, format_type(opcintype, NULL), (target.shape).dims))
     ORDER BY opcname ~ 'l2' DESC, i.indexrelid LIMIT 1;
-    IF NOT FOUND THEN
-        index.problem := 'the column has no index';
-        RETURN index;
+    IF NOT FOUND OR target.point IS NULL THEN
+        RETURN NULL;
     ELSIF index.form <> 'l2' AND (cdr._glance(target)).same_length IS NOT TRUE THEN
         index.problem := format(
             'the rows differ in length, which the plain pgvector index %s ignores', index.graph_members[1]::regclass);

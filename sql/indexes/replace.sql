@@ -170,11 +170,11 @@ BEGIN
     options := cdr._index_options((indexes[1]).members[1]);
     PERFORM cdr.drop_index(table_name, column_name);
     RETURN format(
-        'SELECT cdr.create_index(%L, %L, false, %s, %s, %L, %L, %L, %L, %L)',
+        'SELECT cdr.create_index(%L, %L, false, %s, %s, %L, %L, %L, %L, %L, %L)',
         target.table_sql, column_name, options.m, options.ef_construction,
         cdr._fields_json(layout.field_names, layout.field_sizes),
         CASE WHEN layout.graphs IS NOT NULL THEN layout.source END, layout.field_graphs, layout.dims,
-        (indexes[1]).form = 'signs');
+        (indexes[1]).form = 'signs', (indexes[1]).form <> 'codes' AND cdr._has_native());
 EXCEPTION WHEN lock_not_available THEN
     RETURN NULL;
 END $$;

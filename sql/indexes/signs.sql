@@ -65,6 +65,5 @@ BEGIN
     remoteness := vector_norm(point) ^ 2 / spread;
     -- The centre itself has no signs, so it is out of reach.
     RETURN ROW(
-        l2_normalize(point * gain), coalesce(shortness * sqrt(nullif(remoteness, 0)), 'Infinity'), 0::double precision,
-        remoteness);
+        l2_normalize(point * gain), NULL::vector, coalesce(shortness * sqrt(nullif(remoteness, 0)), 'Infinity'), 0::float8);
 END $$;

@@ -1,25 +1,91 @@
--- How hard a search looks: how wide a graph is walked, and how many of its rows are scored.
+-- From weights to an effort: which graphs to walk, and how widely.
 
--- Without a calibration, only mild weights are trusted to an index, and with room to spare.
-CREATE OR REPLACE FUNCTION cdr._cautious_effort(index cdr._index, kind text, recall double precision)
-RETURNS cdr._effort
+-- Sorts weights into the kinds that calibration measures, and picks the graphs to walk.
+--
+-- The first kind says how the weights differ between pools of coordinates, each of which counts by how
+-- much the data varies in it. A second kind says how they differ within pools, if they do.
+CREATE OR REPLACE FUNCTION cdr._kind_of_weights(index cdr._index, probe cdr.query_probe, OUT kinds text[], OUT graphs integer[])
 LANGUAGE plpgsql IMMUTABLE PARALLEL SAFE AS $$
 DECLARE
-    walk integer := CASE
-        -- For the user's own index, five times pgvector's default width.
-        WHEN index.function_id IS NULL THEN CASE WHEN recall IS NULL AND kind IN ('level', 'scattered') THEN 200 END
-        -- Only trials can tell whether signs suit the data at all.
-        WHEN recall > 0.95 OR index.form = 'signs' THEN NULL
-        WHEN kind IN ('level', 'scattered') THEN 400
-        WHEN kind IN ('uneven', 'one field') THEN 1000
-    END;
+    sizes integer[] := index.pool_sizes;
+    masses double precision[] := index.pool_masses;
+    last integer := cardinality(sizes);
+    gain vector := probe.cdr_exact_gain;
+    squares vector := cdr._squares(gain);
+    mean double precision;
+    -- Running sums over the pools, from 0: of coordinates, of mass, and of weighted mass.
+    stops integer[] := '[0:0]={0}';
+    plain double precision[] := stops;
+    weighted double precision[] := stops;
+    seen double precision := 0;
+    energy double precision := 0;
+    unevenness double precision;
+    blur double precision;
+    graph cdr.graph_layout;
+    before integer;
+    stop integer;
+    share double precision;
 BEGIN
-    RETURN ROW(
-        walk, CASE WHEN (index.layout).source <> 'sketches' THEN walk / 4 ELSE walk END, 0.5, NULL)::cdr._effort;
+    FOR pool IN 1 .. last LOOP
+        mean := coalesce(
+            cdr._run_square(gain, stops[pool - 1] + 1, sizes[pool]) / sizes[pool],
+            cdr._mean_in_run(probe.cdr_squares, stops[pool - 1] + 1, sizes[pool], 1));
+        energy := energy + masses[pool] * coalesce(
+            cdr._run_square(squares, stops[pool - 1] + 1, sizes[pool]) / sizes[pool],
+            cdr._mean_in_run(probe.cdr_squares, stops[pool - 1] + 1, sizes[pool], 2));
+        stops[pool] := stops[pool - 1] + sizes[pool];
+        plain[pool] := plain[pool - 1] + masses[pool];
+        weighted[pool] := weighted[pool - 1] + masses[pool] * mean;
+        seen := seen + masses[pool] * mean * mean;
+    END LOOP;
+    -- Both are 0 for equal weights. Weights on a run of a quarter of the coordinates have an
+    -- unevenness of 0.75, and weights on a random quarter have a blur of 0.75.
+    unevenness := 1 - weighted[last] ^ 2 / (plain[last] * seen);
+    blur := 1 - seen / energy;
+    kinds := array_remove(ARRAY[
+        CASE
+            WHEN unevenness > 0.85 OR (1 - unevenness) * (1 - blur) < 0.05 THEN 'focused'
+            WHEN unevenness > 0.55 THEN 'dominant' WHEN unevenness > 0.15 THEN 'uneven' ELSE 'level'
+        END,
+        CASE
+            WHEN blur > 0.6 THEN 'mask'
+            WHEN blur < 0.02 THEN NULL
+            WHEN 0 = ANY (probe.cdr_squares) THEN CASE WHEN unevenness > 0.3 THEN 'region' ELSE 'mask' END
+            WHEN blur > 0.15 THEN 'scattered'
+        END], NULL);
+
+    graphs := '{1}';
+    FOR number IN 2 .. CASE WHEN kinds[1] = 'level' THEN 1 ELSE cardinality(index.graph_members) END LOOP
+        graph := (index.layout).graphs[number];
+        before := array_position(stops, graph.first - 1);
+        stop := array_position(stops, graph.first - 1 + cdr._width(graph.center));
+        share := (weighted[stop] - weighted[before]) / weighted[last];
+        CONTINUE WHEN (share >= cdr._dominant_share() AND share > 1.25 * (plain[stop] - plain[before]) / plain[last])
+            IS NOT TRUE;
+        -- With all the weight, it needs the joint graph only for the rows that it leaves out.
+        graphs := CASE WHEN share > 0.999 AND graph.repeats = '{}' THEN ARRAY[number] ELSE graphs || number END;
+        kinds[1] := CASE WHEN share >= 0.8 THEN 'one field' ELSE kinds[1] END;
+    END LOOP;
+    -- The trials of regions are as uneven as any region is.
+    IF kinds[2] = 'region' AND kinds[1] <> 'focused' THEN
+        kinds := '{region}';
+    END IF;
 END $$;
 
--- The effort for ten results under weights of these kinds; the last kind decides the pull and flatness.
--- Its walk is NULL if the index cannot serve them.
+-- Without a calibration, only mild weights are trusted to an index, and with room to spare.
+CREATE OR REPLACE FUNCTION cdr._cautious_walk(index cdr._index, kind text, recall double precision)
+RETURNS integer
+LANGUAGE sql IMMUTABLE PARALLEL SAFE
+RETURN CASE
+    -- For the user's own index, five times pgvector's default width.
+    WHEN index.function_id IS NULL THEN CASE WHEN recall IS NULL AND kind IN ('level', 'scattered') THEN 200 END
+    -- Only trials can tell whether signs suit the data at all.
+    WHEN recall > 0.95 OR index.form = 'signs' THEN NULL
+    WHEN kind IN ('level', 'scattered') THEN 400
+    WHEN kind IN ('uneven', 'one field') THEN 1000
+END;
+
+-- The greatest effort that any of these kinds needs; the last one decides the pull.
 CREATE OR REPLACE FUNCTION cdr._effort_for_kinds(
     index cdr._index, rows double precision, recall double precision, kinds text[])
 RETURNS cdr._effort
@@ -31,73 +97,24 @@ DECLARE
     calibration cdr._calibration;
     needed cdr._effort;
     effort cdr._effort;
-    horizon cdr._horizon;
 BEGIN
     FOREACH kind IN ARRAY kinds LOOP
         -- Where every field has a graph, regions are the only trials with dominant weights.
         calibration := index.calibrations[coalesce(
-            array_position(index.kinds, kind),
-                CASE WHEN kind = 'dominant' THEN array_position(index.kinds, 'region') END)];
+            array_position(index.kinds, kind), CASE WHEN kind = 'dominant' THEN array_position(index.kinds, 'region') END)];
         needed := CASE WHEN recall IS NOT NULL THEN cdr._calibrated_effort(calibration, recall)
-            ELSE ROW(calibration.walk, calibration.rerank, calibration.pull, NULL)::cdr._effort END;
-        effort := ROW(
-            greatest(effort.walk, needed.walk * growth), greatest(effort.rerank, needed.rerank * growth),
-            coalesce(needed.pull, 0.5), NULL);
-        horizon := ROW(
-            least(horizon.contrast, calibration.horizons[1 + (1 - recall < cdr._default_miss(kind) IS TRUE)::integer]),
-            calibration.flatness, NULL);
+            ELSE ROW(calibration.walk, calibration.margin, calibration.pull)::cdr._effort END;
         -- A calibration on a tenth of the rows says little about today's table.
         IF index.kinds IS NULL OR growth ^ 2 > 10 THEN
-            needed := cdr._cautious_effort(index, kind, recall);
-            effort.walk := greatest(effort.walk, needed.walk);
-            effort.rerank := greatest(effort.rerank, needed.rerank);
+            needed.walk := cdr._cautious_walk(index, kind, recall) / growth;
+            effort.walk := greatest(effort.walk, calibration.walk * growth);
         END IF;
+        effort := ROW(
+            greatest(effort.walk, needed.walk * growth),
+            greatest(effort.margin, coalesce(needed.margin, cdr._default_margin())), coalesce(needed.pull, 0.5));
         IF needed.walk IS NULL THEN
-            effort.walk := NULL;
-            RETURN effort;
+            RETURN ROW(NULL::integer, effort.margin, effort.pull)::cdr._effort;
         END IF;
     END LOOP;
-    -- Where no walk served the means of rows, one as wide as the table stands for the scan.
-    calibration := index.calibrations[array_position(index.kinds, 'mean of rows')];
-    horizon.walk := least(2000000, coalesce(calibration.walk * growth, CASE WHEN calibration.trials > 0 THEN rows END));
-    effort.horizon := horizon;
     RETURN effort;
-END $$;
-
--- The effort to reach `depth` rows where a `share` of all rows qualifies, from that for ten of all.
--- Scoring at least twice the depth leaves a margin that shows whether the effort was enough.
-CREATE OR REPLACE FUNCTION cdr._scaled_effort(effort cdr._effort, depth integer, share double precision)
-RETURNS cdr._effort
-LANGUAGE plpgsql IMMUTABLE PARALLEL SAFE AS $$
-DECLARE
-    factor double precision := (greatest(depth, 10) / 10::double precision) ^ cdr._depth_power();
-BEGIN
-    effort.rerank := least(2000000, greatest(2 * depth, effort.rerank * factor));
-    effort.walk := least(2000000, greatest(
-        effort.walk * factor / share ^ cdr._depth_power(), effort.rerank / share,
-        CASE WHEN share < 1 THEN 3 * depth / share END));
-    RETURN effort;
-END $$;
-
--- Most misses are of walks that ended in the wrong cluster, and two things give those away. Their
--- rows lie unusually far off: `contrast` is the tenth distance, in units of the routes' `typical`. Or
--- they are seen from outside, and so are all about equally far: that is their `flatness`.
--- Past the horizon of either, which one trial in ten passed, the walk is made again a few times wider.
--- Further out, it grows to what the means of rows needed, and more of its rows are scored.
-CREATE OR REPLACE FUNCTION cdr._second_look(effort cdr._effort, contrast double precision, flatness double precision)
-RETURNS cdr._effort
-LANGUAGE plpgsql IMMUTABLE PARALLEL SAFE AS $$
-DECLARE
-    horizon cdr._horizon := effort.horizon;
-    narrowest double precision := greatest(effort.walk, least(3 * effort.walk, cdr._widest_walk()));
-    widest double precision := greatest(effort.walk, least(16 * effort.walk, cdr._widest_walk()), horizon.walk);
-    -- Hardly any ordinary query has a fifth more than the horizon's contrast, or twice its flatness.
-    excess double precision := least(
-        1, greatest((contrast / horizon.contrast - 1) / 0.2, flatness / horizon.flatness - 1)) ^ 2;
-    walk integer := narrowest * (widest / narrowest) ^ excess;
-BEGIN
-    -- A few rows past its widest walk, pgvector takes twice as long.
-    walk := CASE WHEN walk < 1.25 * cdr._widest_walk() THEN least(walk, cdr._widest_walk()) ELSE walk END;
-    RETURN ROW(
-        walk, walk * (effort.rerank::float8 / effort.walk) ^ (1 - excess / 2), effort.pull, NULL)::cdr._effort;
 END $$;

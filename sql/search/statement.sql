@@ -1,7 +1,8 @@
--- The one statement behind every search: take rows from one or more routes, and sort them by score.
--- Its parameters are $1, the filter's arguments; $2, the probe; and $3, the points that routes aim at.
+-- The one statement that runs a plan: take the rows of its routes, score them, and keep the best.
+-- Its parameters are $1, the filter's arguments; $2, the probe; and $3, the plan's aims.
 
--- Every row that qualifies, with its score.
+-- Every row that qualifies and meets a condition, with its score. The query has one level, so Citus
+-- sends all of it to each shard.
 CREATE OR REPLACE FUNCTION cdr._scored_rows(target cdr._target, request cdr._request, condition text)
 RETURNS text
 LANGUAGE plpgsql IMMUTABLE PARALLEL SAFE AS $$
@@ -10,19 +11,54 @@ BEGIN
         || ' WHERE ' || request.condition || coalesce(' AND ' || condition, '');
 END $$;
 
--- The first rows in some order, numbered. The inner query has one level, so Citus sends all of it
--- to each shard.
-CREATE OR REPLACE FUNCTION cdr._route_sql(rows text, ordering text, row_limit integer, route integer)
+-- The rows of one route. A few of them say in `cdr_beyond` how near a row that the route left unread may be.
+--
+--     kind    its rows are                                   an unread row lies beyond
+--     walk    the first in a graph, towards an aim           the last quarter of them, as far as one can tell
+--     ties    the first by key of some that score alike      the last of them, unless no more are wanted
+--     list    all that meet a condition, up to a limit       nothing, if the limit was reached
+CREATE OR REPLACE FUNCTION cdr._route_sql(target cdr._target, request cdr._request, plan cdr._plan, route cdr._route)
 RETURNS text
-LANGUAGE plpgsql IMMUTABLE PARALLEL SAFE AS $$
+LANGUAGE plpgsql STABLE PARALLEL SAFE AS $$
+DECLARE
+    beyond text;
+    rows text;
 BEGIN
+    IF route.kind = 'walk' THEN
+        -- Someone who names candidates takes their order as it comes.
+        beyond := CASE WHEN (request.options).candidates IS NULL
+            THEN 'CASE WHEN ntile(4) OVER () = 4 THEN cdr_score END' ELSE 'max(cdr_score) OVER ()' END;
+        -- ORDER BY … LIMIT computes the index's expression again for each row. From PostgreSQL 16 on, an
+        -- ordered aggregate does not. It reads the walk to its end, and the rows are found again by address.
+        IF plan.width <= cdr._widest_walk() AND target.is_one_heap
+            AND current_setting('enable_presorted_aggregate', true) = 'on'
+            AND has_table_privilege(target.relation, 'SELECT')
+        THEN
+            rows := format(
+                'SELECT %s, %s AS cdr_score FROM unnest((SELECT array_agg(ctid ORDER BY %s) FROM %s WHERE %s))'
+                ' WITH ORDINALITY AS cdr_walk (cdr_address, cdr_place) JOIN %4$s ON ctid = cdr_address ORDER BY cdr_place',
+                request.outputs, request.score, route.ordering, target.table_sql,
+                concat_ws(' AND ', request.condition, route.condition));
+        END IF;
+        route.row_limit := plan.width * CASE WHEN plan.width > cdr._widest_walk() THEN plan.share ELSE 1 END;
+    ELSIF route.kind = 'ties' THEN
+        route.ordering := array_to_string(target.keys, ', ');
+        route.row_limit := CASE WHEN cdr._is_first_page(request.options) THEN (request.options).wanted ELSE plan.width END;
+        beyond := CASE WHEN NOT cdr._is_first_page(request.options)
+            THEN format('CASE WHEN row_number() OVER () = %s THEN cdr_score END', route.row_limit) END;
+    ELSIF route.row_limit IS NOT NULL THEN
+        beyond := format('CASE WHEN row_number() OVER () = %s THEN 0::float8 END', route.row_limit);
+    END IF;
     RETURN format(
-        'SELECT *, %s AS cdr_route, row_number() OVER () AS cdr_place FROM (%s ORDER BY %s LIMIT %s) AS cdr_first',
-        route, rows, ordering, row_limit);
+        'SELECT *, %s AS cdr_is_walked, %s AS cdr_beyond FROM (%s) AS cdr_route',
+        (route.kind = 'walk')::text, coalesce(beyond, 'NULL::float8'),
+        coalesce(rows, cdr._scored_rows(target, request, route.condition)
+            || coalesce(' ORDER BY ' || route.ordering, '') || coalesce(' LIMIT ' || route.row_limit, '')));
 END $$;
 
--- The final results among some rows: the best of each group, after the page before, up to the limit.
-CREATE OR REPLACE FUNCTION cdr._best_sql(target cdr._target, request cdr._request, rows text)
+-- The results among some rows, as an array: those within the radius, the best of each group, after
+-- the page before, up to the limit. `may_repeat` says that a row may come by several routes.
+CREATE OR REPLACE FUNCTION cdr._hits_sql(target cdr._target, request cdr._request, rows text, may_repeat boolean)
 RETURNS text
 LANGUAGE plpgsql IMMUTABLE PARALLEL SAFE AS $$
 DECLARE
@@ -31,98 +67,35 @@ BEGIN
     IF (request.options).group_by IS NOT NULL THEN
         -- A row without a group is a group of its own.
         rows := format(
-            'SELECT DISTINCT ON (%1$s) * FROM (%2$s) AS cdr_grouped ORDER BY %1$s, cdr_score, %3$s',
+            '(SELECT DISTINCT ON (%1$s) * FROM %2$s ORDER BY %1$s, cdr_score, %3$s) AS cdr_groups',
             format('cdr_group, CASE WHEN cdr_group IS NULL THEN (%s)::text END', keys), rows, keys);
     END IF;
-    IF (request.options).group_by IS NOT NULL OR request.after IS NOT NULL THEN
-        rows := format('SELECT * FROM (%s) AS cdr_later WHERE %s', rows, coalesce(request.after, 'true'));
-    END IF;
-    RETURN format('%s ORDER BY cdr_score, %s LIMIT %s', rows, keys, coalesce((request.options).wanted, 1000001));
+    RETURN format(
+        'ARRAY(SELECT ROW((%1$s)::text, cdr_score, %2$s, %3$s)::cdr._hit FROM ('
+        'SELECT %4$s * FROM %5$s WHERE %6$s ORDER BY cdr_score, %1$s LIMIT %7$s) AS cdr_best)',
+        keys, request.data, CASE WHEN (request.options).group_by IS NULL THEN 'NULL' ELSE 'cdr_group' END,
+        CASE WHEN may_repeat THEN 'DISTINCT ON (cdr_score, ' || keys || ')' END, rows,
+        concat_ws(' AND ', 'true', request.after, 'cdr_score <= ' || quote_literal((request.options).radius) || '::float8'),
+        coalesce((request.options).wanted, 1000001));
 END $$;
 
--- STABLE, so the statement runs read-only.
-CREATE OR REPLACE FUNCTION cdr._execute(statement text, request cdr._request, aims vector[])
-RETURNS cdr._outcome
-LANGUAGE plpgsql STABLE PARALLEL UNSAFE AS $$
-DECLARE
-    outcome cdr._outcome;
-BEGIN
-    EXECUTE statement INTO outcome.hits, outcome.fetched, outcome.farthest
-    USING (request.options).filter_args, request.probe, aims;
-    outcome.hits := coalesce(outcome.hits, '{}');
-    RETURN outcome;
-END $$;
-
--- The rows of some routes, nearest first, and on request the plan.
-CREATE OR REPLACE FUNCTION cdr._fetch(
-    target cdr._target, request cdr._request, routes text, aims vector[] DEFAULT NULL)
-RETURNS cdr._outcome
-LANGUAGE plpgsql VOLATILE PARALLEL UNSAFE AS $$
-DECLARE
-    statement text := format($query$
-        SELECT
-            array_agg(
-                ROW((%1$s)::text, cdr_score, %2$s, %3$s, %4$s, cdr_route, cdr_place)::cdr._hit
-                ORDER BY cdr_score, %1$s, cdr_place),
-            count(*) FILTER (WHERE cdr_route = 1), max(cdr_score) FILTER (WHERE cdr_route = 1)
-        FROM (%5$s) AS cdr_rows$query$,
-        array_to_string(target.keys, ', '), request.data,
-        CASE WHEN (request.options).group_by IS NULL THEN 'NULL' ELSE 'cdr_group' END,
-        coalesce(request.after, 'true'), routes);
-    outcome cdr._outcome := cdr._execute(statement, request, aims);
-BEGIN
-    IF (request.options).with_plan THEN
-        IF target.distributed THEN
-            statement := cdr._with_constants(statement, request.probe, aims);
-            request.probe := NULL;
-            aims := NULL;
-        END IF;
-        -- Long constants are left out.
-        outcome.plan := regexp_replace(
-            cdr._explain('EXPLAIN (COSTS OFF) ' || statement, (request.options).filter_args, request.probe, aims),
-            $re$'[[{(01][^']{40,}'$re$, $re$'...'$re$, 'g');
-    END IF;
-    RETURN outcome;
-END $$;
-
--- The output of an EXPLAIN. Citus turns its local execution off while it explains, but not on again.
-CREATE OR REPLACE FUNCTION cdr._explain(
-    statement text, filter_args jsonb, probe cdr.query_probe DEFAULT NULL, aims vector[] DEFAULT NULL)
+-- It gives the first five attributes of a cdr._outcome. A plan without routes scores every row.
+CREATE OR REPLACE FUNCTION cdr._statement(target cdr._target, request cdr._request, plan cdr._plan)
 RETURNS text
-LANGUAGE plpgsql VOLATILE PARALLEL UNSAFE AS $$
+LANGUAGE plpgsql STABLE PARALLEL SAFE AS $$
 DECLARE
-    local_execution text := current_setting('citus.enable_local_execution', true);
-    lines refcursor;
-    line text;
-    plan text;
+    route cdr._route;
+    routes text;
 BEGIN
-    -- A cursor refuses a string of several statements.
-    IF aims IS NOT NULL THEN
-        OPEN lines FOR EXECUTE statement USING filter_args, probe, aims;
-    ELSIF probe IS NULL THEN
-        OPEN lines FOR EXECUTE statement USING filter_args;
-    ELSE
-        OPEN lines FOR EXECUTE statement USING filter_args, probe;
+    IF plan.routes IS NULL THEN
+        RETURN 'SELECT ' || cdr._hits_sql(
+            target, request, '(' || cdr._scored_rows(target, request, NULL) || ') AS cdr_rows', false);
     END IF;
-    LOOP
-        FETCH lines INTO line;
-        EXIT WHEN NOT FOUND;
-        plan := concat_ws(E'\n', plan, line);
+    FOREACH route IN ARRAY plan.routes LOOP
+        routes := concat_ws(' UNION ALL ', routes, cdr._route_sql(target, request, plan, route));
     END LOOP;
-    CLOSE lines;
-    IF local_execution IS NOT NULL THEN
-        PERFORM set_config('citus.enable_local_execution', local_execution, true);
-    END IF;
-    RETURN plan;
-END $$;
-
--- The outcome of a path that cannot be relied on.
-CREATE OR REPLACE FUNCTION cdr._refusal(reason text)
-RETURNS cdr._outcome
-LANGUAGE plpgsql IMMUTABLE PARALLEL SAFE AS $$
-DECLARE
-    outcome cdr._outcome;
-BEGIN
-    outcome.reason := reason;
-    RETURN outcome;
+    RETURN format(
+        'WITH cdr_rows AS (%s) SELECT %s, count(*), count(*) FILTER (WHERE cdr_is_walked),'
+        ' min(cdr_beyond) FILTER (WHERE cdr_is_walked), min(cdr_beyond) FILTER (WHERE NOT cdr_is_walked) FROM cdr_rows',
+        routes, cdr._hits_sql(target, request, 'cdr_rows', cardinality(plan.routes) > 1));
 END $$;

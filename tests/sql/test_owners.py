@@ -238,3 +238,12 @@ def test_an_overload_beside_pgvector_is_reported_and_never_run(db, conn, tenant,
     with pytest.raises(cdr_pg.SchemaError, match="in place of a built-in one"):
         db.install()
     assert seen == set()
+
+
+def test_trials_run_as_the_owner(conn, tenant):
+    create(conn, tenant, rows=2000, ours="ANALYZE theirs.t")
+    conn.execute(TRAPS)
+    seen = witnesses(conn)
+    conn.execute("SELECT cdr.create_index('theirs.t', 'wide')")
+    assert one(conn, "SELECT calibrated_rows FROM cdr.indexes") == 2000
+    assert seen == {tenant}

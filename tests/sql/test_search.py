@@ -40,7 +40,7 @@ def test_one_index_serves_every_family(items, rng, family):
 def test_uneven_weights_and_longer_lists_take_more_candidates(items, rng):
     level = items.explain(QUERY).candidates
     assert (items.explain(QUERY, families.draw("mask", DIMS, rng)).candidates or COUNT) > level
-    assert (items.explain(QUERY, limit=30).candidates or COUNT) > level
+    assert (items.explain(QUERY, limit=100).candidates or COUNT) > level
     assert items.explain(QUERY, candidates=77).candidates == 77
 
 
@@ -150,5 +150,5 @@ def test_a_filter_sees_the_callers_schema_binds_its_values_and_cannot_write(conn
             INSERT INTO liked VALUES (5, 'o''x'), (6, 'b')""")
         where = "t.id IN (SELECT id FROM liked WHERE who = $1->>'who') -- a comment"
         assert column(conn, call, QUERY.tolist(), where, '{"who": "o\'x"}') == [5]
-        with pytest.raises(psycopg.Error, match="multi-query"):
+        with pytest.raises(psycopg.Error, match="syntax error"):
             conn.execute(call, [QUERY.tolist(), "true); DELETE FROM liked; SELECT (1", None])

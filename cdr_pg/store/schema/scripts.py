@@ -24,6 +24,7 @@ _FEATURES = (
     "calibration",
     "learning",
     "citus",
+    "compat",
 )
 # PostgreSQL wants a script from each of these to update the extension.
 _EARLIER_RELEASES = ("0.1.0", "0.2.0", "0.3.0")
