@@ -60,18 +60,21 @@ DimOfQueryOrCode(PG_FUNCTION_ARGS)
 	PG_RETURN_INT32(DatumGetCode(value)->dim);
 }
 
+/*
+ * Whether pgvector's structs have a function after their first few. What follows one struct can
+ * be anything, but two of them do not both lie before a pointer by chance.
+ */
 static bool
-IsInLibrary(PGFunction function)
+HasMoreThan(int functions, const TypeInfo *for_halfvec, const TypeInfo *for_bit)
 {
 	Dl_info found;
 
-	return dladdr((void *) function, &found) != 0;
+	return dladdr((void *) for_halfvec->functions[functions], &found) &&
+		   dladdr((void *) for_bit->functions[functions], &found);
 }
 
 /*
- * Our struct in the layout of the one that pgvector has for halfvec, or NULL if that is unknown.
- *
- * The word after theirs is read too. It is padding or the next struct, unless a member was added.
+ * Our struct in the layout of the one that pgvector has for halfvec, or NULL if that is unknown
  */
 static const TypeInfo *
 InLayoutOf(const TypeInfo *theirs, const char *library)
@@ -80,13 +83,17 @@ InLayoutOf(const TypeInfo *theirs, const char *library)
 	static const TypeInfo second = {MAX_COMPACT_DIM, {DimOfQueryOrCode, EncodeUnlessQuery}};
 	PGFunction dim = load_external_function(library, "halfvec_vector_dims", false, NULL);
 	PGFunction normalize = load_external_function(library, "halfvec_l2_normalize", false, NULL);
+	PGFunction bit_support = load_external_function(library, "hnsw_bit_support", false, NULL);
 	const PGFunction *at = theirs->functions;
+	const TypeInfo *for_bit;
 
-	if (normalize == NULL || theirs->max_dim < MAX_HALFVEC_HNSW_DIM)
+	if (normalize == NULL || bit_support == NULL || theirs->max_dim < MAX_HALFVEC_HNSW_DIM)
 		return NULL;
-	if (at[0] == normalize && at[1] == NULL && !IsInLibrary(at[2]))
+	for_bit = (const TypeInfo *) DatumGetPointer(DirectFunctionCall1(bit_support, 0));
+
+	if (at[0] == normalize && at[1] == NULL && !HasMoreThan(2, theirs, for_bit))
 		return &first;
-	if (at[0] == dim && at[1] == normalize && at[2] == NULL && !IsInLibrary(at[3]))
+	if (at[0] == dim && at[1] == normalize && at[2] == NULL && !HasMoreThan(3, theirs, for_bit))
 		return &second;
 	return NULL;
 }

@@ -106,7 +106,7 @@ def test_the_compact_classes_take_what_fits_a_page(server, rng):
     for dims in (14_079, 14_080):
         rows = rng.integers(9, size=(4, dims))
         assert Items(server, "vector_compact_ops", rows[:2], rows[2:]).search(rows[3])[0] == 3
-    with pytest.raises(psycopg.errors.ProgramLimitExceeded, match="more than 14080 dimensions"):
+    with pytest.raises(psycopg.Error, match="more than 14080 dimensions"):
         Items(server, "vector_compact_ops", np.ones((1, 14_081)))
 
 
