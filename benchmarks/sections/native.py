@@ -4,6 +4,7 @@ from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass, replace
 from functools import partial
+from typing import Any
 
 import numpy as np
 import psycopg
@@ -24,6 +25,8 @@ METRICS = ("l2", "l1", "cosine", "ip")
 METRIC_RECALL = 0.98
 LOOPS = ("portable", "avx2", "avx512")
 QUERIES_FOR_A_SCAN = 10
+# Few enough to stay in the processor's cache while every query is compared with them.
+ROWS_AT_ONCE = 100
 
 
 @dataclass(frozen=True)
@@ -144,22 +147,23 @@ def _family(
     ]
 
 
-def _metric_cases(data: Dataset, wide: Sequence[Case], metric: str) -> list[Case]:
-    queries = np.float32(data.queries[: len(wide)])
-    q, w = np.float64(queries), np.float64([case.weights for case in wide])
+def _distances(rows: Any, queries: Any, weights: Any, metric: str) -> Any:
+    """One row for each query, in the metric's order."""
+    x = rows.astype(np.float64)
+    if metric == "l1":
+        return [np.abs(x - q) @ w for q, w in zip(queries, weights, strict=True)]
     if metric == "l2":
-        distances = families.squared_distances(data.rows, q, w)
-    else:
-        parts = []
-        for x in np.array_split(data.rows, len(data.rows) // 100):
-            if metric == "l1":
-                parts.append([np.abs(x - queries[n]) @ case.weights for n, case in enumerate(wide)])
-            else:
-                lengths = np.sqrt(w**2 @ np.float64(x.T) ** 2) if metric == "cosine" else 1
-                parts.append(-(q * w**2) @ x.T / lengths)
-        distances = np.hstack(parts)
-        distances -= distances.min(axis=1, keepdims=True)
-    return list(map(Case, queries, np.float32(w), map(families.neighbours, distances)))
+        return families.squared_distances(x, queries, weights)
+    lengths = np.sqrt(weights**2 @ x.T**2) if metric == "cosine" else 1
+    return -(queries * weights**2) @ x.T / lengths
+
+
+def _metric_cases(data: Dataset, wide: Sequence[Case], metric: str) -> list[Case]:
+    queries, weights = data.queries[: len(wide)], np.array([case.weights for case in wide])
+    parts = np.array_split(data.rows, len(data.rows) // ROWS_AT_ONCE)
+    distances = np.hstack([_distances(x, queries, np.float64(weights), metric) for x in parts])
+    distances -= distances.min(axis=1, keepdims=True)
+    return list(map(Case, queries, weights, map(families.neighbours, distances)))
 
 
 def _metrics(study: Study, page: Page, graph: Graph, data: Dataset, even: bool) -> list[object]:
