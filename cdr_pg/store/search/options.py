@@ -123,8 +123,11 @@ def as_arguments(
     )
 
 
-def packed(table: Table, options: SearchOptions) -> Arguments:
-    """The argument `options`, if it would hold anything. The server checks what goes together."""
+def packed(table: Table, options: SearchOptions, also: Any = None) -> Arguments:
+    """The argument `options`, if it would hold anything. The server checks what goes together.
+
+    `also` is the id of a row to score even if the index misses it.
+    """
     chosen: dict[str, Any] = {}
     if (metric := options.get("metric")) is not None:
         if not isinstance(metric, str):
@@ -141,7 +144,9 @@ def packed(table: Table, options: SearchOptions) -> Arguments:
         chosen["diversity"] = float(diversity)
     if table.given_key:
         chosen["key"] = table.given_key
-    return {"options": ("jsonb", json.dumps(chosen))} if chosen else {}
+    if also is not None:
+        chosen["also"] = spelled_key(table, also)
+    return {"options": ("jsonb", json.dumps(chosen, default=str))} if chosen else {}
 
 
 @lru_cache(maxsize=64)

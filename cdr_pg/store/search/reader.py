@@ -95,7 +95,8 @@ class Reader(ABC):
         self, id: Any, weights: WeightsLike, limit: int | None, options: SearchOptions
     ) -> Steps[list[Hit]]:
         query = yield from self.stored_query(id)
-        return (yield from self.search(query, weights, limit, options))
+        question = self.question(query, weights, options.get("shares"))
+        return (yield from self._find("search", question, limit, options, also=id))
 
     def search_many(
         self, queries: VectorsLike, weights: WeightsLike, limit: int | None, options: BatchOptions
@@ -208,9 +209,16 @@ class Reader(ABC):
         return json.dumps(spelled, default=str)
 
     def _find(
-        self, function: str, question: Arguments, limit: int | None, options: SearchOptions
+        self,
+        function: str,
+        question: Arguments,
+        limit: int | None,
+        options: SearchOptions,
+        also: Any = None,
     ) -> Steps[list[Hit]]:
         arguments = self.search_arguments(limit, options) | question
+        if also is not None:
+            arguments |= packed(self.table, options, also)
         [rows] = yield [hits.statement(function, arguments)]
         found = self._hits(rows, function, question, options)
         if options.get("filter") or options.get("group_by"):
