@@ -113,6 +113,8 @@ def test_a_view_is_searched_by_the_key_that_it_is_given(shared_db, items):
     second = view.search(ROWS[7], WEIGHTS, 2, after=first[-1])
     assert ids(first + second) == [divmod(n, 10) for n in expected(7, 4)[0]]
     assert sum(second[0].parts.values()) == pytest.approx(second[0].distance ** 2, rel=1e-4)
+    with pytest.raises(ConflictError, match="call learn on its table"):
+        view.recommend([(0, 7)])
     with pytest.raises(ConflictError, match=r'is a view .* key="id"'):
         shared_db.column("shown", "embedding")
     with pytest.raises(InvalidInputError, match='no column "di"'):

@@ -192,6 +192,11 @@ class Reader(ABC):
         return self._spelling.check(filters, group_by, self.filters_metadata_first, seen)
 
     def _examples(self, liked: Any, disliked: Any, query: VectorsLike) -> Arguments:
+        if self.table.given_key:
+            raise ConflictError(
+                f"learning needs a table with its own key, and {self.table.name} has none;"
+                " call learn on its table, and search here with that query and those weights"
+            )
         arguments: Arguments = {
             "liked": ("jsonb", self._ids_json(liked, "liked")),
             "disliked": ("jsonb", self._ids_json(disliked, "disliked")),
