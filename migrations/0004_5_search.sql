@@ -24,10 +24,10 @@ BEGIN
     PERFORM set_config('client_min_messages', 'warning', true);
     DROP TYPE cdr._trial, cdr._outcome, cdr._hit, cdr._routes, cdr._aimed, cdr._effort, cdr._horizon, cdr._request,
         cdr._options CASCADE;
+    -- Their arguments or results change.
+    DROP FUNCTION IF EXISTS cdr._kind_of_weights, cdr._measure_kinds;
     PERFORM set_config('client_min_messages', level, true);
 END $drop$;
--- Their results change.
-DROP FUNCTION IF EXISTS cdr._kind_of_weights, cdr._nearest_other;
 
 DELETE FROM cdr._descriptions;
 ALTER TYPE cdr._calibration
