@@ -74,6 +74,7 @@ CREATE TYPE cdr._request AS (
     estimated boolean,
     score text,                             -- the rest is SQL; NULL if the query asks for nothing
     safe_score text,                        -- where `score` can leave float32's range, a form that cannot
+    walked_score text,                      -- beside text fields, the distance in the others
     outputs text,
     data text,
     condition text,

@@ -56,7 +56,7 @@ BEGIN
 END $$;
 
 -- The plan, with the rows that a space lists for the query's rare labels and words, and the row that the
--- caller wants scored in any case. The list reaches as deep as the walks, or else to a given distance.
+-- caller wants scored in any case. The list grows with the walks, or else reaches to a given distance.
 CREATE OR REPLACE FUNCTION cdr._with_lists(plan cdr._plan, target cdr._target, request cdr._request, reach double precision)
 RETURNS cdr._plan
 LANGUAGE plpgsql STABLE PARALLEL UNSAFE AS $$
@@ -73,7 +73,7 @@ BEGIN
     IF request.lists IS NULL THEN
         RETURN plan;
     END IF;
-    listed := cdr._listed_rows(request.lists, plan.width, reach);
+    listed := cdr._listed_rows(request.lists, plan.width / CASE WHEN plan.walks IS NULL THEN 1 ELSE 4 END + 1, reach);
     -- A row at the floor itself may be unlisted.
     plan.floor := sqrt(nullif(listed.floor, 0)) * (1 - 1e-9);
     plan.routes := plan.routes || ROW('list', '(' || coalesce(listed.condition, 'false') || ')', NULL, NULL)::cdr._route;

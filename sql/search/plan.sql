@@ -82,8 +82,7 @@ BEGIN
         'about %s rows are quicker to scan than to search for %s candidates');
 END $$;
 
--- How far past the end of the results the walks went, as a part of that distance. What the lists' floor
--- adds to every other row is no distance that a walk can see, and is left out.
+-- How far past the end of the results the walks went, as a part of that distance.
 CREATE OR REPLACE FUNCTION cdr._margin_reached(plan cdr._plan, outcome cdr._outcome)
 RETURNS double precision
 LANGUAGE sql IMMUTABLE PARALLEL SAFE
@@ -92,7 +91,7 @@ RETURN CASE
     WHEN outcome.frontier * outcome.frontier - outcome.cut * outcome.cut <= plan.resolution * plan.resolution
         AND outcome.cut >= 0 THEN 0
     WHEN outcome.cut = 0 THEN float8 'Infinity'
-    ELSE (outcome.frontier - outcome.cut) / (abs(outcome.cut) - coalesce(plan.floor * plan.floor / outcome.cut, 0))
+    ELSE (outcome.frontier - outcome.cut) / abs(outcome.cut)
 END;
 
 -- The one rule: an outcome is settled when no unread row is likely to lie before the end of its results.
@@ -104,13 +103,21 @@ CREATE OR REPLACE FUNCTION cdr._is_settled(plan cdr._plan, outcome cdr._outcome,
 RETURNS boolean
 LANGUAGE plpgsql IMMUTABLE PARALLEL SAFE AS $$
 BEGIN
-    RETURN plan.routes IS NULL OR plan.path = 'scan' OR coalesce(
-        (outcome.unread IS NULL OR outcome.cut < outcome.unread) AND (
-            outcome.cut <= plan.floor
-            OR outcome.walked >= plan.walks * plan.least_rows / 2 AND (
-                cdr._margin_reached(plan, outcome) > plan.margin
-                -- Hardly more candidates than results leave no room to look past them.
-                OR options.candidates < 2 * options.wanted AND outcome.frontier >= outcome.cut)),
+    IF plan.routes IS NULL OR plan.path = 'scan' THEN
+        RETURN true;
+    ELSIF (outcome.unread IS NULL OR outcome.cut < outcome.unread) IS NOT TRUE THEN
+        RETURN false;
+    ELSIF outcome.cut <= plan.floor THEN
+        RETURN true;
+    ELSIF plan.floor > 0 THEN
+        -- Words add the floor to every unlisted row, so a walk need only go past what is left.
+        outcome.cut := sqrt(outcome.cut ^ 2 - plan.floor ^ 2);
+    END IF;
+    RETURN coalesce(
+        outcome.walked >= plan.walks * plan.least_rows / 2 AND (
+            cdr._margin_reached(plan, outcome) > plan.margin
+            -- Hardly more candidates than results leave no room to look past them.
+            OR options.candidates < 2 * options.wanted AND outcome.frontier >= outcome.cut),
         false);
 END $$;
 

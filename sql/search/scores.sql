@@ -20,6 +20,7 @@ BEGIN
     request.is_bound := aimed.is_bound;
     request.point_function := aimed.point_function;
     request.lists := aimed.lists;
+    request.walked_score := aimed.walked_score;
     request.row_cost := aimed.row_cost;
     request.least_candidates := greatest(aimed.least_candidates, CASE WHEN NOT aimed.is_bound THEN cdr._rough_walk() END);
     request.obstacle := aimed.obstacle;

@@ -21,13 +21,20 @@ CREATE OR REPLACE FUNCTION cdr._route_sql(target cdr._target, request cdr._reque
 RETURNS text
 LANGUAGE plpgsql STABLE PARALLEL SAFE AS $$
 DECLARE
+    seen text := 'cdr_score';
     beyond text;
     rows text;
 BEGIN
+    -- A walk sees no words, so it tells only how far an unread row is in the other fields.
+    IF request.walked_score IS NOT NULL THEN
+        seen := 'cdr_seen';
+        request.outputs := format('%s, %s AS cdr_seen',
+            request.outputs, CASE route.kind WHEN 'walk' THEN request.walked_score ELSE 'NULL::float8' END);
+    END IF;
     IF route.kind = 'walk' THEN
         -- Someone who names candidates takes their order as it comes.
-        beyond := CASE WHEN (request.options).candidates IS NULL
-            THEN 'CASE WHEN ntile(4) OVER () = 4 THEN cdr_score END' ELSE 'max(cdr_score) OVER ()' END;
+        beyond := format(CASE WHEN (request.options).candidates IS NULL
+            THEN 'CASE WHEN ntile(4) OVER () = 4 THEN %s END' ELSE 'max(%s) OVER ()' END, seen);
         -- ORDER BY … LIMIT computes the index's expression again for each row. From PostgreSQL 16 on, an
         -- ordered aggregate does not. It reads the walk to its end, and the rows are found again by address.
         IF plan.width <= cdr._widest_walk() AND target.is_one_heap
@@ -44,7 +51,9 @@ BEGIN
     ELSIF route.kind = 'ties' THEN
         route.ordering := array_to_string(target.keys, ', ');
         route.row_limit := CASE WHEN cdr._is_first_page(request.options) THEN (request.options).wanted ELSE plan.width END;
+        -- Without a condition, every unread row ties with these at the very end, so full results need no more.
         beyond := CASE WHEN NOT cdr._is_first_page(request.options)
+                AND (route.condition IS NOT NULL OR (request.options).radius IS NOT NULL)
             THEN format('CASE WHEN row_number() OVER () = %s THEN cdr_score END', route.row_limit) END;
     ELSIF route.row_limit IS NOT NULL THEN
         beyond := format('CASE WHEN row_number() OVER () = %s THEN 0::float8 END', route.row_limit);

@@ -38,21 +38,20 @@ CREATE OR REPLACE FUNCTION cdr._listed_rows(
     OUT condition text, OUT floor double precision, OUT is_flat boolean)
 LANGUAGE plpgsql STABLE PARALLEL SAFE AS $$
 DECLARE
-    is_beside_walk boolean := lists -> 'is_beside_walk';
     wanted double precision;
     list cdr._word_list;
     listed record;
 BEGIN
     condition := lists ->> 'labels';
     floor := 0;
-    is_flat := NOT is_beside_walk;
+    is_flat := lists -> 'is_beside_walk' = 'false';
     FOR place IN 0 .. coalesce(jsonb_array_length(lists -> 'words'), 0) - 1 LOOP
         IF reach IS NOT NULL AND wanted IS NULL THEN
             SELECT 1 - 1e-9 - cdr._term(cdr._within(reach + 1e-140, 1e150), 1 / sqrt(sum(cdr._term(1, gain, 1e150))), 1)
             INTO wanted FROM jsonb_populate_recordset(list, lists -> 'words');
         END IF;
         list := jsonb_populate_record(list, lists -> 'words' -> place);
-        listed := cdr._listed_by_words(list, depth, wanted, is_beside_walk);
+        listed := cdr._listed_by_words(list, depth, wanted);
         condition := concat_ws(' OR ', condition, listed.condition);
         floor := floor + cdr._term(sqrt(1 - listed.unlisted), list.gain, list.most);
         -- Under a cap, listed rows could tie with the others.

@@ -56,7 +56,7 @@ END $$;
 -- The SQL holds the query as literals.
 CREATE OR REPLACE FUNCTION cdr._aim_in_space(
     table_name regclass, name text, outline jsonb, query jsonb, weights jsonb, shares jsonb,
-    OUT score text, OUT parts text, OUT rare_rows text, OUT point_function text,
+    OUT score text, OUT parts text, OUT point_function text,
     OUT points vector[], OUT gains vector[], OUT is_bound boolean,
     OUT least_candidates integer, OUT obstacle text, OUT lists jsonb, OUT row_cost double precision,
     OUT is_blank boolean, OUT walked_score text)
@@ -65,18 +65,17 @@ DECLARE
     -- Four times the usual ten results, so that they come early enough for a walk to be trusted.
     candidates_per_fold CONSTANT integer := 40;
     prepared record := cdr._prepare_query(table_name, name, outline, query, weights, shares, for_walk => true);
+    rare_rows text := prepared.rare_rows;
 BEGIN
     -- A walk needs some weight, even if the query has only rare labels.
     IF prepared.rare_rows IS NOT NULL AND 0 = ALL (prepared.gains) THEN
-        rare_rows := prepared.rare_rows;
         prepared := cdr._prepare_query(table_name, name, outline, query, weights, shares, for_walk => false);
     END IF;
     is_blank := prepared.score IS NULL;
-    score := coalesce(prepared.score, 'NULL::pg_catalog.float8');
+    score := prepared.score;
     parts := prepared.parts;
     walked_score := prepared.walked_score;
     row_cost := prepared.row_cost;
-    rare_rows := coalesce(prepared.rare_rows, rare_rows);
     point_function := prepared.point_function;
     least_candidates := candidates_per_fold * prepared.folds;
     is_bound := false;

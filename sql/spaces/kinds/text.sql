@@ -333,25 +333,21 @@ END $$;
 -- The rows whose score, 1 − d², is above `unlisted`, and some others. That is the score `wanted` if one is
 -- given, and otherwise such that about `depth` rows are listed.
 CREATE OR REPLACE FUNCTION cdr._listed_by_words(
-    list cdr._word_list, depth integer, wanted double precision, is_beside_walk boolean,
+    list cdr._word_list, depth integer, wanted double precision,
     OUT condition text, OUT unlisted double precision)
 LANGUAGE plpgsql IMMUTABLE PARALLEL SAFE AS $$
 DECLARE
     -- The tsquery grows quickly with its words. The commoner ones are taken to be in every row, at full strength.
     most_words CONSTANT integer := 16;
-    -- Beside a walk, so is a word that has little say and is this many times commoner than the rows to list.
-    too_common CONSTANT integer := 50;
     rates double precision[];
-    taken integer := 0;
+    taken integer := least(cardinality(list.words), most_words);
     rare integer := 0;
     rows double precision := 0;
     said double precision := 0;
     need double precision;
     reaching text;
 BEGIN
-    FOR place IN 1 .. least(cardinality(list.words), most_words) LOOP
-        EXIT WHEN is_beside_walk AND wanted IS NULL AND said > 0.5 AND list.counts[place] > too_common * depth::bigint;
-        taken := place;
+    FOR place IN 1 .. taken LOOP
         rates[place] := list.counts[place] / list.rows;
         said := said + list.shares[place];
         rows := rows + list.counts[place];
@@ -370,7 +366,7 @@ BEGIN
             list.words[:taken], rates, list.shares[:taken], list.frequencies, said, need - 1e-12, list.rows);
     END IF;
     IF (need > 1e-9) IS NOT TRUE OR reaching = '' THEN
-        IF wanted IS NOT NULL OR rare = taken THEN
+        IF wanted IS NOT NULL OR (SELECT sum(count) FROM unnest(list.counts) AS count) <= depth THEN
             taken := cardinality(list.words);
             unlisted := 0;
         END IF;
