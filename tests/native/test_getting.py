@@ -105,6 +105,8 @@ def test_a_folder_and_a_dump_that_reach_a_machine_without_a_compiler(
         assert_whole(db.connection)
         with pytest.raises(psycopg.errors.UndefinedFile, match="cdr_native"):
             db.connection.execute(WRITE, [text(ROWS[1])])
+        with pytest.raises(cdr_pg.ServerError, match=r"No data is lost.*install --portable"):
+            db._session.write("UPDATE items SET embedding = $1::vector", text(ROWS[1]))
         assert "cdr-pg install --portable" in db.doctor()[0].remedy
         db.install(portable=True)
         assert "CREATE INDEX walk ON" in caplog.text
