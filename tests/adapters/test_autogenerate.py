@@ -94,6 +94,10 @@ class History:
         self.connection.execute(table.insert(), rows)
         self.connection.commit()
 
+    def install_native(self):
+        needs(has_native(self.driver), "the server lacks cdr_native")
+        self.run("op.cdr_install_native()")
+
     def sql(self, statement):
         result = self.connection.exec_driver_sql(statement)
         return result.all() if result.returns_rows else None
@@ -153,7 +157,11 @@ def test_an_index_on_a_plain_column_is_added_changed_and_removed(history):
     history.assert_searchable()
 
 
-def test_an_index_becomes_compact_and_ordinary_again(history):
+@pytest.mark.parametrize("native", [False, True])
+def test_an_index_becomes_compact_and_ordinary_again(history, native):
+    if native:
+        history.install_native()
+
     def choosing(compact):
         return model(weighted(compact=compact), kind=VECTOR(64))
 
@@ -166,8 +174,7 @@ def test_an_index_becomes_compact_and_ordinary_again(history):
 
 
 def test_an_index_goes_from_native_to_portable_and_back(history):
-    needs(has_native(history.driver), "the server lacks cdr_native")
-    history.run("op.cdr_install_native()")
+    history.install_native()
 
     def choosing(portable):
         options = {"field_graphs": True, "portable": portable}
@@ -202,12 +209,15 @@ def test_text_a_model_and_the_column_that_embed_adds_are_no_difference(history):
     cdr_pg.register_model("ones", lambda texts: np.ones((len(texts), 8)))
     words = {"kind": "text", "column": "price", "language": "english"}
     meaning = {"kind": "l2", "of": "price", "model": "ones"}
-    table = model(space({"words": words, "price": "text", "embedding": meaning}), price=sa.Text)
+    table = model(
+        space({"words": words, "price": "text", "embedding": meaning}, index=True), price=sa.Text
+    )
     history.start(table)
     history.connection.commit()
     with cdr_pg.connect(history.dsn) as db:
         assert db.space("t", "alike").embed() == len(ROWS)
     history.assert_matches(table)
+    history.migrate(model(space({"price": "text"}, index=True), price=sa.Text))
 
 
 def test_an_index_that_is_compact_for_its_width_is_no_difference(history):

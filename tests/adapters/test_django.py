@@ -302,6 +302,13 @@ def test_metric_per_group_and_diversity():
     assert ids(near(cheap, diversity=0.5, limit=6)[3:]) == expected[3:]
 
 
+def test_the_count_is_that_of_the_rows_under_any_metric():
+    Item.objects.filter(pk=1).update(embedding=[0] * 6)
+    for metric in "l2", "l1", "cosine", "ip":
+        found = near(Item.objects.filter(pk__lt=5), metric=metric)
+        assert found.count() == len(found[:9]) == len(found)
+
+
 def test_a_space_by_values_or_by_an_object():
     cheap, weights = Item.objects.filter(price__lt=500), {"price": 2}
     some = {"price": 250, "brand": Brand.objects.get(pk=3)}
