@@ -88,6 +88,11 @@ def minilm() -> Dataset:
     return _split("MiniLM text", sources.noun_sentence_embeddings(), 40_000, fields)
 
 
+def chunks() -> Dataset:
+    """Documents cut into overlapping chunks, which form tight clusters."""
+    return _split("Chunked text", sources.chunk_embeddings(20_000, QUERIES), 20_000, None)
+
+
 def wide() -> Dataset:
     """Three unrelated fields, each of which is a whole row of `minilm`. Queries use other nouns."""
     rng, vectors = np.random.default_rng(0), sources.noun_sentence_embeddings()

@@ -22,6 +22,8 @@ TRANSFORMER_DIMS = 384
 MOST_TOKENS = 128
 TEXTS_IN_A_BATCH = 64
 PATCH_SIDE = 16
+PYTHON_DOCS = Path("/usr/share/doc/python3.11/html/_sources")
+WORDS_IN_A_CHUNK, WORDS_IN_A_QUERY = 40, 12
 
 
 def _require(path: Path, package: str) -> Path:
@@ -91,17 +93,22 @@ def embed_by_transformer(texts: list[str]) -> NDArray[np.float32]:
     return vectors[places]
 
 
-def _embedded_nouns(
-    name: str, nouns: int, model: Callable[[list[str]], NDArray[np.float32]]
-) -> NDArray[np.float32]:
-    """One row for each noun, with its four fields side by side. It is kept in `CACHE`."""
-    path = CACHE / f"{name}-{nouns}.npy"
+def cached(name: str, compute: Callable[[], NDArray[np.float32]]) -> NDArray[np.float32]:
+    path = CACHE / f"{name}.npy"
     if not path.exists():
         CACHE.mkdir(parents=True, exist_ok=True)
         unfinished = path.with_suffix(f".{os.getpid()}.npy")
-        np.save(unfinished, model(_noun_texts()[: nouns * len(NOUN_FIELDS)]).reshape(nouns, -1))
+        np.save(unfinished, compute())
         unfinished.replace(path)
     return np.load(path)
+
+
+def _embedded_nouns(
+    name: str, nouns: int, model: Callable[[list[str]], NDArray[np.float32]]
+) -> NDArray[np.float32]:
+    """One row for each noun, with its four fields side by side."""
+    count = nouns * len(NOUN_FIELDS)
+    return cached(f"{name}-{nouns}", lambda: model(_noun_texts()[:count]).reshape(nouns, -1))
 
 
 def noun_embeddings() -> NDArray[np.float32]:
@@ -111,6 +118,35 @@ def noun_embeddings() -> NDArray[np.float32]:
 def noun_sentence_embeddings() -> NDArray[np.float32]:
     name = TRANSFORMER.partition("/")[2]
     return _embedded_nouns(name, NOUNS_FOR_TRANSFORMER, embed_by_transformer)
+
+
+def _documents() -> list[list[str]]:
+    """The words of each page of Python's manual, without its code, tables and markup."""
+    documents = []
+    for path in sorted(_require(PYTHON_DOCS, "python3.11-doc").rglob("*.rst.txt")):
+        text = re.sub(r":[\w:]+:`[~!]?|[`*]", "", path.read_text())
+        paragraphs = (paragraph.split() for paragraph in text.split("\n\n"))
+        prose = (p for p in paragraphs if sum(map(str.isalpha, p)) > max(8, 0.7 * len(p)))
+        documents.append([word for paragraph in prose for word in paragraph])
+    return documents
+
+
+def chunk_embeddings(chunks: int, queries: int) -> NDArray[np.float32]:
+    """Chunks that overlap by half, page after page, and then short passages of those pages."""
+
+    def compute() -> NDArray[np.float32]:
+        rng, documents = np.random.default_rng(0), _documents()
+        pieces = [
+            documents[number][start : start + WORDS_IN_A_CHUNK]
+            for number in rng.permutation(len(documents))
+            for start in range(0, len(documents[number]) - WORDS_IN_A_CHUNK, WORDS_IN_A_CHUNK // 2)
+        ][:chunks]
+        starts = rng.integers(WORDS_IN_A_CHUNK - WORDS_IN_A_QUERY, size=queries)
+        chosen = zip(rng.choice(len(pieces), queries, replace=False), starts, strict=True)
+        passages = [pieces[number][start : start + WORDS_IN_A_QUERY] for number, start in chosen]
+        return embed_by_transformer([" ".join(words) for words in pieces + passages])
+
+    return cached(f"chunks-{chunks}-{queries}", compute)
 
 
 def photo_patches(offset: int) -> NDArray[np.float32]:
