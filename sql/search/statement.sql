@@ -84,7 +84,8 @@ BEGIN
         'SELECT %4$s * FROM %5$s WHERE %6$s ORDER BY cdr_score, %1$s LIMIT %7$s) AS cdr_best)',
         keys, request.data, CASE WHEN (request.options).group_by IS NULL THEN 'NULL' ELSE 'cdr_group' END,
         CASE WHEN may_repeat THEN 'DISTINCT ON (cdr_score, ' || keys || ')' END, rows,
-        concat_ws(' AND ', 'true', request.after, 'cdr_score <= ' || quote_literal((request.options).radius) || '::float8'),
+        concat_ws(' AND ', 'true', request.after,
+            'cdr_score <= ' || quote_literal(nullif((request.options).radius, 'Infinity')) || '::float8'),
         coalesce((request.options).wanted, 1000001));
 END $$;
 
