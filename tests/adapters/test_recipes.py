@@ -130,7 +130,8 @@ def test_the_retriever_on_a_space(dsn):
 def node_folder(tmp_path_factory):
     needs(shutil.which("npm"), "needs Node.js and npm")
     folder = tmp_path_factory.mktemp("node")
-    options = "--prefix", folder, "--no-audit", "--no-fund"
+    # Otherwise npm looks up each of Drizzle's many optional peers.
+    options = "--prefix", folder, "--no-audit", "--no-fund", "--legacy-peer-deps"
     subprocess.run(["npm", "install", *options, "pg@8", "drizzle-orm@0.45"], check=True)
     return folder
 
