@@ -25,7 +25,7 @@ SELECT relation::text, schema, relname, name, visible, prepared,
     (SELECT round(sum(pg_total_relation_size(part)) / 1e6, 1)::float8 FROM (
         SELECT relation UNION SELECT relid FROM pg_partition_tree(relation)) AS parts (part))
 FROM ({opening.SEARCHABLES}) AS found
-WHERE relname = coalesce($1, relname) ORDER BY 1, 4
+WHERE relname = coalesce($1, relname) AND relkind NOT IN ('v', 'f') ORDER BY 1, 4
 """
 # A field of too few values is not fitted, and is measured anew for each search.
 _SPACE_SPREADS = """

@@ -25,11 +25,11 @@ WITH prepared (relation, name) AS (
     WHERE typname IN ('vector', 'halfvec', 'sparsevec', '_float4') AND NOT attisdropped
     EXCEPT TABLE sketches
 )
-SELECT relation, nspname::text AS schema, relname::text, name,
+SELECT relation, nspname::text AS schema, relname::text, name, relkind,
     pg_table_is_visible(relation) AS visible, (relation, name) IN (TABLE prepared) AS prepared
 FROM (TABLE prepared UNION TABLE vectors) AS found
 JOIN pg_class c ON c.oid = relation JOIN pg_namespace n ON n.oid = relnamespace
-WHERE relkind IN ('r', 'p', 'm', 'v') AND nspname NOT IN ('cdr', 'pg_catalog')
+WHERE relkind IN ('r', 'p', 'm', 'v', 'f') AND nspname NOT IN ('cdr', 'pg_catalog')
     AND has_schema_privilege(n.oid, 'USAGE') AND has_table_privilege(c.oid, 'SELECT')
 """
 
@@ -48,12 +48,14 @@ def target(db: Database, options: Namespace) -> Searchable:
     plain = not (options.column or options.schema or fields or key)
     if plain and options.name in db.list_collections():
         return db.collection(options.name)
+    keyless = "SELECT relkind IN ('v', 'f') FROM pg_class WHERE oid = to_regclass($1)"
+    table = quote(options.schema, check_name("table", options.name))
+    if not key and db._session.value(keyless, table):
+        raise InvalidInputError(
+            f"{options.name} is a view or a foreign table; to search it, name its key with --key"
+        )
     column = options.column or _only_choice(db, options)
-    found = db.column(options.name, column, schema=options.schema, fields=fields, key=key)
-    is_view = "SELECT relkind = 'v' FROM pg_class WHERE oid = $1::regclass"
-    if not found.key_columns and db._session.value(is_view, found._table.name):
-        raise InvalidInputError(f"{options.name} is a view; name its key column with --key")
-    return found
+    return db.column(options.name, column, schema=options.schema, fields=fields, key=key)
 
 
 def _only_choice(db: Database, options: Namespace) -> str:
