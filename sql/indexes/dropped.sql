@@ -64,7 +64,7 @@ BEGIN
                 'source', CASE WHEN frame !~ '_frame"?$' THEN source END,
                 'dims', CASE WHEN source = 'originals' THEN dims END,
                 'm', m, 'ef_construction', ef_construction, 'field_graphs', nullif(field_graphs, false),
-                'compact', nullif(compact, false), 'portable', nullif(to_jsonb(i) -> 'portable', 'false')))
+                'compact', nullif(compact, false), 'portable', nullif(portable, false)))
             FROM cdr.indexes i, cdr._has_column(i.table_name, column_name) AS is_column
             WHERE i.table_name = _record_definitions.table_name AND column_name IS NOT NULL
             UNION SELECT entry FROM cdr._dropped_indexes(table_name) ORDER BY 1)));

@@ -73,9 +73,9 @@ BEGIN
         layout := index.layout;
         arguments := format('%L, %L', target.table_sql, name)
             || CASE WHEN target.any_width THEN ', dims => ' || layout.dims ELSE '' END;
-        arguments := arguments || coalesce((
+        arguments := concat(arguments, (
             SELECT ', portable => true' FROM cdr.indexes i
-            WHERE i.table_name = target.relation AND index_name = index.members[1] AND to_jsonb(i) -> 'portable' = 'true'), '');
+            WHERE i.table_name = target.relation AND index_name = index.members[1] AND portable));
         remedy := format('SELECT cdr.create_index(%s);', arguments);
         problem := CASE
             WHEN NOT index.complete THEN 'an index build was interrupted'
@@ -138,4 +138,5 @@ BEGIN
             RETURN NEXT;
         END IF;
     END LOOP;
+    RETURN QUERY SELECT * FROM cdr._unused_findings(table_name, name);
 END $$;
