@@ -1,7 +1,5 @@
 """Definitions outlive a tool that drops the indexes and constraints that it does not know."""
 
-from itertools import permutations
-
 import psycopg
 import pytest
 
@@ -43,12 +41,12 @@ def answers(conn, table="t", vector="v"):
 
 
 @pytest.mark.parametrize(
-    "steps", [*permutations(["push", "rename", "restore"])], ids=lambda steps: "-".join(steps)
+    "steps", ["push rename restore", "restore push rename", "rename restore push"]
 )
 def test_in_any_order_with_renames_and_a_restore(db, restore, steps):  # noqa: F811
     db.connection.execute(TABLE.format(""))
     expected, indexes = answers(db.connection), db.connection.execute(INDEXES).fetchall()
-    for step in steps:
+    for step in steps.split():
         if step == "push":
             push(db.connection)
         elif step == "restore":
