@@ -36,7 +36,8 @@ ALTER TYPE cdr._calibration
     DROP ATTRIBUTE flatness,
     DROP ATTRIBUTE rerank,
     ADD ATTRIBUTE margins double precision[],   -- for each effort; NULL before format 4
-    ADD ATTRIBUTE margin double precision;      -- for the default recall
+    ADD ATTRIBUTE margin double precision,      -- for the default recall
+    ADD ATTRIBUTE horizon double precision;     -- the contrast that one trial in ten passed
 
 -- The arguments of cdr.search, but for the query and its weights.
 CREATE TYPE cdr._options AS (
@@ -84,7 +85,8 @@ CREATE TYPE cdr._request AS (
 -- How hard a graph is searched for ten rows.
 CREATE TYPE cdr._effort AS (
     walk integer,                           -- NULL if no walk is enough
-    margin double precision,                -- see cdr._is_settled
+    margin double precision,                -- these two are for cdr._is_settled
+    horizon double precision,
     pull double precision                   -- see cdr._aim_at
 );
 
@@ -109,7 +111,9 @@ CREATE TYPE cdr._plan AS (
     width integer,                          -- of each walk
     share double precision,                 -- of a walk's rows that are expected to pass the filter
     least_rows integer,                     -- that each walk must give
-    margin double precision,                -- this and the next two are for cdr._is_settled
+    margin double precision,                -- this and the next four are for cdr._is_settled
+    horizon double precision,
+    remoteness double precision,            -- the query's weighted distance from the centre of the data
     resolution double precision,
     floor double precision,                 -- every row up to this distance is on a route
     spent double precision                  -- the cost of this plan, and of those that it widens

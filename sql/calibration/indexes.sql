@@ -79,11 +79,11 @@ CREATE OR REPLACE FUNCTION cdr._choose_field_graphs(table_name regclass, name te
 RETURNS void
 LANGUAGE plpgsql VOLATILE PARALLEL UNSAFE AS $$
 DECLARE
-    -- Two graphs typically need a walk of 100 each. A joint graph that needs more than both also
-    -- loses a few queries altogether, for which calibration would then widen every walk tenfold.
-    acceptable_walk constant integer := 200;
     named record := cdr._named_index(table_name, name, function);
     index cdr._index := named.index;
+    -- Field graphs double or triple the index, so they must save a walk of more than a few milliseconds. A joint
+    -- graph that needs one also loses a few queries altogether, for which every walk would be widened tenfold.
+    acceptable_walk constant integer := least(400, 2200 / cdr._step_cost(index.form, (index.layout).dims));
     is_enough boolean;
 BEGIN
     index.layout.graphs := (index.layout).graphs[:1];

@@ -47,10 +47,10 @@ BEGIN
     RETURN CASE WHEN cardinality(trials) > 0 THEN cdr._with_exact_bounds(target, trials) END;
 END $$;
 
--- What one plan does for each of some trials: the share of its neighbours that it misses, and its margin.
+-- What one plan does for each of some trials: the share of its neighbours that it misses, its margin and contrast.
 CREATE OR REPLACE FUNCTION cdr._try(
     target cdr._target, index cdr._index, trials cdr._trial[], width integer, pull double precision)
-RETURNS TABLE (miss double precision, margin double precision)
+RETURNS TABLE (miss double precision, margin double precision, contrast double precision)
 LANGUAGE plpgsql VOLATILE PARALLEL UNSAFE AS $$
 DECLARE
     trial cdr._trial;
@@ -61,7 +61,8 @@ BEGIN
         plan := cdr._trial_plan(target, index, trial.request, trial.graphs, width, pull);
         outcome := cdr._run_plan(target, trial.request, plan);
         RETURN QUERY
-            SELECT 1 - count(*) / 10::double precision, coalesce(cdr._margin_reached(plan, outcome), 0)
+            SELECT 1 - count(*) / 10::double precision, coalesce(cdr._margin_reached(plan, outcome), 0),
+                cdr._contrast(plan, outcome, (trial.request).options)
             FROM unnest(outcome.hits) WHERE distance <= trial.bound + 1e-6 * abs(trial.bound);
     END LOOP;
 END $$;
@@ -89,6 +90,9 @@ LANGUAGE plpgsql VOLATILE PARALLEL UNSAFE AS $$
 DECLARE
     -- A walk that goes this far past its results has left their cluster, and more would only rule out other queries.
     enough constant double precision := 0.05;
+    -- A trial lies beside a stored row, whose links lead to its neighbours if the weights are like the graph's.
+    -- New queries then miss about three times as much.
+    flattery constant double precision := CASE WHEN (trials[1]).kind IN ('level', 'scattered', 'one field') THEN 3 ELSE 1 END;
     row_cost double precision := ((trials[1]).request).row_cost;
     result cdr._calibration;
     step record;
@@ -103,15 +107,17 @@ BEGIN
         usual AS (
             SELECT least(enough, coalesce(percentile_disc(0.1) WITHIN GROUP (ORDER BY margin), 0)) AS margin
             FROM tried WHERE margin > 0)
-        SELECT usual.margin, 0.05 / count(*) + CASE WHEN avg((tried.margin < usual.margin)::integer) > 1 / 3.0 THEN avg(miss)
-            ELSE avg(CASE WHEN tried.margin < usual.margin THEN 0 ELSE miss END) END AS miss
+        SELECT usual.margin, percentile_disc(0.9) WITHIN GROUP (ORDER BY contrast) AS horizon,
+            0.05 / count(*) + flattery * CASE WHEN avg((tried.margin < usual.margin)::integer) > 1 / 3.0 THEN avg(miss)
+                ELSE avg(CASE WHEN tried.margin < usual.margin THEN 0 ELSE miss END) END AS miss
         INTO step FROM tried, usual GROUP BY usual.margin;
         result.efforts := result.efforts || width;
         result.walk_misses := result.walk_misses || step.miss;
         result.margins := result.margins || step.margin;
+        result.horizon := step.horizon;
         -- pgvector walks 1,000 wide at most, and then 1,000 more, so the steps stop there.
         width := CASE WHEN width BETWEEN 401 AND 999 THEN 1000 ELSE 2 * width END;
-        EXIT WHEN step.miss <= cdr._default_miss() OR width > widest
+        EXIT WHEN step.miss <= cdr._default_miss() AND width > cdr._least_safe_walk() OR width > widest
             OR cdr._walk_cost(index.form, (target.shape).dims, width, 1, row_cost) > 1.4 * cdr._scan_cost(target.rows, 1, row_cost);
     END LOOP;
     RETURN result;

@@ -87,8 +87,11 @@ EXCEPTION WHEN data_exception THEN
 END $$;
 
 -- The share of neighbours that a search may miss by default.
-CREATE OR REPLACE FUNCTION cdr._default_miss() RETURNS float8 IMMUTABLE PARALLEL SAFE RETURN 0.015;
--- For a calibration that has no margins. Those that have were mostly from 0.01 to 0.04.
+CREATE OR REPLACE FUNCTION cdr._default_miss() RETURNS float8 IMMUTABLE PARALLEL SAFE RETURN 0.02;
+-- A narrower walk now and then loses its way altogether, too rarely for a few dozen trials to show.
+CREATE OR REPLACE FUNCTION cdr._least_safe_walk() RETURNS integer IMMUTABLE PARALLEL SAFE RETURN 44;
+-- For a calibration that has neither. Margins are mostly from 0.01 to 0.05, and contrasts stay below 1.5.
+CREATE OR REPLACE FUNCTION cdr._default_horizon() RETURNS float8 IMMUTABLE PARALLEL SAFE RETURN 1.5;
 CREATE OR REPLACE FUNCTION cdr._default_margin() RETURNS float8 IMMUTABLE PARALLEL SAFE RETURN 0.015;
 
 -- The effort at which misses fall to the share allowed, between two that were tried. A little past
@@ -119,11 +122,13 @@ LANGUAGE plpgsql IMMUTABLE PARALLEL SAFE AS $$
 DECLARE
     allowed double precision := coalesce(1 - recall, cdr._default_miss());
     walk integer := ceil(cdr._effort_for(calibration.efforts, calibration.walk_misses, allowed));
-    step integer := greatest(1, width_bucket(walk, calibration.efforts));
+    step integer;
 BEGIN
-    -- Where the narrowest walk finds more than is asked for, it need not be as sure.
-    RETURN ROW(
-        walk, calibration.margins[step] * least(1, 2 * calibration.walk_misses[step] / allowed), calibration.pull)::cdr._effort;
+    IF walk < cdr._least_safe_walk() * cdr._default_miss() / allowed THEN
+        walk := least(4, cdr._default_miss() / allowed) * cdr._least_safe_walk();
+    END IF;
+    step := greatest(1, width_bucket(walk, calibration.efforts));
+    RETURN ROW(walk, calibration.margins[step], calibration.horizon, calibration.pull)::cdr._effort;
 END $$;
 
 -- The functions that views call are PL/pgSQL. Otherwise Citus would take the views to depend on

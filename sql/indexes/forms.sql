@@ -81,6 +81,21 @@ BEGIN
     END CASE;
 END $$;
 
+-- The weighted distance from a query to the centre of the indexed data.
+CREATE OR REPLACE FUNCTION cdr._remoteness(index cdr._index, probe cdr.query_probe)
+RETURNS double precision
+LANGUAGE plpgsql IMMUTABLE PARALLEL SAFE AS $$
+DECLARE
+    graph cdr.graph_layout := (index.layout).graphs[1];
+BEGIN
+    RETURN probe.cdr_scale * CASE (index.layout).source
+        WHEN 'sketches' THEN cdr._gap(
+            cdr._as_vector(probe.cdr_re, probe.cdr_im), coalesce(graph.center, (index.frame).center),
+            cdr._as_vector(probe.cdr_re_gain, probe.cdr_im_gain))
+        ELSE cdr._gap(cdr._as_vector(probe.cdr_query), graph.center, probe.cdr_exact_gain)
+    END;
+END $$;
+
 -- Only codes follow another metric than l2. Centring keeps the differences that l1 adds up, but no angle.
 CREATE OR REPLACE FUNCTION cdr._follows_metric(index cdr._index, metric text)
 RETURNS boolean

@@ -68,6 +68,12 @@ RETURNS double precision
 LANGUAGE sql IMMUTABLE PARALLEL SAFE
 RETURN vector_norm(subvector(y, start, size)) ^ 2;
 
+-- NULL where float32 might not hold it. No coordinate of a centre is near 0, so no product underflows.
+CREATE OR REPLACE FUNCTION cdr._gap(x vector, center vector, gain vector)
+RETURNS double precision
+LANGUAGE sql IMMUTABLE PARALLEL SAFE
+RETURN CASE WHEN l2_distance(x, center) < 1e18 THEN vector_norm((x - center) * gain) END;
+
 CREATE OR REPLACE FUNCTION cdr._squares(y vector)
 RETURNS vector
 LANGUAGE sql IMMUTABLE PARALLEL SAFE

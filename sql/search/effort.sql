@@ -62,9 +62,9 @@ BEGIN
         share := (weighted[stop] - weighted[before]) / weighted[last];
         CONTINUE WHEN (share >= cdr._dominant_share() AND share > 1.25 * (plain[stop] - plain[before]) / plain[last])
             IS NOT TRUE;
-        -- With all the weight, it needs the joint graph only for the rows that it leaves out.
-        graphs := CASE WHEN share > 0.999 AND graph.repeats = '{}' THEN ARRAY[number] ELSE graphs || number END;
-        kinds[1] := CASE WHEN share >= 0.8 THEN 'one field' ELSE kinds[1] END;
+        -- With nearly all the weight, it needs the joint graph only for the rows that it leaves out.
+        graphs := CASE WHEN share > 0.9 AND graph.repeats = '{}' THEN ARRAY[number] ELSE graphs || number END;
+        kinds[1] := CASE WHEN share > 0.9 THEN 'one field' ELSE kinds[1] END;
     END LOOP;
     -- The trials of regions are as uneven as any region is.
     IF kinds[2] = 'region' AND kinds[1] <> 'focused' THEN
@@ -85,7 +85,7 @@ RETURN CASE
     WHEN kind IN ('uneven', 'one field') THEN 1000
 END;
 
--- The greatest effort that any of these kinds needs; the last one decides the pull.
+-- The greatest effort that any of these kinds needs. The first decides the horizon, and the last the pull.
 CREATE OR REPLACE FUNCTION cdr._effort_for_kinds(
     index cdr._index, rows double precision, recall double precision, kinds text[])
 RETURNS cdr._effort
@@ -103,7 +103,7 @@ BEGIN
         calibration := index.calibrations[coalesce(
             array_position(index.kinds, kind), CASE WHEN kind = 'dominant' THEN array_position(index.kinds, 'region') END)];
         needed := CASE WHEN recall IS NOT NULL THEN cdr._calibrated_effort(calibration, recall)
-            ELSE ROW(calibration.walk, calibration.margin, calibration.pull)::cdr._effort END;
+            ELSE ROW(calibration.walk, calibration.margin, calibration.horizon, calibration.pull)::cdr._effort END;
         -- A calibration on a tenth of the rows says little about today's table.
         IF index.kinds IS NULL OR growth ^ 2 > 10 THEN
             needed.walk := cdr._cautious_walk(index, kind, recall) / growth;
@@ -111,9 +111,11 @@ BEGIN
         END IF;
         effort := ROW(
             greatest(effort.walk, needed.walk * growth),
-            greatest(effort.margin, coalesce(needed.margin, cdr._default_margin())), coalesce(needed.pull, 0.5));
+            greatest(effort.margin, coalesce(needed.margin, cdr._default_margin())),
+            coalesce(effort.horizon, needed.horizon, cdr._default_horizon()), coalesce(needed.pull, 0.5));
         IF needed.walk IS NULL THEN
-            RETURN ROW(NULL::integer, effort.margin, effort.pull)::cdr._effort;
+            effort.walk := NULL;
+            EXIT;
         END IF;
     END LOOP;
     RETURN effort;

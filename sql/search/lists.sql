@@ -66,7 +66,7 @@ DECLARE
 BEGIN
     plan.routes := ARRAY(
         SELECT route FROM unnest(plan.routes) AS route
-        WHERE route.kind = 'walk' OR route.kind = 'ties' AND route.condition IS NOT NULL);
+        WHERE route.kind IN ('walk', 'side') OR route.kind = 'ties' AND route.condition IS NOT NULL);
     IF also IS NOT NULL THEN
         plan.routes := plan.routes || ROW('list', also, NULL, NULL)::cdr._route;
     END IF;

@@ -53,7 +53,7 @@ BEGIN
     IF obstacle IS NOT NULL THEN
         RETURN cdr._scan(obstacle);
     ELSIF (request.probe).cdr_dims IS NULL THEN
-        plan := cdr._at_effort(plan, target, request.options, ROW(20, NULL, NULL));
+        plan := cdr._at_effort(plan, target, request.options, ROW(20, NULL, NULL, NULL));
         plan.reason := 'the index lists every row that can be among the results';
     ELSIF index.box_member IS NOT NULL AND request.is_bound AND (request.options).candidates IS NULL
         AND cdr._box_serves(target, index.layout, request.probe)
@@ -63,7 +63,7 @@ BEGIN
         END IF;
         -- Any rows draw a box that holds the answer, so the walk is short, and has no margin to settle it.
         plan := cdr._with_walks(plan, target, index, request.probe, NULL, '{1}', 1);
-        RETURN CASE WHEN plan.routes IS NULL THEN plan ELSE cdr._at_effort(plan, target, request.options, ROW(30, NULL, NULL)) END;
+        RETURN CASE WHEN plan.routes IS NULL THEN plan ELSE cdr._at_effort(plan, target, request.options, ROW(30, NULL, NULL, NULL)) END;
     ELSIF (request.options).recall = 1 THEN
         RETURN cdr._scan('a recall of 1 was asked for');
     ELSE
@@ -94,11 +94,33 @@ RETURN CASE
     ELSE (outcome.frontier - outcome.cut) / abs(outcome.cut)
 END;
 
+-- The square of the tenth distance, over that of the query's distance from the centre. It is high for a query
+-- that lies between the rows, as their mean does, where a graph offers no way down to its neighbours.
+-- Under another metric than l2, only the query's side of it can be told.
+CREATE OR REPLACE FUNCTION cdr._contrast(plan cdr._plan, outcome cdr._outcome, options cdr._options)
+RETURNS double precision
+LANGUAGE sql IMMUTABLE PARALLEL SAFE
+RETURN (CASE WHEN options.more ? 'metric' THEN 1 ELSE (outcome.hits[least(10, cardinality(outcome.hits))]).distance END
+    / (plan.remoteness + 1e-60)) ^ 2;
+
+-- The width that a walk needs for the contrast that it has met. Up to the horizon, that is what was planned.
+CREATE OR REPLACE FUNCTION cdr._width_for_contrast(plan cdr._plan, outcome cdr._outcome, options cdr._options)
+RETURNS double precision
+LANGUAGE plpgsql IMMUTABLE PARALLEL SAFE AS $$
+DECLARE
+    excess double precision := cdr._contrast(plan, outcome, options) / nullif(plan.horizon, 0);
+BEGIN
+    RETURN CASE WHEN excess > 1 THEN least(
+        plan.least_rows * least(cdr._most_for_contrast(), least(excess, 10) ^ cdr._contrast_power()),
+        greatest(cdr._widest_walk(), 2 * plan.least_rows)) ELSE 0 END;
+END $$;
+
 -- The one rule: an outcome is settled when no unread row is likely to lie before the end of its results.
 --
 -- Below a floor that is certain. A walk must have gone past the end by the plan's margin, which nine trials
 -- in ten reached. It fails that if a filter, groups or earlier pages took its rows, if they tie or come in a poor
--- order, or if they are all about equally far, as they are from the wrong cluster or from between clusters.
+-- order, or if they are all about equally far, as they are from the wrong cluster. And it must
+-- have been at least half as wide as its contrast asks.
 CREATE OR REPLACE FUNCTION cdr._is_settled(plan cdr._plan, outcome cdr._outcome, options cdr._options)
 RETURNS boolean
 LANGUAGE plpgsql IMMUTABLE PARALLEL SAFE AS $$
@@ -114,7 +136,7 @@ BEGIN
         outcome.cut := sqrt(outcome.cut ^ 2 - plan.floor ^ 2);
     END IF;
     RETURN coalesce(
-        outcome.walked >= plan.walks * plan.least_rows / 2 AND (
+        outcome.walked >= plan.walks * plan.least_rows / 2 AND 2 * plan.width >= cdr._width_for_contrast(plan, outcome, options) AND (
             cdr._margin_reached(plan, outcome) > plan.margin
             -- Hardly more candidates than results leave no room to look past them.
             OR options.candidates < 2 * options.wanted AND outcome.frontier >= outcome.cut),
@@ -149,7 +171,8 @@ BEGIN
     END IF;
 
     plan.share := least(1, coalesce((outcome.walked + 0.5) / plan.walks / plan.width, plan.share));
-    plan.width := least(1e9, greatest(plan.width::float8 * cdr._widening(), plan.least_rows / plan.share));
+    plan.width := least(1e9, greatest(plan.width::float8 * cdr._widening(), plan.least_rows / plan.share,
+        cdr._width_for_contrast(plan, outcome, request.options)));
     -- A few rows past its widest walk, pgvector takes twice as long.
     IF plan.width BETWEEN cdr._widest_walk() AND 1.5 * cdr._widest_walk() THEN
         plan.width := cdr._widest_walk();

@@ -15,6 +15,7 @@ END $$;
 --
 --     kind    its rows are                                   an unread row lies beyond
 --     walk    the first in a graph, towards an aim           the last quarter of them, as far as one can tell
+--     side    the same, beside a walk that tells more        (it says nothing)
 --     ties    the first by key of some that score alike      the last of them, unless no more are wanted
 --     list    all that meet a condition, up to a limit       nothing, if the limit was reached
 CREATE OR REPLACE FUNCTION cdr._route_sql(target cdr._target, request cdr._request, plan cdr._plan, route cdr._route)
@@ -31,10 +32,13 @@ BEGIN
         request.outputs := format('%s, %s AS cdr_seen',
             request.outputs, CASE route.kind WHEN 'walk' THEN request.walked_score ELSE 'NULL::float8' END);
     END IF;
-    IF route.kind = 'walk' THEN
+    IF route.kind IN ('walk', 'side') THEN
         -- Someone who names candidates takes their order as it comes.
-        beyond := format(CASE WHEN (request.options).candidates IS NULL
-            THEN 'CASE WHEN ntile(4) OVER () = 4 THEN %s END' ELSE 'max(%s) OVER ()' END, seen);
+        beyond := format(CASE
+            WHEN route.kind = 'side' THEN NULL
+            WHEN (request.options).candidates IS NULL THEN 'CASE WHEN ntile(4) OVER () = 4 THEN %s END'
+            ELSE 'max(%s) OVER ()'
+        END, seen);
         -- ORDER BY … LIMIT computes the index's expression again for each row. From PostgreSQL 16 on, an
         -- ordered aggregate does not. It reads the walk to its end, and the rows are found again by address.
         IF plan.width <= cdr._widest_walk() AND target.is_one_heap
@@ -60,7 +64,7 @@ BEGIN
     END IF;
     RETURN format(
         'SELECT *, %s AS cdr_is_walked, %s AS cdr_beyond FROM (%s) AS cdr_route',
-        (route.kind = 'walk')::text, coalesce(beyond, 'NULL::float8'),
+        (route.kind IN ('walk', 'side'))::text, coalesce(beyond, 'NULL::float8'),
         coalesce(rows, cdr._scored_rows(target, request, route.condition)
             || coalesce(' ORDER BY ' || route.ordering, '') || coalesce(' LIMIT ' || route.row_limit, '')));
 END $$;

@@ -13,6 +13,10 @@ CREATE OR REPLACE FUNCTION cdr._depth_power() RETURNS float8 IMMUTABLE PARALLEL 
 CREATE OR REPLACE FUNCTION cdr._widest_walk() RETURNS integer IMMUTABLE PARALLEL SAFE RETURN 1000;
 -- Each plan is this much wider than the last, so all those before it cost half of it.
 CREATE OR REPLACE FUNCTION cdr._widening() RETURNS integer IMMUTABLE PARALLEL SAFE RETURN 3;
+-- Means of two rows have about 1.5 times the usual contrast and need walks seven times as wide, which is this
+-- power of it. For means of many rows, the factor levels off.
+CREATE OR REPLACE FUNCTION cdr._contrast_power() RETURNS float8 IMMUTABLE PARALLEL SAFE RETURN 5;
+CREATE OR REPLACE FUNCTION cdr._most_for_contrast() RETURNS float8 IMMUTABLE PARALLEL SAFE RETURN 20;
 -- Walks may cost this part of a scan. They read memory at random, and may end in the scan after all.
 CREATE OR REPLACE FUNCTION cdr._worthwhile() RETURNS float8 IMMUTABLE PARALLEL SAFE RETURN 0.6;
 -- With this many exact matches in one walk, the key's index is taken to meet them soon.

@@ -23,7 +23,7 @@ BEGIN
     RETURN NULL;
 END $$;
 
--- The plan, with walks of some graphs towards a probe.
+-- The plan, with walks of some graphs towards a probe. The first graph's walk tells how far they went.
 CREATE OR REPLACE FUNCTION cdr._with_walks(
     plan cdr._plan, target cdr._target, index cdr._index, probe cdr.query_probe, metric text, graphs integer[],
     pull double precision)
@@ -46,6 +46,8 @@ BEGIN
                 pg_get_indexdef(index.repeats_member, 1, false), repeat), NULL, NULL)::cdr._route;
         END LOOP;
     END IF;
+    plan.remoteness := cdr._remoteness(index, probe) / CASE WHEN metric IS NULL THEN 1
+        ELSE probe.cdr_scale * sqrt(cdr._run_square(probe.cdr_exact_gain, 1, probe.cdr_dims)) END;
     FOREACH graph IN ARRAY graphs LOOP
         aimed := cdr._aim_in_graph(target, index, graph, probe, pull);
         ordering := cdr._ordering_sql(
@@ -56,8 +58,9 @@ BEGIN
             plan.resolution := 'Infinity';
         END IF;
         plan.routes := plan.routes || ROW(
-            'walk', CASE WHEN index.partial_members IS NOT NULL
-                THEN cdr._member_condition(index, index.graph_members[graph]) END, ordering, NULL)::cdr._route;
+            CASE WHEN graph = graphs[1] THEN 'walk' ELSE 'side' END,
+            CASE WHEN index.partial_members IS NOT NULL THEN cdr._member_condition(index, index.graph_members[graph]) END,
+            ordering, NULL)::cdr._route;
         plan.aims := plan.aims || ARRAY[aimed.aim, aimed.gain];
         plan.walks := coalesce(plan.walks, 0) + 1;
         plan.resolution := coalesce(plan.resolution, aimed.resolution);
@@ -82,6 +85,7 @@ BEGIN
         ELSE 1::double precision / cdr._widening() END;
     plan.width := rows / plan.share;
     plan.least_rows := rows;
+    plan.horizon := effort.horizon;
     plan.margin := effort.margin / depth ^ (1 - cdr._depth_power());
     RETURN plan;
 END $$;
@@ -95,7 +99,7 @@ DECLARE
     probe cdr.query_probe;
     weights record;
     needed cdr._effort;
-    effort cdr._effort := ROW(request.least_candidates, 0, NULL);
+    effort cdr._effort := ROW(request.least_candidates, 0, NULL, NULL);
     plan cdr._plan;
 BEGIN
     FOREACH probe IN ARRAY request.probe || request.other_probes LOOP
@@ -103,7 +107,7 @@ BEGIN
         needed := cdr._effort_for_kinds(
             index, target.rows, options.recall, array_remove(request.metric || weights.kinds, NULL));
         IF options.candidates IS NOT NULL THEN
-            needed.margin := 0;
+            needed := ROW(NULL, 0, NULL, needed.pull);
         ELSIF needed.walk IS NULL THEN
             RETURN cdr._scan(format(
                 CASE
@@ -113,7 +117,7 @@ BEGIN
                     ELSE 'the weights are too uneven for the plain pgvector index %2$s'
                 END, array_to_string(request.metric || weights.kinds, ', '), index.graph_members[1]::regclass));
         END IF;
-        effort := ROW(greatest(effort.walk, needed.walk), greatest(effort.margin, needed.margin), NULL);
+        effort := ROW(greatest(effort.walk, needed.walk), greatest(effort.margin, needed.margin), needed.horizon, NULL);
         plan := cdr._with_walks(plan, target, index, probe, request.metric, weights.graphs, needed.pull);
         IF plan.routes IS NULL THEN
             RETURN plan;
@@ -126,6 +130,10 @@ BEGIN
             CASE WHEN index.function_id IS NULL THEN 'the plain pgvector index %s is aimed at the scaled query'
                 ELSE 'index %s fits these weights (%s); graphs walked: %s' END,
             index.graph_members[1]::regclass, array_to_string(request.metric || weights.kinds, ', '), plan.walks);
+    END IF;
+    -- A horizon applies only if the score is the distance from the one probe.
+    IF NOT request.is_bound AND request.metric IS NULL OR request.walked_score IS NOT NULL THEN
+        effort.horizon := NULL;
     END IF;
     RETURN cdr._at_effort(plan, target, options, effort);
 END $$;
