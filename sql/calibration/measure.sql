@@ -92,7 +92,8 @@ DECLARE
     enough constant double precision := 0.05;
     -- A trial lies beside a stored row, whose links lead to its neighbours if the weights are like the graph's.
     -- New queries then miss about three times as much.
-    flattery constant double precision := CASE WHEN (trials[1]).kind IN ('level', 'scattered', 'one field') THEN 3 ELSE 1 END;
+    flattery constant double precision := CASE
+        WHEN (trials[1]).kind IN ('uneven', 'dominant', 'focused', 'region', 'mask') THEN 1 ELSE 3 END;
     row_cost double precision := ((trials[1]).request).row_cost;
     result cdr._calibration;
     step record;
@@ -136,7 +137,7 @@ DECLARE
 BEGIN
     FOREACH metric IN ARRAY '{l1, cosine, ip}'::text[] LOOP
         IF families IS NULL AND cdr._follows_metric(index, metric) THEN
-            trials := trials || cdr._new_trials(target, index, queries[:20], '{wide, fields}', metric);
+            trials := trials || cdr._new_trials(target, index, queries[:30], '{wide, fields}', metric);
         END IF;
     END LOOP;
     RETURN QUERY
