@@ -73,7 +73,7 @@ RETURNS cdr._hit[]
 LANGUAGE plpgsql VOLATILE PARALLEL UNSAFE SET extra_float_digits = 1 AS $$
 DECLARE
     group_by text := (request.options).group_by;
-    per_group integer := (request.options).more -> 'per_group';
+    per_group integer := ((request.options).more -> 'per_group')::integer;
     is_plain boolean := EXISTS (
         SELECT FROM pg_catalog.pg_attribute
         WHERE (attrelid, attname) = (target.relation, group_by) AND atttypid NOT IN ('json'::regtype, 'jsonb'::regtype))

@@ -56,7 +56,8 @@ DECLARE
         AND length(btrim(translate(after ->> 'distance', '.', ''), '0')) <= 15;
     last_key text := cdr._key_literals(target, after -> 'data');
 BEGIN
-    IF jsonb_typeof(after -> 'distance') IS DISTINCT FROM 'number' OR last_key IS NULL THEN
+    -- The cosine of a zero vector is NaN, which JSON has as a string.
+    IF (jsonb_typeof(after -> 'distance') = 'number' OR after ->> 'distance' = 'NaN') IS NOT TRUE OR last_key IS NULL THEN
         RAISE invalid_parameter_value USING MESSAGE = format(
             'after must be a row of an earlier result, with its distance and with %s in its data',
             array_to_string(target.keys, ', '));
@@ -110,7 +111,10 @@ BEGIN
     IF options.group_by IS NOT NULL THEN
         request.outputs := request.outputs || ', ' || cdr._group_sql(target, options.group_by) || ' AS cdr_group';
     END IF;
-    IF options.after IS NOT NULL THEN
+    IF options.more ? 'also' AND cdr._key_literals(target, options.more -> 'also') IS NULL THEN
+        RAISE invalid_parameter_value USING MESSAGE = format(
+            'the option also must give a row''s %s', array_to_string(target.keys, ', '));
+    ELSIF options.after IS NOT NULL THEN
         request.after := cdr._after_sql(target, options.after);
     END IF;
     request.condition :=

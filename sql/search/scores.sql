@@ -42,19 +42,24 @@ BEGIN
         FROM (SELECT unnest(x), unnest(p.cdr_query), unnest(p.cdr_squares)) AS s (value, q, square));
 END $$;
 
--- The distance in float32: by cdr_native's operator where it is installed, and else by pgvector's.
+-- The distance by cdr_native's operator where it is installed, and else by pgvector's, which add up in float32.
+-- There a row of extreme length would get a wrong cosine, so it is normalised. A product that overflows is put
+-- first, which has the search made again with the safe score.
 CREATE OR REPLACE FUNCTION cdr._quick_score_sql(target cdr._target, metric text)
 RETURNS text
 LANGUAGE plpgsql STABLE PARALLEL SAFE AS $$
 BEGIN
     RETURN format(
-        CASE WHEN cdr._has_native()
-            THEN '(%s OPERATOR(%s.<@>) %2$s.weighted(cdr._as_vector(($2).cdr_query), ($2).cdr_exact_gain, %4$L::text))'
+        CASE
+            WHEN cdr._has_native()
+                THEN '(%s OPERATOR(%s.<@>) %2$s.weighted(cdr._as_vector(($2).cdr_query), ($2).cdr_exact_gain, %4$L::text))'
+            WHEN metric = 'cosine'
+                THEN '(%2$s.l2_normalize(%1$s OPERATOR(%2$s.*) ($2).cdr_exact_gain) OPERATOR(%2$s.<=>) ($2).cdr_exact_aim)'
+            WHEN metric = 'ip' THEN 'coalesce(nullif(nullif(%s OPERATOR(%s.*) ($2).cdr_exact_gain OPERATOR(%2$s.<#>)'
+                ' ($2).cdr_exact_aim, ''NaN''), ''Infinity''), ''-Infinity'')'
             ELSE '(%s OPERATOR(%s.*) ($2).cdr_exact_gain OPERATOR(%2$s.%s) ($2).cdr_exact_aim)'
         END,
-        target.point, target.vector_schema,
-        CASE metric WHEN 'l1' THEN '<+>' WHEN 'cosine' THEN '<=>' WHEN 'ip' THEN '<#>' ELSE '<->' END,
-        coalesce(metric, 'l2')
+        target.point, target.vector_schema, CASE metric WHEN 'l1' THEN '<+>' ELSE '<->' END, coalesce(metric, 'l2')
     ) || CASE metric WHEN 'cosine' THEN '' WHEN 'ip' THEN ' * ($2).cdr_scale ^ 2' ELSE ' * ($2).cdr_scale' END;
 END $$;
 
