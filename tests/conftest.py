@@ -1,5 +1,6 @@
 """Every database test gets a database of its own, on a real server."""
 
+import os
 import tempfile
 import uuid
 from contextlib import ExitStack
@@ -61,8 +62,11 @@ def admin(request):
 
 
 @pytest.fixture(scope="session", autouse=True)
-def _without_advice_on_an_early_pgvector():
-    """conda-forge's PostgreSQL 17 has one, of which `doctor` would warn in every database."""
+def _without_advice_on_an_early_pgvector(request):
+    """Another server may have one, and `doctor` would say so everywhere. Ours must not."""
+    if not (request.config.getoption("--test-dsn") or os.environ.get("CDR_PG_BIN")):
+        yield
+        return
     doctor = cdr_pg.Database.doctor
 
     def is_on_own_pgvector(db, finding):
@@ -123,9 +127,26 @@ def template(lasting_database):
         return db.connection.info.dbname
 
 
+@pytest.fixture(scope="session")
+def native_template(lasting_database, template):
+    with cdr_pg.connect(lasting_database(template)) as db:
+        _install(db, native=True)
+        return db.connection.info.dbname
+
+
+@pytest.fixture(scope="module")
+def path(request):
+    """Whether `db` and `shared_db` have cdr_native. `both_paths` and `native_path` choose it."""
+    return getattr(request, "param", "portable")
+
+
+def _template_of(request, path):
+    return request.getfixturevalue("native_template" if path == "native" else "template")
+
+
 @pytest.fixture
-def db(new_database, template):
-    with cdr_pg.connect(new_database(template)) as database:
+def db(request, new_database, path):
+    with cdr_pg.connect(new_database(_template_of(request, path))) as database:
         yield database
 
 
@@ -135,8 +156,8 @@ def conn(db):
 
 
 @pytest.fixture(scope="module")
-def shared_db(lasting_database, template):
-    with cdr_pg.connect(lasting_database(template)) as database:
+def shared_db(request, lasting_database, path):
+    with cdr_pg.connect(lasting_database(_template_of(request, path))) as database:
         yield database
 
 
@@ -145,20 +166,21 @@ def rng():
     return np.random.default_rng(7)
 
 
-@pytest.fixture
-def plpython(db):
+def _install(db, **parts):
     try:
-        db.install(plpython=True)
+        db.install(**parts)
     except cdr_pg.SchemaError as error:
         needs(False, str(error))
+
+
+@pytest.fixture
+def plpython(db):
+    _install(db, plpython=True)
 
 
 @pytest.fixture
 def native(db):
-    try:
-        db.install(native=True)
-    except cdr_pg.SchemaError as error:
-        needs(False, str(error))
+    _install(db, native=True)
 
 
 @pytest.fixture

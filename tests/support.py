@@ -15,6 +15,10 @@ from tests.oracle import dense_matrix
 
 ROOT = Path(__file__).parent.parent
 
+# These run a test with cdr_native and without it, or only with it. Other tests run without.
+both_paths = pytest.mark.parametrize("path", ["native", "portable"], indirect=True)
+native_path = pytest.mark.parametrize("path", ["native"], indirect=True)
+
 
 def needs(present, reason):
     """Skip for want of a system package, except in CI, which installs them all."""
@@ -43,6 +47,17 @@ def column(conn, statement, *params):
 
 def plan(conn, statement, *params):
     return "\n".join(column(conn, f"EXPLAIN (COSTS OFF, VERBOSE) {statement}", *params))
+
+
+def scans_cost_more(conn, times=20):
+    """Makes searches choose as on a table so many times larger, which would be slow to index.
+
+    Otherwise a small table is scanned, and a test of its index could not fail.
+    """
+    for function, change in (("_scan_cost", f"{times} *"), ("_is_small", "false AND")):
+        definition = one(conn, "SELECT pg_get_functiondef(%s::regproc)", f"cdr.{function}")
+        head, body = definition.split("\nRETURN ")
+        conn.execute(f"{head} RETURN {change} {body}")
 
 
 def text(vector):

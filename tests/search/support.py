@@ -1,12 +1,15 @@
 """Plain tables, searched through plain SQL."""
 
 import json
+from collections import Counter
 
 import numpy as np
 
 from tests.support import distances, fill, text
 
-_CASTS = {"shares": "::jsonb", "after": "::jsonb", "fields": "::json", "recall": "::float8"}
+INDEX = "SELECT cdr.create_index('t', 'embedding')"
+_CASTS = dict.fromkeys(["shares", "after", "options"], "::jsonb")
+_CASTS |= {"fields": "::json", "recall": "::float8"}
 
 
 def table(conn, rows, name="t", kind=None, more=""):
@@ -22,13 +25,18 @@ def table(conn, rows, name="t", kind=None, more=""):
 
 
 def _call(conn, function, columns, query, weights, name, options):
+    """A query that is a dict goes to the space "alike"."""
     named = "".join(f", {key} => %s{_CASTS.get(key, '')}" for key in options)
     values = [json.dumps(v) if isinstance(v, dict) else v for v in options.values()]
     if weights is not None:
         weights = json.dumps(weights) if isinstance(weights, dict) else text(weights)
+    if isinstance(query, dict):
+        asked = ["alike", json.dumps(query)]
+    else:
+        asked = ["embedding", text(query).replace("None", "null")]
     return conn.execute(
-        f"SELECT {columns} FROM cdr.{function}(%s, 'embedding', %s::text, %s::text{named}) AS s",
-        [name, text(query).replace("None", "null"), weights, *values],
+        f"SELECT {columns} FROM cdr.{function}(%s, %s, %s::text, %s::text{named}) AS s",
+        [name, *asked, weights, *values],
     ).fetchall()
 
 
@@ -50,14 +58,29 @@ def recall(found, rows, query, weights=1.0, limit=10):
     return np.sum(true[list(set(found))] <= np.sort(true)[limit - 1] * (1 + 1e-5)) / limit
 
 
-def recalls(conn, rows, queries, all_weights=None, name="t", **options):
+def recalls(conn, rows, queries, all_weights=None, name="t", path="index", share=0.9, **options):
+    """The recall of each query. At least a `share` of them must take this path."""
     all_weights = np.ones_like(queries) if all_weights is None else all_weights
+    pairs = list(zip(queries, all_weights, strict=True))
+    explained = [explain(conn, q, w, name, **options) for q, w in pairs]
+    others = [each["reason"] for each in explained if each["path"] != path]
+    assert len(pairs) - len(others) >= share * len(pairs), Counter(others)
+    limit = options.get("max_results", 10)
     return np.array(
-        [
-            recall(search(conn, q, w, name, **options), rows, q, w)
-            for q, w in zip(queries, all_weights, strict=True)
-        ]
+        [recall(search(conn, q, w, name, **options), rows, q, w, limit) for q, w in pairs]
     )
+
+
+def assert_good(found, mean=0.95):
+    """Recalls with this mean, of which at most one is under a half."""
+    assert found.mean() >= mean, found
+    assert (found < 0.5).sum() <= 1, found
+
+
+def notices(conn):
+    seen = []
+    conn.add_notice_handler(lambda notice: seen.append(notice.message_primary))
+    return seen
 
 
 def embeddings(rng, count, dims, centres=200):
