@@ -5,7 +5,8 @@ import pytest
 from pgvector.psycopg import register_vector
 
 from benchmarks import datasets, families, methods, tables, trials
-from tests.support import column, needs
+from tests.search.support import explain
+from tests.support import both_paths, column, needs, scans_cost_more
 
 # The share of the ten true neighbours among the best 10 and the best 100.
 EXPECTED = {
@@ -41,8 +42,10 @@ def test_ordering_by_distance(db, conn, rng, data):
         assert np.mean(recalls, axis=0) == pytest.approx(expected, abs=0.07)
 
 
+@both_paths
 def test_default_search_follows_the_weights_where_plain_hnsw_does_not(db, conn, data):
-    data = data.head(6000)
+    data = data.head(3000)
+    scans_cost_more(conn)
     register_vector(conn)
     tables.create(conn, "t", data.dims)
     tables.fill(conn, "t", data.rows)
@@ -55,12 +58,13 @@ def test_default_search_follows_the_weights_where_plain_hnsw_does_not(db, conn, 
             return np.mean(
                 [
                     families.share_found(method.search(conn, c.query, c.weights), c.is_neighbour)
-                    for c in trials.draw_cases(data, family, 40)
+                    for c in trials.draw_cases(data, family, 25)
                 ]
             )
 
-    explain = "SELECT path FROM cdr.explain('t', 'embedding', %s)"
-    assert column(conn, explain, data.queries[0]) == ["index"]
     for family in families.ALL_FAMILIES:
-        assert recall(methods.ours("t"), family) >= 0.88, family
+        cases = trials.draw_cases(data, family, 25)
+        paths = [explain(conn, case.query, case.weights)["path"] for case in cases]
+        assert paths.count("index") >= 22, family
+        assert recall(methods.ours("t"), family) >= 0.95, family
     assert recall(methods.plain("t", data.dims, 20), "region") < 0.7

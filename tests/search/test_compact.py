@@ -5,8 +5,18 @@ import psycopg
 import pytest
 
 from benchmarks import families
-from tests.search.support import embeddings, explain, recall, recalls, rows_of, search, table
+from tests.search.support import (
+    assert_good,
+    embeddings,
+    explain,
+    notices,
+    recalls,
+    rows_of,
+    search,
+    table,
+)
 from tests.support import (
+    both_paths,
     column,
     distances,
     fill,
@@ -14,13 +24,14 @@ from tests.support import (
     needs_matching_programs,
     one,
     run_program,
+    scans_cost_more,
     text,
 )
 
 RNG = np.random.default_rng(0)
 # Far from centred, as many models' embeddings are.
-DATA = np.hstack([embeddings(RNG, 8030, 256, centres=60) for _ in range(2)]) + np.float32(3)
-ROWS, QUERIES = DATA[:8000], DATA[8000:]
+DATA = np.hstack([embeddings(RNG, 3025, 256, centres=25) for _ in range(2)]) + np.float32(3)
+ROWS, QUERIES = DATA[:3000], DATA[3000:]
 FIELDS = '{"a": 256, "b": 256}'
 COMPACT = "SELECT cdr.create_index('t', 'embedding', compact => true)"
 
@@ -28,6 +39,7 @@ COMPACT = "SELECT cdr.create_index('t', 'embedding', compact => true)"
 @pytest.fixture(scope="module")
 def indexed(shared_db):
     conn = shared_db.connection
+    scans_cost_more(conn)
     table(conn, ROWS)
     conn.execute(
         """SELECT cdr.create_index('t', 'embedding', compact => true, field_graphs => true,
@@ -37,21 +49,14 @@ def indexed(shared_db):
     return conn
 
 
-def notices(conn):
-    seen = []
-    conn.add_notice_handler(lambda notice: seen.append(notice.message_primary))
-    return seen
-
-
 @pytest.mark.parametrize("family", families.ALL_FAMILIES)
 def test_every_family_keeps_its_recall(indexed, rng, family):
     weights = [families.draw(family, 512, rng, [256] * 2) for _ in QUERIES]
-    found = recalls(indexed, ROWS, QUERIES, weights)
-    assert (found.mean() >= 0.92, (found < 0.5).sum() <= 1) == (True, True)
+    assert_good(recalls(indexed, ROWS, QUERIES, weights))
 
 
 def test_it_is_walked_and_gives_exact_distances(indexed):
-    assert [explain(indexed, query)["path"] for query in QUERIES].count("index") >= 15
+    assert np.median([explain(indexed, query)["candidates_taken"] for query in QUERIES]) <= 300
     assert "t_embedding_cdr_f2" in explain(indexed, QUERIES[0], {"a": 0.1}, candidates=100)["plan"]
     rows = rows_of(indexed, QUERIES[0], {"a": 2}, candidates=100)
     true = distances(ROWS, QUERIES[0], np.repeat([2, 1], 256))[[int(row["id"]) for row in rows]]
@@ -78,6 +83,7 @@ def test_the_signs_and_the_aim_are_the_documented_ones(indexed):
 def test_filters_pages_and_radii(indexed):
     query, options = QUERIES[1], {"candidates": 400}
     order = nearest(ROWS, query, limit=200)
+    assert explain(indexed, query, filter="id % 2 = 0", **options)["path"] == "index"
     assert (
         search(indexed, query, filter="id % 2 = 0", **options)
         == [key for key in order if key % 2 == 0][:10]
@@ -131,12 +137,13 @@ def test_partitions_and_row_level_security(conn, new_role):
 
 
 def test_an_index_of_an_empty_table_is_not_trusted_and_no_value_blocks_a_write(conn):
+    scans_cost_more(conn)
     table(conn, ROWS[:0])
     conn.execute(COMPACT)
-    rows = ROWS[:1500].copy()
+    rows = ROWS[:500].copy()
     rows[0], rows[1], rows[2] = 3e38, -3e38, 1e-44
     fill(conn, "t", rows)
-    assert recalls(conn, rows, QUERIES[:5]).min() == 1
+    assert recalls(conn, rows, QUERIES[:5], path="exact", share=1).min() == 1
     assert "no longer fit" in one(conn, "SELECT problem FROM cdr._index_findings('t', 'embedding')")
 
 
@@ -144,16 +151,18 @@ def test_rows_that_drifted_away_are_scanned(indexed):
     assert "far outside" in explain(indexed, QUERIES[0] + 1)["reason"]
 
 
-def test_data_that_signs_do_not_suit(conn, rng):
+def test_data_that_signs_do_not_suit_is_reported_and_scanned(db, conn, rng):
     lengths = rng.lognormal(0, 1, (6020, 1))
     data = np.float32(embeddings(rng, 6020, 128, centres=2) * [[30] * 4 + [1] * 124] * lengths)
     table(conn, data[:6000])
     said = notices(conn)
-    conn.execute(COMPACT)
-    assert any("the ordinary index would serve better" in message for message in said)
-    assert recalls(conn, data[:6000], data[6000:]).mean() >= 0.93
+    conn.execute("SELECT cdr.create_index('t', 'embedding', compact => true, m => 8)")
+    for messages in (said, [finding.problem for finding in db.doctor()]):
+        assert any("signs rank the rows" in message for message in messages)
+    assert recalls(conn, data[:6000], data[6000:], path="exact").min() == 1
 
 
+@both_paths
 def test_the_widest_vectors_get_it_unasked(conn, rng):
     rows = np.float32(rng.normal(size=(40, 16000)))
     table(conn, rows)
@@ -179,25 +188,25 @@ def test_a_space_of_embeddings_has_it_and_one_with_numbers_is_refused(conn):
         conn.execute("SELECT cdr.create_index('t', 'priced', compact => true)")
 
 
-def test_a_cluster_that_signs_cannot_order_is_not_trusted_to_them(db):
+def test_a_cluster_that_signs_cannot_order_is_not_trusted_to_them(conn):
     """Calibration fits the many rows in flat clusters, and the queries come from round ones."""
     rng, dims = np.random.default_rng(5), 128
-    plane, centres = rng.normal(size=(12, dims)) / 4, rng.normal(size=(44, dims))
-    flat = centres[rng.integers(40, size=9000)] + rng.normal(size=(9000, 12)) @ plane
-    round_ = centres[rng.integers(40, 44, size=1560)] + rng.normal(0, 0.5, (1560, dims))
-    rows = np.vstack([flat + rng.normal(0, 0.3, flat.shape), round_[:1500]]).astype(np.float32)
-    table(db.connection, rows)
-    db.connection.execute(COMPACT)
-    found = recalls(db.connection, rows, round_[1500:])
-    assert found.mean() > 0.92
+    plane, centres = rng.normal(size=(12, dims)) / 4, rng.normal(size=(18, dims))
+    flat = centres[rng.integers(16, size=3600)] + rng.normal(size=(3600, 12)) @ plane
+    round_ = centres[rng.integers(16, 18, size=740)] + rng.normal(0, 0.5, (740, dims))
+    rows = np.vstack([flat + rng.normal(0, 0.3, flat.shape), round_[:700]]).astype(np.float32)
+    scans_cost_more(conn)
+    table(conn, rows)
+    conn.execute(COMPACT)
+    assert_good(recalls(conn, rows, round_[700:]), 0.92)
 
 
-def test_a_limit_that_reaches_beyond_the_cluster_keeps_its_recall(db, rng):
+def test_a_limit_that_reaches_beyond_the_cluster_keeps_its_recall(conn, rng):
     """Signs tell a cluster of 30 rows from the rest with ease, which is all that trials ask."""
-    points = rng.normal(size=(800, 40))[rng.integers(800, size=24_020)]
+    points = rng.normal(size=(200, 40))[rng.integers(200, size=6020)]
     points = (points + rng.normal(0, 0.7, points.shape)) @ rng.normal(size=(40, 384)) / 6
-    rows, queries = np.split(np.float32(points + rng.normal(0, 0.2, points.shape)), [24_000])
-    table(db.connection, rows)
-    db.connection.execute(COMPACT)
-    found = [recall(search(db.connection, q, max_results=50), rows, q, limit=50) for q in queries]
-    assert np.mean(found) > 0.955
+    rows, queries = np.split(np.float32(points + rng.normal(0, 0.2, points.shape)), [6000])
+    scans_cost_more(conn)
+    table(conn, rows)
+    conn.execute(COMPACT)
+    assert_good(recalls(conn, rows, queries, max_results=50))

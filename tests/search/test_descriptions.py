@@ -5,7 +5,7 @@ import psycopg
 import pytest
 
 from tests.search.support import explain, recalls, search, table
-from tests.support import clustered, column, fill, nearest, one
+from tests.support import both_paths, clustered, column, fill, nearest, one
 
 ROWS = np.float32(np.float16(clustered(np.random.default_rng(1), 600, 32)))
 ROWS[500:] = ROWS[499]
@@ -26,6 +26,7 @@ def indexed(conn):
     conn.execute(INDEX, [False])
 
 
+@both_paths
 @pytest.mark.parametrize(
     ("change", "outdates"),
     [
@@ -59,7 +60,11 @@ def test_two_columns_that_swap_their_names(conn, indexed):
     assert search(conn, QUERIES[0], candidates=100) == nearest(-ROWS, QUERIES[0])
 
 
-@pytest.mark.parametrize("compact", [False, True])
+@pytest.mark.parametrize(
+    ("path", "compact"),
+    [("native", False), ("portable", False), ("portable", True)],
+    indirect=["path"],
+)
 @pytest.mark.parametrize("width", [8, 24, 40])
 def test_another_width_sets_the_index_aside(conn, rng, compact, width):
     table(conn, ROWS)
@@ -76,12 +81,14 @@ def test_another_width_sets_the_index_aside(conn, rng, compact, width):
     assert walks(conn, rows[0])
 
 
+@both_paths
 def test_a_column_that_is_no_vector_any_more_takes_writes(conn, indexed):
     conn.execute("ALTER TABLE t ALTER embedding TYPE text; INSERT INTO t VALUES (-1, 'word')")
     with pytest.raises(psycopg.Error, match="has type text"):
         search(conn, QUERIES[0])
 
 
+@both_paths
 def test_a_column_that_gets_its_width(conn):
     table(conn, ROWS, kind="vector")
     conn.execute("SELECT cdr.create_index('t', 'embedding')")
@@ -112,6 +119,7 @@ def test_only_the_owner_writes_a_description(conn, indexed, new_role):
             SELECT relation, 'other', columns, stamp, target, indexes FROM cdr._descriptions""")
 
 
+@both_paths
 @pytest.mark.parametrize("plain", [False, True])
 def test_a_role_needs_only_the_key_and_the_vector(conn, new_role, plain):
     table(conn, ROWS[:499], more=", secret text")

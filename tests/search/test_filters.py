@@ -6,10 +6,12 @@ import numpy as np
 import pytest
 
 from tests.search.support import explain, recall, rows_of, search, table
-from tests.support import clustered, column, nearest
+from tests.support import both_paths, clustered, column, nearest, scans_cost_more
 
-COUNT = 12_000
-ROWS, QUERIES = np.split(clustered(np.random.default_rng(1), COUNT + 10, 384), [COUNT])
+pytestmark = both_paths
+
+COUNT = 4000
+ROWS, QUERIES = np.split(clustered(np.random.default_rng(1), COUNT + 6, 128), [COUNT])
 # Too few for the build to set them aside.
 ROWS[-30:] = ROWS[-31]
 KEYS = np.arange(COUNT)
@@ -19,13 +21,14 @@ FILTERS = {
     """metadata @> '{"odd": 1}'""": KEYS % 2 == 1,
     "id % 3 = 0": KEYS % 3 == 0,
     "id % 8 = 0": KEYS % 8 == 0,
-    "id >= 6000": KEYS >= 6000,
+    "id >= 2000": KEYS >= 2000,
 }
 
 
 @pytest.fixture(scope="module")
 def conn(shared_db):
     conn = shared_db.connection
+    scans_cost_more(conn)
     table(conn, ROWS, more=", metadata jsonb")
     conn.execute(
         "UPDATE t SET metadata = jsonb_build_object('year', 2000 + id % 25, 'odd', id % 2)"
@@ -41,24 +44,24 @@ def test_a_filter_walks_the_graph_whatever_the_planner_guesses(conn, gin, presor
     with conn.transaction(force_rollback=True):
         if gin:
             conn.execute("CREATE INDEX ON t USING gin (metadata)")
-        if not presorted and conn.info.server_version >= 160000:
+        if not presorted and conn.info.server_version >= 120000:
             conn.execute("SET LOCAL enable_presorted_aggregate = off")
         for condition, kept in FILTERS.items():
             explained = [explain(conn, query, filter=condition) for query in QUERIES]
-            walked = [found["plan"] for found in explained if found["path"] == "index"]
-            assert len(walked) >= (6 if kept.mean() > 0.3 else 0), condition
-            assert all("t_embedding_cdr_idx" in plan and "Seq Scan" not in plan for plan in walked)
+            for found in explained:
+                assert found["path"] == "index", (condition, found["reason"])
+                assert "t_embedding_cdr_idx" in found["plan"]
+                assert "Seq Scan" not in found["plan"]
             hidden = np.where(kept[:, None], ROWS, 1e6)
             found = [recall(search(conn, q, filter=condition), hidden, q) for q in QUERIES]
-            assert np.mean(found) >= 0.93, condition
+            assert np.mean(found) >= 0.95, condition
 
 
-def test_a_few_rows_that_an_index_lists_are_scored_without_a_walk(conn):
-    scans = "SELECT pg_stat_get_xact_numscans('t_embedding_cdr_idx'::regclass)"
-    with conn.transaction():
-        before = column(conn, scans)
-        assert search(conn, QUERIES[0], filter="id < 40") == nearest(ROWS[:40], QUERIES[0])
-        assert column(conn, scans) == before
+def test_a_few_rows_that_an_index_lists_are_scored_after_at_most_one_walk(conn):
+    assert search(conn, QUERIES[0], filter="id < 40") == nearest(ROWS[:40], QUERIES[0])
+    found = explain(conn, QUERIES[0], filter="id < 40")
+    assert (found["path"], "t_pkey" in found["plan"]) == ("exact", True)
+    assert found["plan"].count("using t_embedding_cdr_idx") <= 1
 
 
 def test_a_few_dozen_exact_matches_are_not_sought_in_the_order_of_keys(conn):

@@ -1,17 +1,18 @@
 """Narrow vectors get the exact answer from a box."""
 
 import numpy as np
-import psycopg
 import pytest
 
 from benchmarks import families
 from tests.search.support import explain, recalls, rows_of, search, table
-from tests.support import distances, nearest, needs, one
+from tests.support import both_paths, distances, nearest, needs, one, scans_cost_more
+
+pytestmark = both_paths
 
 RNG = np.random.default_rng(0)
-DATA = np.float32(RNG.normal(size=(30_020, 5)) * [1, 1, 3, 100, 0.01])
+DATA = np.float32(RNG.normal(size=(10_010, 5)) * [1, 1, 3, 100, 0.01])
 DATA[:, 2] = DATA[:, 2].round()
-ROWS, QUERIES = DATA[:30_000], DATA[30_000:]
+ROWS, QUERIES = DATA[:10_000], DATA[10_000:]
 UNITS = 1 / ROWS.std(axis=0)
 
 
@@ -20,6 +21,7 @@ def conn(shared_db):
     conn = shared_db.connection
     has_cube = one(conn, "SELECT count(*) FROM pg_available_extensions WHERE name = 'cube'")
     needs(has_cube, "this server lacks the cube module")
+    scans_cost_more(conn)
     table(conn, ROWS)
     conn.execute("SELECT cdr.create_index('t', 'embedding', m => 8, ef_construction => 16)")
     return conn
@@ -29,7 +31,10 @@ def conn(shared_db):
 def test_the_answer_is_exact_for_any_weights(conn, rng, family):
     for units in (1, UNITS):
         weights = [units * families.draw(family, 5, rng, [1] * 5) for _ in QUERIES]
-        assert recalls(conn, ROWS, QUERIES, weights).min() == 1
+        assert recalls(conn, ROWS, QUERIES, weights, path="exact", share=1).min() == 1
+    reasons = [explain(conn, q, w)["reason"] for q, w in zip(QUERIES, weights, strict=True)]
+    # Where the one weight falls on the rounded column, rows tie by the thousand.
+    assert sum("lies in a box" in reason or "by key" in reason for reason in reasons) >= 7, reasons
 
 
 def test_explain_says_that_it_is_exact(conn):
@@ -55,16 +60,14 @@ def test_ties_come_in_the_order_of_their_keys(conn):
         assert search(conn, query, weights) == nearest(ROWS, query, weights)
 
 
-def test_without_cube_search_still_works(new_database, template, new_role):
-    role = new_role()
-    with psycopg.connect(new_database(template), autocommit=True) as conn:
-        conn.execute(f"GRANT CREATE ON SCHEMA public TO {role}; SET ROLE {role}")
-        table(conn, ROWS[:1500] * UNITS)
-        conn.execute("SELECT cdr.create_index('t', 'embedding')")
-        assert not one(conn, "SELECT has_box FROM cdr.indexes")
-        assert explain(conn, QUERIES[0] * UNITS, candidates=60)["path"] == "index"
-        found = recalls(conn, np.float32(ROWS[:1500] * UNITS), QUERIES * UNITS, candidates=60)
-        assert found.mean() >= 0.95
+def test_without_cube_search_still_works(db, new_role):
+    role, conn = new_role(), db.connection
+    conn.execute(f"GRANT CREATE ON SCHEMA public TO {role}; SET ROLE {role}")
+    rows = np.float32(ROWS[:1000] * UNITS)
+    table(conn, rows)
+    conn.execute("SELECT cdr.create_index('t', 'embedding')")
+    assert not one(conn, "SELECT has_box FROM cdr.indexes")
+    assert recalls(conn, rows, QUERIES * UNITS, candidates=60).mean() >= 0.95
 
 
 def test_rows_that_arrive_in_order_make_no_larger_box(conn):
@@ -79,14 +82,11 @@ def test_rows_that_arrive_in_order_make_no_larger_box(conn):
     assert sizes[0] <= 3 * sizes[1]
 
 
-def test_the_box_blocks_no_writer_where_new_functions_are_not_public(
-    conn, new_database, template, new_role
-):
-    role = new_role()
-    with psycopg.connect(new_database(template), autocommit=True) as other:
-        other.execute("ALTER DEFAULT PRIVILEGES REVOKE EXECUTE ON FUNCTIONS FROM PUBLIC")
-        table(other, ROWS[:200])
-        other.execute(f"SELECT cdr.create_index('t', 'embedding'); GRANT ALL ON t TO {role}")
-        other.execute(f"SET ROLE {role}; INSERT INTO t VALUES (-1, '[1,2,3,4,5]')")
-        assert one(other, "SELECT has_box FROM cdr.indexes")
-        assert search(other, [1, 2, 3, 4, 5])[0] == -1
+def test_the_box_blocks_no_writer_where_new_functions_are_not_public(conn, db, new_role):
+    role, other = new_role(), db.connection
+    other.execute("ALTER DEFAULT PRIVILEGES REVOKE EXECUTE ON FUNCTIONS FROM PUBLIC")
+    table(other, ROWS[:200])
+    other.execute(f"SELECT cdr.create_index('t', 'embedding'); GRANT ALL ON t TO {role}")
+    other.execute(f"SET ROLE {role}; INSERT INTO t VALUES (-1, '[1,2,3,4,5]')")
+    assert one(other, "SELECT has_box FROM cdr.indexes")
+    assert search(other, [1, 2, 3, 4, 5])[0] == -1

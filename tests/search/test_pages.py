@@ -4,11 +4,13 @@ import numpy as np
 import pytest
 
 from tests.search.support import explain, rows_of, search, table
-from tests.support import clustered, nearest
+from tests.support import both_paths, clustered, nearest, scans_cost_more
 
-ROWS = clustered(np.random.default_rng(1), 12_000, 256)
-QUERY = clustered(np.random.default_rng(2), 1, 256)[0]
-W = np.repeat([1, 0.7, 0.9, 0.8], 64)
+pytestmark = both_paths
+
+ROWS = clustered(np.random.default_rng(1), 5100, 64)
+QUERY = clustered(np.random.default_rng(2), 1, 64)[0]
+W = np.repeat([1, 0.7, 0.9, 0.8], 16)
 # A vector that many rows share, and one that a few do, both near the query.
 ROWS[100:400] = ROWS[nearest(ROWS, QUERY, W, 60)[-1]]
 ROWS[500:525] = ROWS[nearest(ROWS, QUERY, W, 25)[-1]]
@@ -18,6 +20,7 @@ ORDER = nearest(ROWS, QUERY, W, len(ROWS))
 @pytest.fixture(scope="module")
 def conn(shared_db):
     conn = shared_db.connection
+    scans_cost_more(conn, 100)
     table(conn, ROWS, more=", document int, metadata jsonb")
     conn.execute(
         """UPDATE t SET document = CASE WHEN id = ANY (%s) THEN -1 ELSE nullif(id / 5, 7) END,
@@ -32,9 +35,11 @@ def conn(shared_db):
 @pytest.mark.parametrize("options", [{}, {"exact": True}, {"candidates": 200}])
 def test_pages_repeat_no_row_and_keep_their_recall(conn, options):
     seen, last = [], {}
-    for size in [10] * 12 + [100] * 12:
+    for size in [10] * 12 + [100] * 7:
         page = rows_of(conn, QUERY, W, max_results=size, **options, **last)
         assert len(page) == size
+        taken = explain(conn, QUERY, W, max_results=size, **options, **last)["path"]
+        assert taken == ("exact" if "exact" in options else "index") or len(seen) > 500
         seen += [int(row["id"]) for row in page]
         last = {"after": page[-1]}
     assert len(set(seen)) == len(seen)

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from tests import oracle
-from tests.support import clustered, column, distances, ids, nearest, one
+from tests.support import both_paths, clustered, column, distances, ids, nearest, one
 
 DIMS = 16
 
@@ -21,6 +21,7 @@ WEIGHTS = {
 }
 
 
+@both_paths
 @pytest.mark.parametrize("scale", [1e-18, 1, 1e30])
 @pytest.mark.parametrize("compression", [1, 2])
 def test_any_weights_on_any_data(db, conn, rng, scale, compression):
@@ -31,7 +32,9 @@ def test_any_weights_on_any_data(db, conn, rng, scale, compression):
     query = np.float32(clustered(rng, 1, DIMS)[0] * scale)
     for draw in WEIGHTS.values():
         w = draw(rng)
-        for hits in (items.search(query, w), items.search(query, w, exact=True)):
+        # Wider than the table, so that the walk finds every row whatever the weights.
+        assert items.explain(query, w, candidates=400).path == "index"
+        for hits in (items.search(query, w, candidates=400), items.search(query, w, exact=True)):
             assert ids(hits) == nearest(rows, query, w)
             expected = distances(rows[ids(hits)], query, w)
             np.testing.assert_allclose([hit.distance for hit in hits], expected, rtol=1e-3)
@@ -47,12 +50,13 @@ def test_any_weights_on_any_data(db, conn, rng, scale, compression):
             assert found == pytest.approx(value, rel=1e-3, abs=slack)
 
 
+@both_paths
 @pytest.mark.parametrize("light", [1e-4, 1e-15, 1e-30])
 def test_light_weights_break_the_ties_of_a_heavy_one(db, conn, rng, light):
-    rows = clustered(rng, 3000, DIMS)
-    rows[:, 0] = rng.integers(3, size=3000)
+    rows = clustered(rng, 800, DIMS)
+    rows[:, 0] = rng.integers(3, size=800)
     items = db.create_collection("t", DIMS, 1)
-    items.upsert(range(3000), rows)
+    items.upsert(range(800), rows)
     items.create_index()
     w = np.array([1 / light] + [light] * (DIMS - 1))
     assert ids(items.search(rows[0], w)) == nearest(rows, rows[0], w)
@@ -63,6 +67,7 @@ def test_light_weights_break_the_ties_of_a_heavy_one(db, conn, rng, light):
     assert column(conn, by_scan, rows[0].tolist(), w.tolist())[:10] == nearest(rows, rows[0], w)
 
 
+@both_paths
 def test_data_with_vanishing_values(db, rng):
     rows = np.float32([np.exp(-rng.permutation(np.linspace(0, 103, DIMS))) for _ in range(50)])
     items = db.create_collection("t", DIMS, 2)

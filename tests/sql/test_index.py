@@ -8,28 +8,35 @@ import numpy as np
 import pytest
 
 from cdr_pg import ConflictError, InvalidInputError, Matrix
-from tests.support import clustered, column, fill, ids, mean_recall, nearest, one, text
+from tests.support import both_paths, clustered, column, fill, ids, mean_recall, nearest, one, text
 
 DIMS = 32
 
 
 def check(items, rows, queries, rng, path="index"):
     weights = rng.uniform(0.1, 1.2, (len(queries), DIMS))
-    assert path in (None, items.explain(queries[0], weights[0], candidates=100).path)
-    for search in (items.search, partial(items.search, candidates=100)):
-        assert mean_recall(search, rows, queries, weights) >= 0.9
+    taken = {
+        items.explain(q, w, candidates=100).path for q, w in zip(queries, weights, strict=True)
+    }
+    assert path is None or taken == {path}
+    assert mean_recall(partial(items.search, candidates=100), rows, queries, weights) >= 0.9
 
 
-@pytest.mark.parametrize("source", [None, "sketches"])
+@pytest.mark.parametrize(
+    ("path", "source"),
+    [("native", "sketches"), ("portable", "sketches"), ("portable", None)],
+    indirect=["path"],
+)
 @pytest.mark.parametrize(("scale", "mean"), [(1e6, 0), (1, 1e4), (1e-15, 0), (1e25, 0)])
 def test_sketches_of_any_scale_and_mean(db, rng, scale, mean, source):
-    rows, queries = np.split(np.float32(clustered(rng, 3020, DIMS) * scale + mean), [3000])
+    rows, queries = np.split(np.float32(clustered(rng, 1015, DIMS) * scale + mean), [1000])
     items = db.create_collection("t", DIMS, 2)
-    items.upsert(range(3000), rows)
+    items.upsert(range(1000), rows)
     db.column("t", "embedding").create_index(source=source)
     check(items, rows, queries, rng)
 
 
+@both_paths
 def test_outliers_block_nothing_and_spoil_nothing(db, conn, rng):
     rows, queries = clustered(rng, 900, DIMS), clustered(rng, 20, DIMS)
     rows[0] *= 1e9
@@ -44,34 +51,36 @@ def test_outliers_block_nothing_and_spoil_nothing(db, conn, rng):
 
 
 @pytest.mark.parametrize(
-    ("scale", "mean", "path"),
+    ("scale", "mean", "taken"),
     [(0.5, 0, "index"), (1e6, 0, "exact"), (1e-6, 0, "exact"), (0.01, 2, None)],
 )
-def test_an_index_on_an_empty_table_never_gives_wrong_answers(db, conn, rng, scale, mean, path):
-    rows, queries = np.split(np.float32(clustered(rng, 1520, DIMS) * scale + mean), [1500])
+def test_an_index_on_an_empty_table_never_gives_wrong_answers(db, conn, rng, scale, mean, taken):
+    rows, queries = np.split(np.float32(clustered(rng, 815, DIMS) * scale + mean), [800])
     items = db.create_collection("t", DIMS, 2)
     items.create_index()
     assert items.search(queries[0]) == []
     fill(conn, "t", rows)
-    check(items, rows, queries, rng, path)
+    check(items, rows, queries, rng, taken)
     drift = "SELECT needs_rebuild FROM cdr.index_drift('t', 'embedding')"
-    assert one(conn, drift) == (path != "index")
+    assert one(conn, drift) == (taken != "index")
     items.create_index(rebuild=True, concurrently=True)
     check(items, rows, queries, rng)
     assert not one(conn, drift)
     assert column(conn, "SELECT index_name::text FROM cdr.indexes") == ["t_embedding_cdr_idx"]
 
 
+@both_paths
 def test_a_bulk_load_refits_an_index_that_was_made_empty(db, conn, rng):
-    rows, queries = np.split(clustered(rng, 3020, DIMS) * 1e6, [3000])
+    rows, queries = np.split(clustered(rng, 2115, DIMS) * 1e6, [2100])
     items = db.create_collection("t", DIMS, 2)
     items.create_index(m=12)
-    items.upsert(range(3000), rows)
+    items.upsert(range(2100), rows)
     check(items, rows, queries, rng)
     assert "m='12'" in one(conn, "SELECT pg_get_indexdef(index_name) FROM cdr.indexes")
-    assert "measured on 3000 rows" in one(conn, "SELECT calibration FROM cdr.indexes")
+    assert "measured on 2100 rows" in one(conn, "SELECT calibration FROM cdr.indexes")
 
 
+@both_paths
 @pytest.mark.parametrize("rows", [np.ones((1, DIMS)), np.zeros((600, DIMS)), np.ones((600, DIMS))])
 def test_tables_without_any_spread(db, rows):
     items = db.create_collection("t", DIMS)

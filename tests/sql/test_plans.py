@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from tests.support import column, one, plan
+from tests.support import clustered, column, nearest, one, plan
 
 QUERY = "'[1,2,3,4,5,6,7,8]'"
 FUNCTIONS = ["distance", "rho", "rho_centered"]
@@ -62,3 +62,19 @@ def test_the_probe_is_built_once(conn, mode, statement):
         assert conn.execute(f"EXECUTE q({QUERY}, {QUERY})").fetchall()
         assert one(conn, calls) - before == 1
         conn.execute("DEALLOCATE q")
+
+
+@pytest.mark.parametrize("mode", ["force_generic_plan", "force_custom_plan"])
+def test_the_bare_order_by_uses_the_index(db, rng, mode):
+    conn, weights = db.connection, np.linspace(0.2, 1, 64)
+    rows, (query,) = np.split(clustered(rng, 1001, 64), [1000])
+    db.create_collection("t", 64).upsert(range(1000), rows)
+    conn.execute("SELECT cdr.create_index('t', 'embedding'); ANALYZE t")
+    expression = one(conn, "SELECT expression FROM cdr.indexes")
+    conn.execute(f"SET plan_cache_mode = {mode}")
+    conn.execute(f"""PREPARE q AS SELECT id FROM t ORDER BY {expression}
+        <-> (SELECT cdr.lift_query(p, t_embedding_frame()) FROM cdr.probe('t', $1, $2) p)
+        LIMIT 40""")
+    call = f"EXECUTE q('{query.tolist()}', '{weights.tolist()}')"
+    assert "Index Scan using t_embedding_cdr_idx" in plan(conn, call)
+    assert len(set(column(conn, call)) & set(nearest(rows, query, weights))) >= 8

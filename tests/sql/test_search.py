@@ -5,21 +5,38 @@ import psycopg
 import pytest
 
 from benchmarks import families
-from tests.support import clustered, column, distances, ids, mean_recall, nearest, one, plan
+from tests.search.support import assert_good, recalls
+from tests.support import (
+    both_paths,
+    clustered,
+    column,
+    distances,
+    ids,
+    nearest,
+    one,
+    scans_cost_more,
+)
 
-COUNT, DIMS = 20_000, 64
+pytestmark = both_paths
+
+COUNT, DIMS = 8000, 64
 ROWS = clustered(np.random.default_rng(1), COUNT, DIMS)
 QUERIES = clustered(np.random.default_rng(2), 30, DIMS)
 QUERY, W = QUERIES[1], np.linspace(0.2, 1, DIMS)
 
 
 @pytest.fixture(scope="module")
-def items(shared_db):
+def items(shared_db, path):
+    """Without cdr_native, its index has the layout of format 1."""
+    scans_cost_more(shared_db.connection, 10)
     items = shared_db.create_collection("t", DIMS)
     metadata = ({f"mod{n}": key % n for n in (2, 10, 100, 1000, 10_000)} for key in range(COUNT))
     items.upsert(range(COUNT), ROWS, metadata)
-    shared_db.connection.execute("SELECT cdr.create_index('t', 'embedding')")
     shared_db.connection.execute("ANALYZE t")
+    source = "sketches" if path == "native" else None
+    shared_db.connection.execute(
+        "SELECT cdr.create_index('t', 'embedding', source => %s)", [source]
+    )
     return items
 
 
@@ -29,25 +46,25 @@ def conn(shared_db, items):
 
 
 @pytest.mark.parametrize("family", families.FAMILIES)
-def test_one_index_serves_every_family(items, rng, family):
+def test_one_index_serves_every_family(conn, items, rng, family):
     weights = [families.draw(family, DIMS, rng) for _ in QUERIES]
     found = items.explain(QUERY, weights[0], candidates=200)
     assert found.path == "index"
     assert "Index Scan using t_embedding_cdr_idx" in found.plan
-    assert mean_recall(items.search, ROWS, QUERIES, weights) >= 0.9
+    assert_good(recalls(conn, ROWS, QUERIES, weights))
 
 
 def test_uneven_weights_and_longer_lists_take_more_candidates(items, rng):
     level = items.explain(QUERY).candidates
-    assert (items.explain(QUERY, families.draw("mask", DIMS, rng)).candidates or COUNT) > level
-    assert (items.explain(QUERY, limit=100).candidates or COUNT) > level
+    assert items.explain(QUERY, families.draw("mask", DIMS, rng)).candidates > level
+    assert items.explain(QUERY, limit=30).candidates > level
     assert items.explain(QUERY, candidates=77).candidates == 77
 
 
 def test_candidates_that_would_cover_much_of_the_table_give_way_to_an_exact_scan(items):
-    found = items.explain(QUERY, W, 1000)
+    found = items.explain(QUERY, W, 3000)
     assert (found.path, "quicker to scan" in found.reason) == ("exact", True)
-    assert items.explain(QUERY, W, 1000, candidates=4000).path == "index"
+    assert items.explain(QUERY, W, 3000, candidates=6000).path == "index"
 
 
 def test_an_exact_scan(items):
@@ -59,20 +76,6 @@ def test_an_exact_scan(items):
     assert items.explain(QUERY, W, exact=True).path == "exact"
 
 
-@pytest.mark.parametrize("mode", ["force_generic_plan", "force_custom_plan"])
-def test_the_bare_order_by_uses_the_index(conn, mode):
-    expression = one(conn, "SELECT expression FROM cdr.indexes")
-    with conn.transaction(force_rollback=True):
-        conn.execute(f"SET plan_cache_mode = {mode}")
-        conn.execute(f"""PREPARE q AS SELECT id FROM t ORDER BY {expression}
-            <-> (SELECT cdr.lift_query(p, t_embedding_frame()) FROM cdr.probe('t', $1, $2) p)
-            LIMIT 40""")
-        call = f"EXECUTE q('{QUERIES[0].tolist()}', '{W.tolist()}')"
-        assert "Index Scan using t_embedding_cdr_idx" in plan(conn, call)
-        assert len(set(column(conn, call)) & set(nearest(ROWS, QUERIES[0], W))) >= 8
-        conn.execute("DEALLOCATE q")
-
-
 @pytest.mark.parametrize("modulus", [2, 10, 100, 1000, 10_000])
 def test_a_filter_returns_the_limit_whenever_that_many_match(items, modulus):
     matching = np.arange(1, COUNT, modulus)
@@ -80,8 +83,12 @@ def test_a_filter_returns_the_limit_whenever_that_many_match(items, modulus):
         hits = items.search(QUERY, W, **options)
         truth = matching[nearest(ROWS[matching], QUERY, W)]
         assert len(hits) == len(truth)
+        if modulus != 100:
+            assert items.explain(QUERY, W, **options).path == (
+                "index" if modulus < 100 else "exact"
+            )
         assert set(ids(hits)) <= set(matching)
-        assert len(set(ids(hits)) & set(truth)) >= 0.8 * len(truth)
+        assert len(set(ids(hits)) & set(truth)) >= 0.9 * len(truth)
 
 
 def test_the_filter_decides_the_path(items):
@@ -96,7 +103,7 @@ def test_a_filter_that_the_planner_misjudges(items):
     assert sorted(ids(items.search(QUERY, where=where))) == list(range(1, COUNT, 4000))
 
 
-@pytest.mark.parametrize("limit", [1, 1500, 12_000, 25_000])
+@pytest.mark.parametrize("limit", [1, 1500, 6000, 10_000])
 def test_long_lists_are_not_cut_short(items, limit):
     hits = items.search(QUERY, W, limit)
     assert len(hits) == min(limit, COUNT)
@@ -104,7 +111,7 @@ def test_long_lists_are_not_cut_short(items, limit):
     assert [h.distance for h in hits] == sorted(h.distance for h in hits)
 
 
-@pytest.mark.parametrize("count", [0, 20, 1500, 9000])
+@pytest.mark.parametrize("count", [0, 20, 1500, 4000])
 def test_a_radius_is_not_cut_short(items, count):
     radius = np.sort(distances(ROWS, QUERY, W))[count] * (1 - 1e-5)
     inside = set(np.flatnonzero(distances(ROWS, QUERY, W) <= radius))
