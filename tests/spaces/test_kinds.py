@@ -229,7 +229,7 @@ def test_bounds_on_a_time(conn):
 def test_places_and_tags_drift(conn):
     conn.execute("UPDATE listings SET lon = lon + 40, features = ARRAY['new', id % 5 || '']")
     drifted = "SELECT field FROM cdr.space_drift('listings', 'alike') WHERE needs_refit"
-    assert column(conn, drifted) == ["place"]
+    assert column(conn, drifted) == ["place", "features"]
     shift = "SELECT shift FROM cdr.space_drift('listings', 'alike') WHERE field = 'features'"
     assert 0.7 < one(conn, shift) < 1
 
