@@ -73,7 +73,7 @@ BEGIN
     IF request.lists IS NULL THEN
         RETURN plan;
     END IF;
-    listed := cdr._listed_rows(request.lists, plan.width / CASE WHEN plan.walks IS NULL THEN 1 ELSE 4 END + 1, reach);
+    listed := cdr._listed_rows(request.lists, plan.width, reach);
     -- A row at the floor itself may be unlisted.
     plan.floor := sqrt(nullif(listed.floor, 0)) * (1 - 1e-9);
     plan.routes := plan.routes || ROW('list', '(' || coalesce(listed.condition, 'false') || ')', NULL, NULL)::cdr._route;

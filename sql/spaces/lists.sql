@@ -47,7 +47,7 @@ BEGIN
     is_flat := lists -> 'is_beside_walk' = 'false';
     FOR place IN 0 .. coalesce(jsonb_array_length(lists -> 'words'), 0) - 1 LOOP
         IF reach IS NOT NULL AND wanted IS NULL THEN
-            SELECT 1 - 1e-9 - cdr._term(cdr._within(reach + 1e-140, 1e150), 1 / sqrt(sum(cdr._term(1, gain, 1e150))), 1)
+            SELECT 1 - 1e-7 - cdr._term(cdr._within(reach + 1e-140, 1e150), 1 / sqrt(sum(cdr._term(1, gain, 1e150))), 1)
             INTO wanted FROM jsonb_populate_recordset(list, lists -> 'words');
         END IF;
         list := jsonb_populate_record(list, lists -> 'words' -> place);

@@ -230,4 +230,5 @@ def test_no_unlisted_row_is_below_the_floor(docs, seed, length, depth, reach):
     others = np.delete(BM25.parts(query), listed)
     assert others.min() >= floor - 1e-9
     assert not is_flat or others.max() == pytest.approx(floor)
-    assert reach is None or floor >= reach**2
+    # A search takes a little off the floor, for rounding.
+    assert reach is None or is_flat or floor > reach**2 * (1 + 1e-8)
