@@ -26,6 +26,7 @@ from benchmarks.sections import (
     scale,
     small,
     space,
+    words,
     writes,
 )
 
@@ -81,6 +82,7 @@ SECTIONS = {
     **_native("images", "Images", datasets.fashion, 0.4),
     "space": Section("A space", space.measure),
     "kinds": Section("Places, tags, counts and budgets", space.kinds),
+    "words": Section("Words and meaning", words.measure),
     "feed": Section("A feed", feed.measure),
     "learning": Section("Search by examples", learning.measure),
     "wide": Section("Three wide fields", compact.wide, "compact"),
