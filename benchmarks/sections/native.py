@@ -224,10 +224,12 @@ def _loops(study: Study, page: Page) -> None:
 
     page.add_table(
         "Vector instructions",
-        "The median time in milliseconds, and in brackets the gain over the portable loop. The "
-        f"scan takes {theirs.ms:.0f} ms with pgvector's operators.",
-        ["", *names],
-        [["a walk of 100", *cells(walks)], ["an exact scan with `<@>`", *cells(scanned)]],
+        "The median time in milliseconds, and in brackets the gain over the portable loop.",
+        ["search", *names, "pgvector's operators"],
+        [
+            ["a walk of 100", *cells(walks), "–"],
+            ["an exact scan with `<@>`", *cells(scanned), f"{theirs.ms:.2f}"],
+        ],
     )
 
 
