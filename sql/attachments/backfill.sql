@@ -215,65 +215,6 @@ BEGIN
         'their UPDATE. Disable it, and try again', a.relation);
 END $$;
 
--- One batch, in primary key order. `resume` holds the oldest transaction that was running at the
--- start, and then the last key done. It is NULL once all are.
-CREATE OR REPLACE FUNCTION cdr._backfill_batch(
-    table_name regclass, column_name text, batch_rows integer, recheck boolean,
-    INOUT resume text[], OUT visited bigint, OUT updated bigint)
-LANGUAGE plpgsql VOLATILE PARALLEL UNSAFE
-SET search_path FROM CURRENT SET row_security = off SET lock_timeout = '100ms' AS $$
-DECLARE
-    a cdr._attachments := cdr._attachment(table_name, column_name, newest => true);
-    key_columns text[] := cdr._key_columns(table_name);
-    keys text := array_to_string(key_columns, ', ');
-    state text := cdr._trigger_state(a);
-    began text := coalesce(resume[1], pg_snapshot_xmin(pg_current_snapshot())::xid::text);
-    after text := 'true';
-    last text[];
-    batch text;
-BEGIN
-    PERFORM cdr._check_range('batch_rows', batch_rows, 1, 1000000);
-    PERFORM cdr._check_not_replaced(a, column_name);
-    PERFORM cdr._check_fillable(a);
-    -- After the triggers were off, every row is checked, and from the start if it happens again.
-    IF state IN ('interrupted', 'doubted') THEN
-        recheck := true;
-        IF NOT cdr._awaits_recheck(a) THEN
-            PERFORM cdr._await_recheck(a);
-            SELECT '{}', 0, 0 INTO resume, visited, updated;
-            RETURN;
-        END IF;
-    END IF;
-    IF cardinality(resume) > 0 THEN
-        after := format('(%s) > (%s)', keys, cdr._literals(resume[2:]));
-    END IF;
-    -- The number of rows in the batch, and then its last key.
-    last := cdr._as_owner(table_name, format(
-        'SELECT ARRAY[(count(*) OVER ())::text, %s::text]'
-        ' FROM (SELECT %s FROM %s WHERE %s ORDER BY %2$s LIMIT %5$s) AS batch ORDER BY %s DESC LIMIT 1',
-        array_to_string(key_columns, '::text, '), keys, cdr._qualified(table_name), after,
-        batch_rows, array_to_string(key_columns, ' DESC, ')));
-    visited := last[1];
-    last := last[2:];
-    IF last IS NULL THEN
-        SELECT 0, 0 INTO visited, updated;
-        IF recheck AND NOT cdr._is_overtaken(cdr._with_partitions(table_name)) THEN
-            updated := cdr._refresh_recent(a, began::xid);
-        END IF;
-        PERFORM cdr._mark_filled(a), cdr._remember(table_name);
-        resume := NULL;
-        RETURN;
-    END IF;
-    batch := format('%s AND (%s) <= (%s)', after, keys, cdr._literals(last));
-    updated := CASE WHEN recheck THEN cdr._refresh_stale(a, batch)
-        ELSE cdr._refresh(a, batch || ' AND ' || cdr._or_in_stale_partitions(a, cdr._missing_condition(a))) END;
-    resume := began || last;
-EXCEPTION WHEN lock_not_available OR deadlock_detected OR serialization_failure THEN
-    -- Giving way before the deadlock detector runs means that the application never loses.
-    -- The caller tries the batch again in a new transaction.
-    SELECT coalesce(resume, '{}'), 0, 0 INTO resume, visited, updated;
-END $$;
-
 CREATE OR REPLACE FUNCTION cdr._literals(items text[])
 RETURNS text
 LANGUAGE sql IMMUTABLE STRICT PARALLEL SAFE

@@ -159,17 +159,3 @@ BEGIN
             column_name, a.relation, a.matrix);
     END IF;
 END $$;
-
-CREATE OR REPLACE FUNCTION cdr._drop_pair(a cdr._attachments)
-RETURNS void
-LANGUAGE plpgsql VOLATILE PARALLEL UNSAFE SET search_path FROM CURRENT AS $$
-DECLARE
-    schemas oid[] := cdr._generated_schemas(a);
-BEGIN
-    PERFORM cdr._prepare_citus(a.relation);
-    PERFORM cdr._drop_triggers(a);
-    EXECUTE format(
-        'ALTER TABLE %s DROP COLUMN %I, DROP COLUMN %I', cdr._qualified(a.relation), a.re, a.im);
-    PERFORM cdr._drop_unused_generated(schemas);
-    PERFORM cdr._drop_unused_frames(cdr._schema_of(a.relation));
-END $$;

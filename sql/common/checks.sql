@@ -90,3 +90,18 @@ BEGIN
     END IF;
     RETURN EXISTS (SELECT FROM pg_catalog.pg_dist_partition WHERE logicalrelid = relation);
 END $$;
+
+CREATE OR REPLACE FUNCTION cdr._has_column(table_name regclass, column_name text)
+RETURNS boolean
+LANGUAGE sql STABLE STRICT PARALLEL SAFE
+RETURN EXISTS (SELECT FROM pg_attribute WHERE attrelid = table_name AND attname = column_name);
+
+-- The names of a table's columns by their numbers, with NULL for those that were dropped.
+CREATE OR REPLACE FUNCTION cdr._column_names(table_name regclass)
+RETURNS text[]
+LANGUAGE plpgsql STABLE PARALLEL SAFE SET search_path = pg_catalog, pg_temp AS $$
+BEGIN
+    RETURN ARRAY(
+        SELECT CASE WHEN NOT attisdropped THEN attname::text END FROM pg_attribute
+        WHERE attrelid = table_name AND attnum > 0 ORDER BY attnum);
+END $$;

@@ -146,35 +146,3 @@ BEGIN
     END LOOP;
     PERFORM cdr._drop_unused_frames(cdr._schema_of(target.relation));
 END $$;
-
--- Before a bulk load into an empty table: drops an index whose constants were guessed, if the
--- caller may, and returns the statement that builds it again.
-CREATE OR REPLACE FUNCTION cdr._set_index_aside(table_name regclass, column_name text)
-RETURNS text
-LANGUAGE plpgsql VOLATILE PARALLEL UNSAFE AS $$
-DECLARE
-    target cdr._target := cdr._target_of(table_name, column_name);
-    indexes cdr._index[] := cdr._indexes_of(target);
-    layout cdr.index_layout := (indexes[1]).layout;
-    options record;
-BEGIN
-    IF cardinality(indexes) <> 1 OR layout.sample_rows > 0
-        OR NOT has_schema_privilege(cdr._schema_of(table_name), 'CREATE')
-        OR NOT (SELECT pg_has_role(relowner, 'USAGE') FROM pg_catalog.pg_class WHERE oid = table_name)
-        OR NOT (cdr._find_attachment(table_name, column_name, newest => true)).filled
-    THEN
-        RETURN NULL;
-    END IF;
-    -- Waiting could deadlock with a writer that is itself waiting for this load.
-    EXECUTE format('LOCK TABLE %s IN ACCESS EXCLUSIVE MODE NOWAIT', target.table_sql);
-    options := cdr._index_options((indexes[1]).members[1]);
-    PERFORM cdr.drop_index(table_name, column_name);
-    RETURN format(
-        'SELECT cdr.create_index(%L, %L, false, %s, %s, %L, %L, %L, %L, %L, %L)',
-        target.table_sql, column_name, options.m, options.ef_construction,
-        cdr._fields_json(layout.field_names, layout.field_sizes),
-        CASE WHEN layout.graphs IS NOT NULL THEN layout.source END, layout.field_graphs, layout.dims,
-        (indexes[1]).form = 'signs', (indexes[1]).form <> 'codes' AND cdr._has_native());
-EXCEPTION WHEN lock_not_available THEN
-    RETURN NULL;
-END $$;

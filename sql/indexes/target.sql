@@ -1,35 +1,6 @@
 -- What a table and a name stand for: a vector column, with or without sketches, or a space.
 -- A search without a stored description starts here, so it asks the catalogs as little as it can.
 
--- Statements run on the caller's search_path, so they name pgvector's casts and functions by these.
--- After ALTER COLUMN … TYPE, PostgreSQL reads an index's expression anew. The forms for any type
--- then let the index follow its column, or hold nothing, so that writes go on.
-CREATE OR REPLACE FUNCTION cdr._as_vector(x anyelement)
-RETURNS vector LANGUAGE plpgsql IMMUTABLE PARALLEL SAFE AS 'BEGIN RETURN NULL; END';
-CREATE OR REPLACE FUNCTION cdr._as_vector(x vector)
-RETURNS vector LANGUAGE sql IMMUTABLE PARALLEL SAFE RETURN x;
-CREATE OR REPLACE FUNCTION cdr._as_vector(x halfvec)
-RETURNS vector LANGUAGE sql IMMUTABLE PARALLEL SAFE RETURN x::vector;
-CREATE OR REPLACE FUNCTION cdr._as_vector(x real[])
-RETURNS vector LANGUAGE sql IMMUTABLE PARALLEL SAFE RETURN x::vector;
-CREATE OR REPLACE FUNCTION cdr._as_vector(x double precision[])
-RETURNS vector LANGUAGE sql IMMUTABLE PARALLEL SAFE RETURN x::vector;
-CREATE OR REPLACE FUNCTION cdr._as_vector(x sparsevec)
-RETURNS vector LANGUAGE sql IMMUTABLE PARALLEL SAFE RETURN x::vector;
-CREATE OR REPLACE FUNCTION cdr._as_vector(re vector, im vector)
-RETURNS vector LANGUAGE sql IMMUTABLE PARALLEL SAFE RETURN re || im;
-
-CREATE OR REPLACE FUNCTION cdr._width(x anyelement)
-RETURNS integer LANGUAGE plpgsql IMMUTABLE PARALLEL SAFE AS 'BEGIN RETURN NULL; END';
-CREATE OR REPLACE FUNCTION cdr._width(x vector)
-RETURNS integer LANGUAGE sql IMMUTABLE PARALLEL SAFE RETURN vector_dims(x);
-CREATE OR REPLACE FUNCTION cdr._width(x halfvec)
-RETURNS integer LANGUAGE sql IMMUTABLE PARALLEL SAFE RETURN vector_dims(x);
-CREATE OR REPLACE FUNCTION cdr._width(x real[])
-RETURNS integer LANGUAGE sql IMMUTABLE PARALLEL SAFE RETURN cardinality(x);
-CREATE OR REPLACE FUNCTION cdr._width(x sparsevec)
-RETURNS integer LANGUAGE sql IMMUTABLE PARALLEL SAFE RETURN cdr._sparse_dims(x);
-
 -- The target with the SQL that follows from its facts. Of a column that may hold any width, only the
 -- rows of the shape's width count.
 CREATE OR REPLACE FUNCTION cdr._with_sql(target cdr._target)
@@ -180,15 +151,6 @@ BEGIN
     PERFORM cdr._key_columns(table_name);
     RETURN target;
 END $$;
-
--- SQL for the vector that an index of this source is made from.
-CREATE OR REPLACE FUNCTION cdr._point_of(target cdr._target, source text)
-RETURNS text
-LANGUAGE sql IMMUTABLE PARALLEL SAFE
-RETURN CASE source
-    WHEN 'sketches' THEN 'cdr._as_vector(' || quote_ident(target.re) || ', ' || quote_ident(target.im) || ')'
-    ELSE target.point
-END;
 
 -- For the Python client.
 CREATE OR REPLACE FUNCTION cdr._describe(

@@ -32,32 +32,6 @@ BEGIN
     RETURN list;
 END $$;
 
--- The parts of a row literal, such as (1,"a b"). Within quotes, quotes and backslashes are doubled.
-CREATE OR REPLACE FUNCTION cdr._row_parts(literal text)
-RETURNS text[]
-LANGUAGE sql IMMUTABLE PARALLEL SAFE
-RETURN ARRAY(
-    SELECT coalesce(replace(replace(part[1], '""', '"'), chr(92) || chr(92), chr(92)), part[2])
-    FROM regexp_matches(
-        substring(literal FROM '^[(](.*)[)]$') || ',', '"((?:[^"]|"")*)",|([^,]*),', 'g') AS part);
-
--- The SQL for an id of several parts, given as a row literal or as a JSON list.
-CREATE OR REPLACE FUNCTION cdr._row_id_sql(keys text[], id jsonb)
-RETURNS text
-LANGUAGE plpgsql STABLE PARALLEL SAFE AS $$
-DECLARE
-    parts text[] := CASE jsonb_typeof(id)
-        WHEN 'array' THEN ARRAY(SELECT jsonb_array_elements_text(id))
-        ELSE cdr._row_parts(id #>> '{}')
-    END;
-BEGIN
-    IF cardinality(parts) <> cardinality(keys) OR array_position(parts, NULL) IS NOT NULL THEN
-        RAISE invalid_parameter_value USING MESSAGE = format(
-            'id %s must have one value for each column of the key (%s)', id #>> '{}', array_to_string(keys, ', '));
-    END IF;
-    RETURN (SELECT '(' || string_agg(quote_literal(part), ', ') || ')' FROM unnest(parts) AS part);
-END $$;
-
 -- The condition that a row has one of these ids. The literals have no type, and so take the key's.
 CREATE OR REPLACE FUNCTION cdr._among_sql(keys text[], ids jsonb)
 RETURNS text

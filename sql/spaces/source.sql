@@ -166,33 +166,3 @@ BEGIN
     END IF;
     RETURN cdr._point_sql(space);
 END $$;
-
-CREATE OR REPLACE FUNCTION cdr._is_sketched(table_name regclass, name text)
-RETURNS boolean
-LANGUAGE plpgsql STABLE PARALLEL SAFE AS $$
-BEGIN
-    RETURN (cdr._find_attachment(table_name, name)).matrix IS NOT NULL;
-END $$;
-
-CREATE OR REPLACE FUNCTION cdr._is_indexed(relation regclass, name text)
-RETURNS boolean
-LANGUAGE plpgsql STABLE PARALLEL SAFE AS $$
-BEGIN
-    RETURN EXISTS (SELECT FROM cdr.indexes i WHERE i.table_name = relation AND i.column_name = name);
-END $$;
-
--- A dropped column takes along only those members of a space's index that read it.
-CREATE OR REPLACE FUNCTION cdr._drop_remains_of_index(relation regclass, name text)
-RETURNS void
-LANGUAGE plpgsql VOLATILE PARALLEL UNSAFE SET search_path FROM CURRENT AS $$
-DECLARE
-    member regclass;
-BEGIN
-    FOREACH member IN ARRAY ARRAY(
-        SELECT unnest(members) FROM cdr.indexes
-        WHERE (table_name, column_name, source) = (relation, name, 'space')
-    ) LOOP
-        EXECUTE format('DROP INDEX %s', cdr._qualified(member));
-    END LOOP;
-    PERFORM cdr._drop_unused_frames(cdr._schema_of(relation));
-END $$;

@@ -16,14 +16,16 @@ _FEATURES = (
     "schema",
     "common",
     "matrices",
+    "citus",
     "sketches",
-    "attachments",
     "spaces",
+    "attachments",
+    "layouts",
     "indexes",
     "search",
     "calibration",
     "learning",
-    "citus",
+    "upkeep",
     "compat",
 )
 # PostgreSQL wants a script from each of these to update the extension.

@@ -97,3 +97,17 @@ BEGIN
             'field "%s" of the query has %s %s, but at most %s are allowed', field_name, count, what, most);
     END IF;
 END $$;
+
+-- The field's term of the squared distance from each point to a centre, at a weight of 1. It is NULL
+-- where either is missing.
+CREATE OR REPLACE FUNCTION cdr._example_terms(field cdr._examples, points vector[], centre vector)
+RETURNS double precision[]
+LANGUAGE plpgsql IMMUTABLE PARALLEL SAFE SET search_path FROM CURRENT AS $$
+DECLARE
+    -- The second bound keeps a sum of terms within float32.
+    farthest double precision := least(field.cap / field.scale, 1e12);
+    gain double precision := field.unit / field.scale;
+BEGIN
+    RETURN ARRAY(
+        SELECT cdr._without_dust(float8smaller(l2_distance(unnest(points), centre) * gain, farthest), 1e-100) ^ 2);
+END $$;

@@ -2,7 +2,7 @@
 --
 --     form                a row is held as                        see
 --     codes               four bits for each coordinate           codes.sql
---     pools               its values, and the squares of pools    lift.sql
+--     pools               its values, and the squares of pools    pools.sql
 --     signs               two bits for each coordinate            signs.sql
 --     frame               a sketch, and all its squares           frames.sql
 --     lists               its words, in GIN indexes and no graph  spaces/lists.sql
