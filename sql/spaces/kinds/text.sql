@@ -317,8 +317,8 @@ CREATE OR REPLACE FUNCTION cdr._likely_score(
 RETURNS double precision
 LANGUAGE plpgsql IMMUTABLE PARALLEL SAFE SET plan_cache_mode = force_generic_plan AS $$
 DECLARE
-    -- Of a tail that is a few standard deviations out, the bound is about this many times too high.
-    slack CONSTANT integer := 10;
+    -- For a few words the bound is about ten times too high. Many come from a sentence, and tend to go together.
+    slack double precision := least(10, 100.0 / cardinality(rates) ^ 2);
 BEGIN
     RETURN (
         SELECT min(score) FROM (
