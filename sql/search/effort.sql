@@ -85,6 +85,19 @@ RETURN CASE
     WHEN kind IN ('uneven', 'one field') THEN 1000
 END;
 
+-- Where too few trials were of a kind to measure it, the next harder one stands in. This is its place.
+CREATE OR REPLACE FUNCTION cdr._harder_kind(measured text[], kind text)
+RETURNS integer
+LANGUAGE plpgsql IMMUTABLE PARALLEL SAFE AS $$
+DECLARE
+    ladder text[] := CASE WHEN kind IN ('scattered', 'region') THEN '{scattered, region, mask}'
+        ELSE '{level, one field, uneven, dominant, region, focused}' END;
+BEGIN
+    RETURN (
+        SELECT array_position(measured, harder) FROM unnest(ladder[array_position(ladder, kind):]) AS harder
+        WHERE harder = ANY (measured) AND harder <> 'one field' LIMIT 1);
+END $$;
+
 -- The greatest effort that any of these kinds needs. The first decides the horizon, and the last the pull.
 CREATE OR REPLACE FUNCTION cdr._effort_for_kinds(
     index cdr._index, rows double precision, recall double precision, kinds text[])
@@ -99,9 +112,7 @@ DECLARE
     effort cdr._effort;
 BEGIN
     FOREACH kind IN ARRAY kinds LOOP
-        -- Where every field has a graph, regions are the only trials with dominant weights.
-        calibration := index.calibrations[coalesce(
-            array_position(index.kinds, kind), CASE WHEN kind = 'dominant' THEN array_position(index.kinds, 'region') END)];
+        calibration := index.calibrations[coalesce(array_position(index.kinds, kind), cdr._harder_kind(index.kinds, kind))];
         needed := CASE WHEN recall IS NOT NULL THEN cdr._calibrated_effort(calibration, recall)
             ELSE ROW(calibration.walk, calibration.margin, calibration.horizon, calibration.pull)::cdr._effort END;
         -- A calibration on a tenth of the rows says little about today's table.

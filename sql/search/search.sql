@@ -88,7 +88,7 @@ DECLARE
 BEGIN
     options := cdr._checked_options(options);
     -- Locking before the catalogs are read keeps a move or an index swap from coming between.
-    EXECUTE 'SELECT FROM ' || cdr._qualified(table_name) || ' WHERE false';
+    EXECUTE 'SELECT CASE WHEN false THEN (SELECT 1 FROM ' || cdr._qualified(table_name) || ') END';
     described := cdr._described(table_name, column_name);
     target := described.target;
     IF target.keys = '{}' OR options.more ? 'key' THEN
