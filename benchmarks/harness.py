@@ -36,11 +36,15 @@ def server(**settings: str) -> Iterator[cdr_pg.Database]:
             for name, value in (SETTINGS | settings).items():
                 db.connection.execute(f"ALTER SYSTEM SET {name} = '{value}'")
         with cdr_pg.connect(Path(folder)) as db:
-            register_vector(db.connection)
-            db.connection.prepared_max = None
-            for extension in ("cube", "pg_prewarm"):
-                db.connection.execute(f"CREATE EXTENSION IF NOT EXISTS {extension}")
+            prepare(db)
             yield db
+
+
+def prepare(db: cdr_pg.Database) -> None:
+    register_vector(db.connection)
+    db.connection.prepared_max = None
+    for extension in ("cube", "pg_prewarm"):
+        db.connection.execute(f"CREATE EXTENSION IF NOT EXISTS {extension}")
 
 
 @contextmanager

@@ -12,7 +12,7 @@ from benchmarks.trials import Connection, Method
 # The candidates of the plain peer whose time is the unit U.
 UNIT_CANDIDATES = 100
 UNIT = f"plain HNSW, {UNIT_CANDIDATES} candidates (U)"
-DEFAULT = "cdr.search, default"
+DEFAULT, PORTABLE = "weighted walk", "portable"
 EXACT = "exact scan"
 PLAIN, SCALED, BINARY = "plain HNSW", "scaled query", "binary quantisation"
 WEIGHTED = "embedding * %(w)b <-> %(qw)b"

@@ -88,6 +88,10 @@ def create_space(
         if scales:
             field["scale"] = scales[name]
     harness.value(db, "SELECT cdr.create_space(%s, %s, %s)", table, SPACE, json.dumps(fields))
+    return scales_of(db, table)
+
+
+def scales_of(db: cdr_pg.Database, table: str) -> dict[str, float]:
     statement = "SELECT scales FROM cdr.spaces WHERE table_name = %s::regclass"
     return dict(harness.value(db, statement, table))
 

@@ -12,7 +12,7 @@ from benchmarks import harness
 from benchmarks.datasets import Dataset
 from benchmarks.trials import Connection
 
-ROWS_TO_INSERT = 50
+ROWS_IN_A_DOC = 20
 
 
 @dataclass(frozen=True)
@@ -37,7 +37,8 @@ def shops(numbers: Any) -> Any:
 def create(conn: Connection, table: str, dims: int, storage: str = "PLAIN") -> None:
     conn.execute(
         f"CREATE TABLE {table} (id bigint PRIMARY KEY, year integer, metadata jsonb,"
-        f" embedding vector({dims}) STORAGE {storage})"
+        f" embedding vector({dims}) STORAGE {storage},"
+        f" doc integer GENERATED ALWAYS AS (id / {ROWS_IN_A_DOC}) STORED)"
     )
 
 
@@ -103,12 +104,3 @@ def build_hnsw(
 def build_binary(db: cdr_pg.Database, table: str, dims: int) -> Build:
     key = f"(binary_quantize(embedding)::bit({dims})) bit_hamming_ops"
     return _build_peer(db, table, f"{table}_binary", key)
-
-
-def insert_ms(conn: Connection, table: str, rows: NDArray[np.float32]) -> float:
-    """The median time of an INSERT of one row. The rows are rolled back."""
-    statement, times = f"INSERT INTO {table} (id, embedding) VALUES (%b, %b)", []
-    with conn.transaction(force_rollback=True):
-        for number, row in enumerate(rows[-ROWS_TO_INSERT:], start=10**9):
-            times.append(harness.timed(conn.execute, statement, (number, row))[1])
-    return 1000 * float(np.median(times))

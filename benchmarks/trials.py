@@ -2,7 +2,6 @@
 
 from bisect import bisect_left
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
-from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 from itertools import cycle, islice
@@ -139,23 +138,6 @@ def measure(
     conn: Connection, method: Method, cases: Sequence[Case], fewest: int = FEWEST_QUERIES
 ) -> Series:
     return compare(conn, {"": method}, cases, fewest)[""]
-
-
-def measure_together(
-    connections: Sequence[Connection], method: Method, cases: Sequence[Case]
-) -> Series:
-    """Shares all the cases among clients that run at once, where recall matters more than time."""
-
-    def work(number: int) -> Series:
-        share = cases[number :: len(connections)]
-        return measure(connections[number], method, share, fewest=len(share))
-
-    with ThreadPoolExecutor(len(connections)) as pool:
-        parts = list(pool.map(work, range(len(connections))))
-    return Series(
-        [recall for part in parts for recall in part.recalls],
-        [seconds for part in parts for seconds in part.seconds],
-    )
 
 
 def _reaches(conn: Connection, method: Method, cases: Sequence[Case], recall: float) -> bool:

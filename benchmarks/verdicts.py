@@ -2,7 +2,8 @@
 
 from collections.abc import Mapping
 
-from benchmarks.methods import DEFAULT, UNIT
+from benchmarks import earlier
+from benchmarks.methods import PORTABLE
 from benchmarks.pages import Page
 from benchmarks.trials import Series
 
@@ -24,10 +25,11 @@ def judge_search(
     )
 
 
-def judge_units(
-    page: Page, what: str, results: Mapping[str, Series], recall: float, units: float
-) -> None:
-    judge_search(page, what, results[DEFAULT], recall, results[UNIT], units, "U")
+def judge_slowdown(page: Page, results: Mapping[str, Mapping[str, Series]]) -> None:
+    """The portable path against the earlier release, in the family where it does worst."""
+    ratios = {name: found[PORTABLE].ms / found[earlier.NAME].ms for name, found in results.items()}
+    worst = max(ratios, key=ratios.__getitem__)
+    judge_ratio(page, f"{PORTABLE}: time ({worst})", ratios[worst], 1.2, f"× {earlier.NAME}")
 
 
 def judge_recall(

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from benchmarks import records, run, trials
+from benchmarks import pages, records, run, trials
 from benchmarks.datasets import Dataset, Records
 from benchmarks.pages import Page
 
@@ -33,16 +33,11 @@ def test_tuning_finds_the_fewest_candidates_or_else_the_most(recall, expected):
     assert trials.tune(None, finding, [2, 3, 5, 7, 9], cases, recall) == expected
 
 
-def test_a_mean_of_rows_is_no_stored_row_and_clients_share_its_cases(rng):
+def test_a_mean_of_rows_is_no_stored_row(rng):
     data = Dataset("corners", np.eye(40, dtype=np.float32), np.zeros((1, 40), np.float32))
     cases = trials.draw_cases(data, "mean of five", 9)
     assert [case.query.sum() for case in cases] == pytest.approx([1] * 9)
     assert all(case.query.max() < 1 for case in cases)
-
-    def nearest(conn, query, weights):
-        return np.argsort(np.linalg.norm((data.rows - query) * weights, axis=1))[:10]
-
-    assert trials.measure_together([None, None], trials.Method(nearest), cases).recalls == [1] * 9
 
 
 def test_the_true_answers_of_a_space_follow_its_caps_and_sides():
@@ -69,27 +64,31 @@ def test_a_failing_section_loses_neither_its_figures_nor_the_next_section(tmp_pa
     def sound(section):
         section.page.judge("the second figure", "1", section.shared["left"], False)
 
-    monkeypatch.setitem(run.SECTIONS, "broken", run.Section("Broken", broken))
-    monkeypatch.setitem(run.SECTIONS, "sound", run.Section("Sound", sound, follows="broken"))
+    monkeypatch.setitem(run.SECTIONS, "broken", run.Section("search", broken))
+    monkeypatch.setitem(run.SECTIONS, "sound", run.Section("native", sound, follows="broken"))
     with pytest.raises(SystemExit, match=r"failed: broken$"):
         run.main(["broken", "sound", "--rows", "200", "--out", str(tmp_path)])
 
-    page = (tmp_path / "broken.md").read_text()
+    page = (tmp_path / "search.md").read_text()
     assert "| 17 |" in page
     assert "it raised ZeroDivisionError" in page
     assert "the first figure" not in page
     verdicts = (tmp_path / "verdicts.md").read_text()
     assert "| met | the first figure | 1 | 1 |" in verdicts
     assert "| MISSED | the second figure | 1 | a table |" in verdicts
-    assert (tmp_path / "speed.md").read_text().endswith("(broken.md)\n- [Sound](sound.md)\n")
+    overview = (tmp_path / "speed.md").read_text()
+    assert "(search.md)" in overview
+    assert "(native.md)" in overview
 
 
-def test_a_section_replaces_only_its_own_part_of_a_shared_page(tmp_path):
-    for part, figure in (("Text", 1), ("Images", 2), ("Text", 3)):
-        page = Page("both", "Both", tmp_path, part)
+def test_a_section_replaces_only_its_own_rows_of_a_shared_table(tmp_path):
+    for part, figure in (("text", 1), ("images", 2), ("text", 3)):
+        page = Page("search", part)
         page.add_table("Times", "In ms.", ["time"], [[figure]])
-        page.write("Measured.")
+        pages.publish(tmp_path, part, page, {"seconds": 5, "machine": "a laptop", "error": None})
 
-    lines = (tmp_path / "both.md").read_text().splitlines()
-    kept = [line for line in lines if line.startswith(("# ", "## ")) or line[2:3].isdigit()]
-    assert kept == ["# Both", "## Text", "| 3 |", "## Images", "| 2 |"]
+    written = (tmp_path / "search.md").read_text()
+    assert "in 10 s, on a laptop." in written
+    assert written.endswith(
+        "In ms.\n\n| set | time |\n| --- | --- |\n| text | 3 |\n| images | 2 |\n"
+    )

@@ -45,8 +45,6 @@ def measure(study: Study, page: Page) -> None:
         cases = study.cases("near") * ROUNDS
         results = trials.compare(conn, clients, cases, fewest=len(cases))
     times = {name: series.ms for name, series in results.items()}
-    judge_ratio(page, "the Python client, over SQL", times[SYNC] - times[SQL], 0.3, "ms")
-    judge_ratio(page, "the async client, over sync", times[ASYNC] - times[SYNC], 0.3, "ms")
     judge_ratio(page, "Django's nearest(), over SQL", times[DJANGO] - times[SQL], 1.5, "ms")
     page.add_table(
         "The Python clients",

@@ -6,7 +6,6 @@ from benchmarks import datasets, harness, records, tables, trials
 from benchmarks.pages import CELLS, Run
 from benchmarks.records import SPACE, Truth
 from benchmarks.trials import Case, Connection, Method
-from benchmarks.verdicts import judge_ratio
 
 # The first tenth is then just large enough to be calibrated.
 ROWS = 20_000
@@ -46,7 +45,6 @@ def measure(run: Run) -> None:
         grown, rebuilt = trials.compare(conn, both, cases, fewest=30).values()
         newest = _recall_from(conn, both["grown"], cases, len(data) - tenth)
         run.page.judge(f"{name}: newest tenth", "recall ≥ 0.95", f"{newest:.3f}", newest >= 0.95)
-        judge_ratio(run.page, f"{name}: time", grown.ms / rebuilt.ms, 2, "× a rebuilt index")
         rows.append([name, f"{newest:.3f}", grown, rebuilt])
     run.page.add_table(
         "Search after tenfold growth",

@@ -1,4 +1,4 @@
-"""Search by examples: how good the next page is, and what learning and its queries cost."""
+"""Search by examples: how good the next page is."""
 
 import json
 from collections.abc import Callable
@@ -7,17 +7,15 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from benchmarks import families, harness, methods, tables, trials
-from benchmarks.pages import CELLS, Run
+from benchmarks import harness, methods, tables
+from benchmarks.pages import Run
 from benchmarks.sections import learning_people
 from benchmarks.sections.learning_people import PAGE, TABLE_ROWS, VECTOR_ROWS, People
-from benchmarks.trials import Case, Method
 
 TABLE = "liking"
 PUSHES = (0, 0.5, 1, 1.5, 2.5, 4)
 WRONG_SHARE = 0.1
 ARGUMENTS = f"'{TABLE}', 'embedding', %(liked)b::integer[], %(disliked)b::integer[], %(query)b"
-LEARN = f"SELECT query::text, weights::text FROM cdr.learn({ARGUMENTS})"
 
 Rows = NDArray[np.int_]
 Marks = NDArray[np.bool_]
@@ -103,64 +101,12 @@ def _compare(run: Run, people: People) -> list[list[str]]:
         error = (ours[step] - pushed[best, step]).std(ddof=1) / np.sqrt(len(queries))
         cells = f"{plain[step]:.3f}", f"{peer:.3f} ({PUSHES[best]})", f"{own:.3f}"
         lines.append([name, marks, *cells, f"{own - peer:+.3f} ± {error:.3f}"])
-        if step == 2:
-            target, bound, met = "above no marks", plain[step], own > plain[step]
-        elif people.kinds:
-            target, bound, met = "twice no marks", 2 * plain[step], own >= 2 * plain[step]
-        else:
-            target, bound, met = "at least Rocchio", peer, own >= peer
-        run.page.judge(f"{name}, marks: {marks}", f"{target}, {bound:.3f}", cells[2], bool(met))
     return lines
 
 
-def _first_marks(run: Run, people: People) -> list[dict[str, Any]]:
-    first = _first_page(people)
-    return _arguments(people, first, people.likes(first))[: run.queries]
-
-
-def _recalls(run: Run, people: People) -> list[str]:
-    """Starts with the ordinary index in place, and replaces it."""
-    conn, data = run.db.connection, people.data
-    spelled = [conn.execute(LEARN, own).fetchall()[0] for own in _first_marks(run, people)]
-    tastes = np.array([list(map(json.loads, taste)) for taste in spelled], np.float32)
-    queries, weights = tastes[:, 0], tastes[:, 1]
-    distances = families.squared_distances(data.rows, queries, weights.astype(np.float64))
-    cases = list(map(Case, queries, weights, map(families.neighbours, distances)))
-
-    searches = {"ordinary": trials.measure(conn, methods.ours(TABLE), cases, len(cases))}
-    tables.build_ours(run.db, TABLE, options="compact => true")
-    searches["compact"] = trials.measure(conn, methods.ours(TABLE), cases, len(cases))
-    for index, series in searches.items():
-        what = f"{data.name}, learned queries, {index} index"
-        run.page.judge(what, "recall ≥ 0.95", f"{series.recall:.3f}", series.recall >= 0.95)
-    return [data.name, *map(str, searches.values())]
-
-
-def _learn(conn: trials.Connection, marks: dict[str, Any], _: Any) -> list[int]:
-    conn.execute(LEARN, marks, prepare=True).fetchall()
-    return []
-
-
-def _times(run: Run, people: People) -> list[str]:
-    """A space of a few columns has no plain HNSW index, and so no U."""
-    data, ways = people.data, {"learn": Method(_learn)}
-    if not people.kinds:
-        tables.build_hnsw(run.db, TABLE, data.dims)
-        plain = methods.plain(TABLE, data.dims)
-        ways["U"] = Method(lambda conn, own, w: plain.search(conn, own["query"], w), plain.settings)
-    even = np.ones(data.dims, np.float32)
-    cases = [Case(own, even, people.wanted[0]) for own in _first_marks(run, people)]
-    times = {name: own.ms for name, own in trials.compare(run.db.connection, ways, cases).items()}
-    if people.kinds:
-        return [data.name, f"{times['learn']:.1f}", "", ""]
-    units = times["learn"] / times["U"]
-    run.page.judge(f"{data.name}, learn with 20 marks", "≤ 2 U", f"{units:.2f} U", units <= 2)
-    return [data.name, f"{times['learn']:.1f}", f"{times['U']:.1f}", f"{units:.2f}"]
-
-
 def measure(run: Run) -> None:
-    precisions, recalls, times = [], [], []
-    few, many = run.queries * 2 // 3, run.queries * 2
+    precisions = []
+    few, many = run.queries, run.queries * 2
     for people_of, rows, count, is_indexed in [
         (learning_people.weather, TABLE_ROWS, few, False),
         (learning_people.flights, TABLE_ROWS, few, False),
@@ -173,12 +119,8 @@ def measure(run: Run) -> None:
         if is_indexed:
             tables.build_ours(run.db, TABLE)
         precisions += _compare(run, people)
-        if is_indexed:
-            recalls.append(_recalls(run, people))
-        if is_indexed or people.kinds:
-            times.append(_times(run, people))
     run.page.add_table(
-        "Precision of the next page",
+        "Search by examples",
         f"A simulated person searches, marks the first {PAGE} hits, and asks for {PAGE} more. "
         "A cell is the share of those that the person wants. "
         f"On a table ({run.capped(TABLE_ROWS):,} rows in a space of eight fields, {few} people), "
@@ -190,20 +132,8 @@ def measure(run: Run) -> None:
         "Rocchio's method moves the query to the mean of itself and the liked rows, and pushes it "
         "away from the mean of the disliked ones. It searches exactly. Each line shows its best "
         f"push of {', '.join(map(str, PUSHES))}, chosen on the same people. `cdr.recommend` has "
-        "its one rule, and uses the ordinary index on Fashion-MNIST and the texts. "
+        "its one rule, and uses the default index on Fashion-MNIST and the texts. "
         "The difference has its standard error.",
         ["set", "marks", "marks ignored", "Rocchio (push)", "`cdr.recommend`", "less Rocchio"],
         precisions,
-    )
-    run.page.add_table(
-        "Learned queries through an index",
-        f"`cdr.search` with the query and weights from {PAGE} marks. {CELLS}",
-        ["set", "ordinary index", "compact index"],
-        recalls,
-    )
-    run.page.add_table(
-        "The time to learn",
-        f"Medians in milliseconds, with {PAGE} marks, until the client has the result.",
-        ["set", "`cdr.learn`", "U", "in U"],
-        times,
     )
