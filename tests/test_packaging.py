@@ -95,5 +95,5 @@ def test_an_installed_wheel_runs_the_readme(tmp_path, open_folder, monkeypatch, 
         for note, language, code in samples(ROOT / "README.md")
         if not note
     )
-    shown = (ROOT / "README.md").read_text().split("```text\n")[1].split("```")[0]
+    shown = (ROOT / "README.md").read_text().split("```text\n")[-1].split("```")[0]
     assert {line for line in shown.splitlines() if line[:1].isdigit()} <= set(printed.splitlines())

@@ -205,4 +205,4 @@ def measure(run: Run) -> None:
     add_searches(run.page, "Words and meaning", note, hybrid)
     add_searches(run.page, "Words alone", "The peer has a GIN index, and matches any word.", alone)
     _judge_ranks(run, queries)
-    add_costs(run.page, {"the space": (build, None)})
+    add_costs(run.page, {"words and meaning": (build, None)})
