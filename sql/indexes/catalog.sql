@@ -2,7 +2,13 @@
 -- each of its PostgreSQL indexes depends. So the description is dumped, restored and distributed
 -- with them, and no list can go out of date.
 
--- One row for each index. The joint graph is the widest of its members, and reads all of its columns.
+-- Which graph of its layout an HNSW member holds. A frame has only one.
+CREATE OR REPLACE FUNCTION cdr._graph_number(member oid)
+RETURNS integer
+LANGUAGE sql STABLE PARALLEL SAFE
+RETURN coalesce(substring(pg_get_indexdef(member, 1, false) FROM $re$\(\), (\d+)\)$re$)::integer, 1);
+
+-- One row for each index. Its graphs are the members that have a width. The joint one comes first, and reads all columns.
 -- Every search reads this, so LIMIT and OFFSET pin a plan that starts from the table's few indexes.
 CREATE OR REPLACE VIEW cdr._indexes AS
 SELECT relation, function, members, valid_members, ARRAY(
@@ -12,7 +18,8 @@ SELECT relation, function, members, valid_members, ARRAY(
 FROM (
     SELECT indrelid::regclass AS relation, function, count(*) FILTER (WHERE indisvalid) AS valid_members,
         array_agg(indexrelid::regclass ORDER BY
-            (SELECT atttypmod FROM pg_attribute WHERE attrelid = indexrelid AND attnum = 1) DESC, indexrelid) AS members
+            (SELECT cdr._graph_number(indexrelid) FROM pg_attribute WHERE attrelid = indexrelid AND attnum = 1 AND atttypmod > 0),
+            indexrelid) AS members
     FROM pg_index, LATERAL (
         SELECT refobjid AS function FROM pg_depend
         WHERE (classid, objid, refclassid) = ('pg_class'::regclass, indexrelid, 'pg_proc'::regclass)
@@ -73,12 +80,6 @@ LANGUAGE sql STABLE PARALLEL SAFE
 RETURN (
     SELECT count(*) FROM pg_index JOIN pg_attribute ON (attrelid, attnum) = (indexrelid, 1)
     WHERE indexrelid = ANY (members) AND indisvalid AND atttypid = 'text'::regtype);
-
--- Which graph of its layout an HNSW member holds. A frame has only one.
-CREATE OR REPLACE FUNCTION cdr._graph_number(member oid)
-RETURNS integer
-LANGUAGE sql STABLE PARALLEL SAFE
-RETURN coalesce(substring(pg_get_indexdef(member, 1, false) FROM $re$\(\), (\d+)\)$re$)::integer, 1);
 
 -- The index that has this function and these members.
 CREATE OR REPLACE FUNCTION cdr._read_index(function oid, members regclass[])

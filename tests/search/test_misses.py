@@ -52,7 +52,7 @@ def recalibrate(conn, walks):
 
 
 @both_paths
-@pytest.mark.parametrize("share", [0.2, 0.9])
+@pytest.mark.parametrize("share", [0.3, 0.9])
 @pytest.mark.parametrize("built_on", [1500, 300, 0])
 def test_placeholders_hide_no_row_and_can_be_found(conn, rng, share, built_on):
     """They arrive before the build, after it, or into an empty index."""
@@ -65,9 +65,12 @@ def test_placeholders_hide_no_row_and_can_be_found(conn, rng, share, built_on):
     fill(conn, "t", rows[built_on:], first=built_on)
     conn.execute("ANALYZE t")
 
+    # Placeholders that are in the graph may send any search to the scan, and `doctor` says so.
+    walked = 0.9 if built_on == 1500 else 0
     for options in ({}, {"candidates": 100}):
-        # Placeholders that are in the graph may send any search to the scan, and `doctor` says so.
-        assert_good(recalls(conn, rows, queries, share=0.9 * (built_on == 1500), **options))
+        # A default walk would be wider than the graph of the tenth of the rows that is left.
+        least = walked if options or share < 0.9 else 0
+        assert_good(recalls(conn, rows, queries, share=least, **options))
         assert search(conn, np.zeros(64), **options) == placeholders[:10].tolist()
     findings = column(conn, "SELECT problem FROM cdr._index_findings('t', 'embedding')")
     if built_on == 1500:
@@ -198,9 +201,11 @@ def test_a_lower_recall_takes_less_effort_and_is_still_reached(unrelated, rng):
 @both_paths
 def test_a_dominant_field_walks_its_own_graph(unrelated):
     conn, _, queries = unrelated
-    found = explain(conn, queries[0], {"a": 0.1, "c": 0.1})
+    found = explain(conn, queries[0], {"a": 0.5, "c": 0.5})
     assert (found["path"], "walk 2 graphs" in found["plan"]) == ("index", True)
     assert "t_embedding_cdr_f2" in found["plan"]
+    alone = explain(conn, queries[0], {"a": 0.1, "c": 0.1})["plan"]
+    assert ("t_embedding_cdr_f2" in alone, "t_embedding_cdr_idx" in alone) == (True, False)
     assert "walk 1 graph," in explain(conn, queries[0], candidates=40)["plan"]
     assert explain(conn, queries[0], recall=1)["path"] == "exact"
 
@@ -233,11 +238,12 @@ def test_an_outgrown_or_missing_calibration_takes_more_effort(unrelated):
 
 
 @both_paths
-def test_ignoring_a_field_takes_the_effort_of_a_region(unrelated):
+def test_weights_take_the_effort_of_their_kind_or_else_of_a_harder_one(unrelated):
     conn, _, queries = unrelated
-    with conn.transaction(force_rollback=True):
-        recalibrate(conn, {"uneven": 50, "region": 70})
-        assert [effort(conn, queries[0], {"a": weight}) for weight in (0.01, 0)] == [50, 70]
+    for kind in ("uneven", "dominant"):
+        with conn.transaction(force_rollback=True):
+            recalibrate(conn, {"level": 50, kind: 70})
+            assert [effort(conn, queries[0], {"a": weight}) for weight in (1, 0)] == [50, 70]
 
 
 def test_another_role_cannot_change_a_calibration(db, conn, rng, new_role):

@@ -52,7 +52,7 @@ def test_a_plan_names_its_walks_and_their_width(conn, path):
     assert plan(conn, candidates=77)["width"] == 77
     assert plan(conn, wanted=100)["width"] >= 200
     assert plan(conn, filter="id > 5")["width"] > calibrated
-    assert [plan(conn, {"a": weight})["walks"] for weight in (1, 0.1, 0)] == [1, 2, 1]
+    assert [plan(conn, {"a": weight})["walks"] for weight in (1, 0.5, 0)] == [1, 2, 1]
 
 
 @pytest.mark.parametrize(

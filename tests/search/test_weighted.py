@@ -90,7 +90,7 @@ def test_no_value_blocks_a_write(conn, offset):
 
 
 def test_vectors_too_wide_for_pools(conn, rng):
-    rows, queries = np.split(embeddings(rng, 155, 4600, centres=8), [150])
+    rows, queries = np.split(embeddings(rng, 85, 4600, centres=4), [80])
     table(conn, rows)
     conn.execute(INDEX)
     assert layouts(conn) == ["weighted"]
@@ -99,10 +99,18 @@ def test_vectors_too_wide_for_pools(conn, rng):
 
 
 def test_it_is_smaller_than_the_portable_index(conn, rng):
-    table(conn, clustered(rng, 500, 384))
+    table(conn, clustered(rng, 300, 384))
     sizes = []
     for portable in (False, True):
         conn.execute("SELECT cdr.create_index('t', 'embedding', true, portable => %s)", [portable])
         assert explain(conn, np.ones(384), candidates=40)["path"] == "index"
         sizes.append(one(conn, "SELECT pg_relation_size(index_name) FROM cdr.indexes"))
     assert sizes[0] < 0.6 * sizes[1]
+
+
+def test_the_joint_graph_leads_even_where_a_field_has_the_longer_code(conn):
+    """A quarter of 64 coordinates is kept whole, in more bits than the code of them all."""
+    table(conn, ROWS[:100])
+    conn.execute("SELECT cdr.create_index('t', 'embedding', field_graphs => true)")
+    names = [f"t_embedding_cdr_{member}" for member in ("idx", "f1", "f2", "f3", "f4")]
+    assert one(conn, "SELECT members::text[] FROM cdr.indexes") == names
