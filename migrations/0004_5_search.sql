@@ -127,6 +127,7 @@ CREATE TYPE cdr._outcome AS (
     walked integer,                         -- those that the walks gave
     frontier double precision,              -- the nearest of the last rows of the walks
     unread double precision,                -- the nearest that a route may hold beyond its limit
+    tenth double precision,                 -- the tenth least distance among the rows of the walks
     cut double precision,                   -- where the results end; NULL if the rows ran out before
     path text,
     reason text,

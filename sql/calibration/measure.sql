@@ -91,9 +91,10 @@ DECLARE
     -- A walk that goes this far past its results has left their cluster, and more would only rule out other queries.
     enough constant double precision := 0.05;
     -- A trial lies beside a stored row, whose links lead to its neighbours if the weights are like the graph's.
-    -- New queries then miss about three times as much.
+    -- New queries then miss up to four times as much.
     flattery constant double precision := CASE
-        WHEN (trials[1]).kind IN ('uneven', 'dominant', 'focused', 'region', 'mask') THEN 1 ELSE 3 END;
+        WHEN (trials[1]).kind IN ('focused', 'region', 'mask') THEN 1
+        WHEN (trials[1]).kind IN ('uneven', 'dominant') THEN 2 ELSE 4 END;
     row_cost double precision := ((trials[1]).request).row_cost;
     result cdr._calibration;
     step record;
@@ -103,14 +104,14 @@ BEGIN
     result.pull := cdr._best_pull(target, index, trials);
     LOOP
         -- A trial below the margin would be widened, and counts as found unless such trials are common.
-        -- One more half of a neighbour keeps a few lucky trials from showing no misses at all.
+        -- A part of a neighbour more keeps a few lucky trials from showing no misses at all.
         WITH tried AS (SELECT * FROM cdr._try(target, index, trials, width, result.pull)),
         usual AS (
             SELECT least(enough, coalesce(percentile_disc(0.1) WITHIN GROUP (ORDER BY margin), 0)) AS margin
             FROM tried WHERE margin > 0)
         SELECT usual.margin, percentile_disc(0.9) WITHIN GROUP (ORDER BY contrast) AS horizon,
-            0.05 / count(*) + flattery * CASE WHEN avg((tried.margin < usual.margin)::integer) > 1 / 3.0 THEN avg(miss)
-                ELSE avg(CASE WHEN tried.margin < usual.margin THEN 0 ELSE miss END) END AS miss
+            flattery * (0.04 / count(*) + CASE WHEN avg((tried.margin < usual.margin)::integer) > 1 / 3.0 THEN avg(miss)
+                ELSE avg(CASE WHEN tried.margin < usual.margin THEN 0 ELSE miss END) END) AS miss
         INTO step FROM tried, usual GROUP BY usual.margin;
         result.efforts := result.efforts || width;
         result.walk_misses := result.walk_misses || step.miss;
@@ -118,7 +119,7 @@ BEGIN
         result.horizon := step.horizon;
         -- pgvector walks 1,000 wide at most, and then 1,000 more, so the steps stop there.
         width := CASE WHEN width BETWEEN 401 AND 999 THEN 1000 ELSE 2 * width END;
-        EXIT WHEN step.miss <= cdr._default_miss() AND width > cdr._least_safe_walk() OR width > widest
+        EXIT WHEN step.miss <= cdr._default_miss() AND width > 2 * cdr._least_safe_walk() OR width > widest
             OR cdr._walk_cost(index.form, (target.shape).dims, width, 1, row_cost) > 1.4 * cdr._scan_cost(target.rows, 1, row_cost);
     END LOOP;
     RETURN result;
@@ -131,10 +132,14 @@ CREATE OR REPLACE FUNCTION cdr._measure_kinds(
 RETURNS SETOF cdr._calibration
 LANGUAGE plpgsql VOLATILE PARALLEL UNSAFE SET jit = off SET extra_float_digits = 1 AS $$
 DECLARE
-    queries text[] := ARRAY(SELECT query FROM cdr._new_queries(target, index, count));
-    trials cdr._trial[] := cdr._new_trials(target, index, queries, families, NULL);
+    queries text[];
+    trials cdr._trial[];
     metric text;
 BEGIN
+    -- Near-copies take the room of other rows in a walk, which hinders new queries more than trials.
+    SELECT array_agg(query), greatest(width, least(200, 20 * (max(copies) - 1))) INTO queries, width
+    FROM cdr._new_queries(target, index, count);
+    trials := cdr._new_trials(target, index, queries, families, NULL);
     FOREACH metric IN ARRAY '{l1, cosine, ip}'::text[] LOOP
         IF families IS NULL AND cdr._follows_metric(index, metric) THEN
             trials := trials || cdr._new_trials(target, index, queries[:30], '{wide, fields}', metric);

@@ -89,7 +89,7 @@ END $$;
 -- The share of neighbours that a search may miss by default.
 CREATE OR REPLACE FUNCTION cdr._default_miss() RETURNS float8 IMMUTABLE PARALLEL SAFE RETURN 0.02;
 -- A narrower walk now and then loses its way altogether, too rarely for a few dozen trials to show.
-CREATE OR REPLACE FUNCTION cdr._least_safe_walk() RETURNS integer IMMUTABLE PARALLEL SAFE RETURN 44;
+CREATE OR REPLACE FUNCTION cdr._least_safe_walk() RETURNS integer IMMUTABLE PARALLEL SAFE RETURN 32;
 -- For a calibration that has neither. Margins are mostly from 0.01 to 0.05, and contrasts stay below 1.5.
 CREATE OR REPLACE FUNCTION cdr._default_horizon() RETURNS float8 IMMUTABLE PARALLEL SAFE RETURN 1.5;
 CREATE OR REPLACE FUNCTION cdr._default_margin() RETURNS float8 IMMUTABLE PARALLEL SAFE RETURN 0.015;
@@ -127,8 +127,12 @@ BEGIN
     IF walk < cdr._least_safe_walk() * cdr._default_miss() / allowed THEN
         walk := least(4, cdr._default_miss() / allowed) * cdr._least_safe_walk();
     END IF;
+    -- The margin grows with the logarithm of the width.
     step := greatest(1, width_bucket(walk, calibration.efforts));
-    RETURN ROW(walk, calibration.margins[step], calibration.horizon, calibration.pull)::cdr._effort;
+    RETURN ROW(
+        walk, calibration.margins[step] + coalesce(
+            (calibration.margins[step + 1] - calibration.margins[step]) * ln(walk::float8 / calibration.efforts[step]) / ln(2), 0),
+        calibration.horizon, calibration.pull)::cdr._effort;
 END $$;
 
 -- The functions that views call are PL/pgSQL. Otherwise Citus would take the views to depend on

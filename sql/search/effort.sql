@@ -3,7 +3,7 @@
 -- Sorts weights into the kinds that calibration measures, and picks the graphs to walk.
 --
 -- The first kind says how the weights differ between pools of coordinates, each of which counts by how
--- much the data varies in it. A second kind says how they differ within pools, if they do.
+-- much the data varies in it. A second kind says how they differ within pools, or ignore some.
 CREATE OR REPLACE FUNCTION cdr._kind_of_weights(index cdr._index, probe cdr.query_probe, OUT kinds text[], OUT graphs integer[])
 LANGUAGE plpgsql IMMUTABLE PARALLEL SAFE AS $$
 DECLARE
@@ -49,8 +49,7 @@ BEGIN
         END,
         CASE
             WHEN blur > 0.6 THEN 'mask'
-            WHEN blur < 0.02 THEN NULL
-            WHEN 0 = ANY (probe.cdr_squares) THEN CASE WHEN unevenness > 0.3 THEN 'region' ELSE 'mask' END
+            WHEN 0 = ANY (probe.cdr_squares) THEN CASE WHEN unevenness > 0.3 THEN 'region' WHEN blur > 0.02 THEN 'mask' END
             WHEN blur > 0.15 THEN 'scattered'
         END], NULL);
 
@@ -67,8 +66,8 @@ BEGIN
         kinds[1] := CASE WHEN share > 0.9 THEN 'one field' ELSE kinds[1] END;
     END LOOP;
     -- The trials of regions are as uneven as any region is.
-    IF kinds[2] = 'region' AND kinds[1] <> 'focused' THEN
-        kinds := '{region}';
+    IF kinds[2] = 'region' THEN
+        kinds := ARRAY[CASE WHEN kinds[1] = 'focused' OR kinds[1] = 'one field' AND blur < 0.02 THEN kinds[1] ELSE 'region' END];
     END IF;
 END $$;
 

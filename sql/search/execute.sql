@@ -22,7 +22,7 @@ LANGUAGE plpgsql STABLE PARALLEL UNSAFE AS $$
 DECLARE
     outcome cdr._outcome;
 BEGIN
-    EXECUTE statement INTO outcome.hits, outcome.fetched, outcome.walked, outcome.frontier, outcome.unread
+    EXECUTE statement INTO outcome.hits, outcome.fetched, outcome.walked, outcome.frontier, outcome.unread, outcome.tenth
     USING (request.options).filter_args, request.probe, aims;
     outcome.cut := coalesce((outcome.hits[(request.options).wanted]).distance, (request.options).radius);
     RETURN outcome;

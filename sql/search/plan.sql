@@ -100,8 +100,7 @@ END;
 CREATE OR REPLACE FUNCTION cdr._contrast(plan cdr._plan, outcome cdr._outcome, options cdr._options)
 RETURNS double precision
 LANGUAGE sql IMMUTABLE PARALLEL SAFE
-RETURN (CASE WHEN options.more ? 'metric' THEN 1 ELSE (outcome.hits[least(10, cardinality(outcome.hits))]).distance END
-    / (plan.remoteness + 1e-60)) ^ 2;
+RETURN (CASE WHEN options.more ? 'metric' THEN 1 ELSE outcome.tenth END / (plan.remoteness + 1e-60)) ^ 2;
 
 -- The width that a walk needs for the contrast that it has met. Up to the horizon, that is what was planned.
 CREATE OR REPLACE FUNCTION cdr._width_for_contrast(plan cdr._plan, outcome cdr._outcome, options cdr._options)

@@ -137,7 +137,7 @@ BEGIN
     IF options.group_by IS NOT NULL THEN
         request.outputs := request.outputs || ', ' || cdr._group_sql(target, options.group_by) || ' AS cdr_group';
     END IF;
-    IF options.more ? 'also' AND cdr._key_literals(target, options.more -> 'also') IS NULL THEN
+    IF (CASE WHEN options.more ? 'also' THEN cdr._key_literals(target, options.more -> 'also') IS NULL END) THEN
         RAISE invalid_parameter_value USING MESSAGE = format(
             'the option also must give a row''s %s', array_to_string(target.keys, ', '));
     ELSIF options.after IS NOT NULL THEN

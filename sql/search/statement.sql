@@ -93,7 +93,7 @@ BEGIN
         coalesce((request.options).wanted, 1000001));
 END $$;
 
--- It gives the first five attributes of a cdr._outcome. A plan without routes scores every row.
+-- It gives the first six attributes of a cdr._outcome. A plan without routes scores every row.
 CREATE OR REPLACE FUNCTION cdr._statement(target cdr._target, request cdr._request, plan cdr._plan)
 RETURNS text
 LANGUAGE plpgsql STABLE PARALLEL SAFE AS $$
@@ -110,6 +110,7 @@ BEGIN
     END LOOP;
     RETURN format(
         'WITH cdr_rows AS (%s) SELECT %s, count(*), count(*) FILTER (WHERE cdr_is_walked),'
-        ' min(cdr_beyond) FILTER (WHERE cdr_is_walked), min(cdr_beyond) FILTER (WHERE NOT cdr_is_walked) FROM cdr_rows',
+        ' min(cdr_beyond) FILTER (WHERE cdr_is_walked), min(cdr_beyond) FILTER (WHERE NOT cdr_is_walked),'
+        ' (array_agg(cdr_score ORDER BY cdr_score) FILTER (WHERE cdr_is_walked))[10] FROM cdr_rows',
         routes, cdr._hits_sql(target, request, 'cdr_rows', cardinality(plan.routes) > 1));
 END $$;
