@@ -8,6 +8,7 @@ import json
 from contextlib import contextmanager
 
 import numpy as np
+import psycopg
 import pytest
 
 import cdr_pg
@@ -106,3 +107,29 @@ def test_a_dump_of_format_3(admin, new_database):
         assert_in_step(conn, "sketched", db.matrix("blocks"))
         conn.execute("UPDATE homes SET visits = visits + 1 WHERE id < 5")
         assert db.doctor(thorough=True) == []
+
+
+@pytest.mark.usefixtures("native_template")
+def test_a_dump_of_format_4(admin, new_database):
+    with reopened(admin, new_database(), "format-4") as db:
+        conn = db.connection
+        for table in ("weighted", "centred", "sketched", "portable", "manuals"):
+            copy = f"SELECT -1, embedding FROM {table} WHERE id = 1"
+            conn.execute(f"INSERT INTO {table} (id, embedding) {copy}")
+        assert_in_step(conn, "sketched", db.matrix("blocks"))
+        assert db.doctor(thorough=True) == []
+
+
+@pytest.mark.usefixtures("native_template")
+def test_the_record_of_format_4_brings_back_what_a_schema_tool_dropped(new_database):
+    dsn = new_database()
+    expected = restore(dsn, "format-4")
+    # Before today's code has seen the database, so that only the frozen record is left to read.
+    with psycopg.connect(dsn) as conn:
+        foreign = """SELECT indexrelid::regclass::text FROM pg_index
+            WHERE indrelid IN ('manuals'::regclass, 'portable'::regclass) AND NOT indisprimary"""
+        conn.execute("DROP INDEX " + ", ".join(column(conn, foreign)))
+    with cdr_pg.connect(dsn) as db:
+        db.install()
+        db.maintain()
+        assert indexed_values(db.connection) == expected["indexed"]
