@@ -28,7 +28,7 @@ FILTERS = {
 @pytest.fixture(scope="module")
 def conn(shared_db):
     conn = shared_db.connection
-    scans_cost_more(conn)
+    scans_cost_more(conn, 50)
     table(conn, ROWS, more=", metadata jsonb")
     conn.execute(
         "UPDATE t SET metadata = jsonb_build_object('year', 2000 + id % 25, 'odd', id % 2)"

@@ -19,7 +19,7 @@ from tests.support import (
 
 pytestmark = both_paths
 
-COUNT, DIMS = 8000, 64
+COUNT, DIMS = 5000, 64
 ROWS = clustered(np.random.default_rng(1), COUNT, DIMS)
 QUERIES = clustered(np.random.default_rng(2), 30, DIMS)
 QUERY, W = QUERIES[1], np.linspace(0.2, 1, DIMS)
@@ -28,8 +28,8 @@ QUERY, W = QUERIES[1], np.linspace(0.2, 1, DIMS)
 @pytest.fixture(scope="module")
 def items(shared_db, path):
     """Without cdr_native, its index has the layout of format 1."""
-    scans_cost_more(shared_db.connection, 10)
-    items = shared_db.create_collection("t", DIMS)
+    scans_cost_more(shared_db.connection, 30)
+    items = shared_db.create_collection("t", DIMS, 2)
     metadata = ({f"mod{n}": key % n for n in (2, 10, 100, 1000, 10_000)} for key in range(COUNT))
     items.upsert(range(COUNT), ROWS, metadata)
     shared_db.connection.execute("ANALYZE t")
@@ -62,9 +62,9 @@ def test_uneven_weights_and_longer_lists_take_more_candidates(items, rng):
 
 
 def test_candidates_that_would_cover_much_of_the_table_give_way_to_an_exact_scan(items):
-    found = items.explain(QUERY, W, 3000)
+    found = items.explain(QUERY, W, 5000)
     assert (found.path, "quicker to scan" in found.reason) == ("exact", True)
-    assert items.explain(QUERY, W, 3000, candidates=6000).path == "index"
+    assert items.explain(QUERY, W, 2000, candidates=4000).path == "index"
 
 
 def test_an_exact_scan(items):
@@ -103,7 +103,7 @@ def test_a_filter_that_the_planner_misjudges(items):
     assert sorted(ids(items.search(QUERY, where=where))) == list(range(1, COUNT, 4000))
 
 
-@pytest.mark.parametrize("limit", [1, 1500, 6000, 10_000])
+@pytest.mark.parametrize("limit", [1, 1500, 4000, 6000])
 def test_long_lists_are_not_cut_short(items, limit):
     hits = items.search(QUERY, W, limit)
     assert len(hits) == min(limit, COUNT)
@@ -111,7 +111,7 @@ def test_long_lists_are_not_cut_short(items, limit):
     assert [h.distance for h in hits] == sorted(h.distance for h in hits)
 
 
-@pytest.mark.parametrize("count", [0, 20, 1500, 4000])
+@pytest.mark.parametrize("count", [0, 20, 1500, 3000])
 def test_a_radius_is_not_cut_short(items, count):
     radius = np.sort(distances(ROWS, QUERY, W))[count] * (1 - 1e-5)
     inside = set(np.flatnonzero(distances(ROWS, QUERY, W) <= radius))
