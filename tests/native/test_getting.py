@@ -49,6 +49,7 @@ def create_indexed_items(db):
     db.connection.execute("ALTER TABLE items ADD price int; UPDATE items SET price = id % 50")
     db.column("items", "embedding").create_index(m=12, fields={"front": 8, "back": 16})
     db.create_space("items", "alike", {"embedding": "l2", "price": "number"}).create_index()
+    assert column(db.connection, "SELECT portable FROM cdr.indexes") == [False, False]
 
 
 def assert_portable(db):
