@@ -4,6 +4,7 @@ A page's samples share a scratch folder and its database, `./data`. Output is sh
 blocks, which are not run. A comment above a sample changes how it is run:
 
     <!-- needs: citus -->       only with --citus-dsn
+    <!-- needs: model -->       not from the bare wheel, since it needs the `embed` extra
     <!-- needs: native -->      only where the server has cdr_native
     <!-- needs: plpython -->    only where the server has PL/Python
     <!-- run by: NAME -->       elsewhere: a make target or an install command cannot run in itself
@@ -24,6 +25,7 @@ from tests.test_citus import cluster, coordinator  # noqa: F401
 from tests.upgrade import first_release
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
+MANUAL = [page for page in PAGES if page.parent.name != "results"]
 FIRST_RELEASE_PAGES = [
     "README.md",
     *(f"docs/{name}.md" for name in ("accuracy", "cli", "formats", "indexing", "operations")),
@@ -85,7 +87,39 @@ def installs(db, **parts):
     return True
 
 
+def prose(page):
+    """A page without its code."""
+    return re.sub(r"`[^`]*`", "", SAMPLE.sub("", page.read_text()))
+
+
+def anchors(page):
+    """The anchors that GitHub gives to a page's headings."""
+    headings = re.findall(r"^#+ (.*)", SAMPLE.sub("", page.read_text()), re.MULTILINE)
+    return {re.sub(r"[^\w -]", "", heading).lower().replace(" ", "-") for heading in headings}
+
+
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: str(page.relative_to(ROOT)))
 def test_links_lead_somewhere(page):
-    for target in re.findall(r"\]\((?!http)([^)#]+)", page.read_text()):
-        assert (page.parent / target).exists(), target
+    for name, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", prose(page)):
+        target = page.parent / name if name else page
+        assert target.exists(), name
+        assert not anchor or anchor in anchors(target), f"{name}#{anchor}"
+
+
+def test_the_source_names_only_pages_that_exist():
+    folders = "benchmarks", "cdr_pg", "examples", "migrations", "native", "sql", "tests"
+    named = {
+        (name, path.name)
+        for folder in folders
+        for path in (ROOT / folder).rglob("*")
+        if path.suffix in (".py", ".sql", ".c", ".h", ".js") and "fixtures" not in path.parts
+        for name in re.findall(r"docs/[\w/-]+\.md", path.read_text())
+    }
+    assert named
+    assert not {(name, source) for name, source in named if not (ROOT / name).exists()}
+
+
+def test_our_own_words_stay_on_the_page_that_explains_them():
+    own = r"\b(?:fold|seal|doubt|effort|lift|(?<!connection\s)pool)(?:s|ed)?\b"
+    users = {page.name for page in MANUAL if re.search(own, prose(page), re.IGNORECASE)}
+    assert users == {"how-it-works.md"}
