@@ -1,1 +1,1 @@
-"""Benchmarks and experiments. docs/development.md says how to run them."""
+"""Benchmarks and experiments. docs/results/method.md says how to run them."""

@@ -1,4 +1,4 @@
-"""docs/development.md and the estimators' definitions, written naively, apart from the source."""
+"""docs/formats.md and the estimators' definitions, written naively, apart from the source."""
 
 import hashlib
 

@@ -1,4 +1,4 @@
-"""Turning text into vectors, for the fields of a space that name a `model` (docs/text.md)."""
+"""Turning text into vectors, for the fields of a space that name a `model` (docs/spaces.md)."""
 
 from cdr_pg.embedding.digests import is_digest_column
 from cdr_pg.embedding.models import DEFAULT_MODEL, Model, load, register_model

@@ -131,7 +131,7 @@ class Entries:
         return self.part_sums(np.ones(self.codes.shape[1]))
 
     def checksum(self, lossless: bool) -> str:
-        """SHA-256 of the shape and of the signed slots (docs/development.md)."""
+        """SHA-256 of the shape and of the signed slots (docs/formats.md)."""
         rows, dims = self.codes.shape
         blocks = len(self.block_sizes)
         digest = hashlib.sha256(struct.pack(">4i", dims, blocks, rows, lossless))

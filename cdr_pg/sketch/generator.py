@@ -1,6 +1,6 @@
 """Generator version 1: from a seed to a matrix's entries and permutation.
 
-This is a stored format (docs/development.md), mirrored by sql/matrices/generator.sql. Its
+This is a stored format (docs/formats.md), mirrored by sql/matrices/generator.sql. Its
 output must never change; a new rule gets a new version.
 """
 

@@ -106,7 +106,7 @@ BEGIN
             RAISE duplicate_object USING MESSAGE = format(
                 'table %s already has a column "%s"; rename or drop it first', table_name, part);
         END IF;
-        -- Citus cannot pass this on to existing shards; docs/scaling.md says how to do it by hand.
+        -- Citus cannot pass this on to existing shards; docs/operations.md says how to do it by hand.
         IF NOT cdr._is_distributed(table_name) THEN
             EXECUTE format('ALTER TABLE %s ALTER %I SET STORAGE %s', relation, part, storage);
         END IF;

@@ -1,4 +1,4 @@
--- The geometry that lets an HNSW graph follow any weights (docs/indexing.md).
+-- The geometry that lets an HNSW graph follow any weights (docs/how-it-works.md).
 --
 -- A vector is centred and scaled to y, and its coordinates are cut into pools. The graph holds
 --     [y,  g·‖y‖² for each pool]

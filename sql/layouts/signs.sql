@@ -1,4 +1,4 @@
--- The geometry of the compact index: two bits for each coordinate (docs/indexing.md).
+-- The geometry of the compact index: two bits for each coordinate (docs/how-it-works.md).
 --
 -- With `above` marking the coordinates in which a row exceeds the centre, the graph holds
 --     above ‖ not above

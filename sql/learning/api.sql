@@ -1,4 +1,4 @@
--- Search by examples (docs/learning.md). Each function has a second form with the ids as text, because
+-- Search by examples (docs/reference.md). Each function has a second form with the ids as text, because
 -- anyelement cannot take an untyped literal or parameter.
 
 CREATE OR REPLACE FUNCTION cdr.learn(

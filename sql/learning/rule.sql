@@ -1,4 +1,4 @@
--- The rule: where to put the query, and what to weigh. docs/learning.md gives its formulas.
+-- The rule: where to put the query, and what to weigh. docs/how-it-works.md gives its formulas.
 --
 -- Its constants were chosen together, in simulations on tables, images and texts.
 -- benchmarks/sections/learning.py measures the result, also on a set that had no part in the choice.

@@ -1,5 +1,5 @@
 -- Generator version 1: from a seed to a matrix's entries. This is a stored format
--- (docs/development.md), mirrored by cdr_pg/sketch/generator.py; its results must never change.
+-- (docs/formats.md), mirrored by cdr_pg/sketch/generator.py; its results must never change.
 
 CREATE OR REPLACE FUNCTION cdr._stream_v1(label text, seed bigint, length integer)
 RETURNS bytea

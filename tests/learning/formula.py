@@ -1,4 +1,4 @@
-"""The rule of docs/learning.md written out in NumPy, and the calls that it is compared with."""
+"""The rule of docs/how-it-works.md written out in NumPy, and the calls that it is compared with."""
 
 import json
 

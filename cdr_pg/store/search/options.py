@@ -49,7 +49,7 @@ class _QueryOptions(TypedDict, total=False):
 
 
 class SearchOptions(RecommendOptions, _QueryOptions, total=False):
-    """The keyword arguments of a search; docs/python.md describes them."""
+    """The keyword arguments of a search; docs/reference.md describes them."""
 
 
 class BatchOptions(_CommonOptions, _QueryOptions, total=False):

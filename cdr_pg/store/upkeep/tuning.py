@@ -120,7 +120,7 @@ def tune(
                     replace(
                         found,
                         compression=compression,
-                        # More rows crowd in between the true neighbours (docs/sketches.md).
+                        # More rows crowd in between the true neighbours.
                         candidates=round(candidates * math.sqrt(growth)),
                         size=round(found.size * growth),
                     )
