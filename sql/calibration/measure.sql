@@ -90,11 +90,9 @@ LANGUAGE plpgsql VOLATILE PARALLEL UNSAFE AS $$
 DECLARE
     -- A walk that goes this far past its results has left their cluster, and more would only rule out other queries.
     enough constant double precision := 0.05;
-    -- A trial lies beside a stored row, whose links lead to its neighbours if the weights are like the graph's.
-    -- New queries then miss up to four times as much.
-    flattery constant double precision := CASE
-        WHEN (trials[1]).kind IN ('focused', 'region', 'mask') THEN 1
-        WHEN (trials[1]).kind IN ('uneven', 'dominant') THEN 2 ELSE 4 END;
+    -- A trial lies beside a stored row, whose links lead to its neighbours unless the weights ignore most of
+    -- what those were chosen by. New queries then miss about half as much again.
+    flattery constant double precision := CASE WHEN (trials[1]).kind IN ('region', 'mask') THEN 1 ELSE 1.5 END;
     row_cost double precision := ((trials[1]).request).row_cost;
     result cdr._calibration;
     step record;
@@ -103,16 +101,21 @@ BEGIN
     result.trials := cardinality(trials);
     result.pull := cdr._best_pull(target, index, trials);
     LOOP
-        -- A trial below the margin would be widened, and counts as found unless such trials are common.
-        -- A part of a neighbour more keeps a few lucky trials from showing no misses at all.
+        -- A trial below the margin would be widened, and counts as found unless such trials are common. The worst
+        -- of the others counts little, or one unlucky query would set the width for all. Half a neighbour is added,
+        -- so that lucky ones cannot show no misses at all.
         WITH tried AS (SELECT * FROM cdr._try(target, index, trials, width, result.pull)),
         usual AS (
             SELECT least(enough, coalesce(percentile_disc(0.1) WITHIN GROUP (ORDER BY margin), 0)) AS margin
-            FROM tried WHERE margin > 0)
-        SELECT usual.margin, percentile_disc(0.9) WITHIN GROUP (ORDER BY contrast) AS horizon,
-            flattery * (0.04 / count(*) + CASE WHEN avg((tried.margin < usual.margin)::integer) > 1 / 3.0 THEN avg(miss)
-                ELSE avg(CASE WHEN tried.margin < usual.margin THEN 0 ELSE miss END) END) AS miss
-        INTO step FROM tried, usual GROUP BY usual.margin;
+            FROM tried WHERE margin > 0
+        ), counted AS (
+            SELECT usual.margin, contrast,
+                CASE WHEN tried.margin >= usual.margin OR avg((tried.margin < usual.margin)::integer) OVER () > 1 / 3.0
+                    THEN miss ELSE 0 END AS miss
+            FROM tried, usual)
+        SELECT margin, percentile_disc(0.9) WITHIN GROUP (ORDER BY contrast) AS horizon,
+            flattery * (sum(miss) - greatest(0, max(miss) - 0.2) + 0.05) / count(*) AS miss
+        INTO step FROM counted GROUP BY margin;
         result.efforts := result.efforts || width;
         result.walk_misses := result.walk_misses || step.miss;
         result.margins := result.margins || step.margin;

@@ -89,7 +89,7 @@ END $$;
 -- The share of neighbours that a search may miss by default.
 CREATE OR REPLACE FUNCTION cdr._default_miss() RETURNS float8 IMMUTABLE PARALLEL SAFE RETURN 0.02;
 -- A narrower walk now and then loses its way altogether, too rarely for a few dozen trials to show.
-CREATE OR REPLACE FUNCTION cdr._least_safe_walk() RETURNS integer IMMUTABLE PARALLEL SAFE RETURN 32;
+CREATE OR REPLACE FUNCTION cdr._least_safe_walk() RETURNS integer IMMUTABLE PARALLEL SAFE RETURN 38;
 -- For a calibration that has neither. Margins are mostly from 0.01 to 0.05, and contrasts stay below 1.5.
 CREATE OR REPLACE FUNCTION cdr._default_horizon() RETURNS float8 IMMUTABLE PARALLEL SAFE RETURN 1.5;
 CREATE OR REPLACE FUNCTION cdr._default_margin() RETURNS float8 IMMUTABLE PARALLEL SAFE RETURN 0.015;

@@ -119,7 +119,7 @@ END $$;
 -- Below a floor that is certain. A walk must have gone past the end by the plan's margin, which nine trials
 -- in ten reached. It fails that if a filter, groups or earlier pages took its rows, if they tie or come in a poor
 -- order, or if they are all about equally far, as they are from the wrong cluster. And it must
--- have been at least half as wide as its contrast asks.
+-- have been at least two thirds as wide as its contrast asks.
 CREATE OR REPLACE FUNCTION cdr._is_settled(plan cdr._plan, outcome cdr._outcome, options cdr._options)
 RETURNS boolean
 LANGUAGE plpgsql IMMUTABLE PARALLEL SAFE AS $$
@@ -135,7 +135,7 @@ BEGIN
         outcome.cut := sqrt(outcome.cut ^ 2 - plan.floor ^ 2);
     END IF;
     RETURN coalesce(
-        outcome.walked >= plan.walks * plan.least_rows / 2 AND 2 * plan.width >= cdr._width_for_contrast(plan, outcome, options) AND (
+        outcome.walked >= plan.walks * plan.least_rows / 2 AND 1.5 * plan.width >= cdr._width_for_contrast(plan, outcome, options) AND (
             cdr._margin_reached(plan, outcome) > plan.margin
             -- Hardly more candidates than results leave no room to look past them.
             OR options.candidates < 2 * options.wanted AND outcome.frontier >= outcome.cut),
