@@ -163,6 +163,8 @@ BEGIN
         plan.routes := ARRAY[ROW('ties', request.score || ' <= 0', NULL, NULL)];
         plan.floor := 0;
         RETURN plan;
+    ELSIF plan.width IS NULL AND outcome.cut < 0.8 * plan.floor THEN
+        RETURN cdr._plan_box(target, index, request, outcome.cut);  -- the rows of an overfull box draw a smaller one
     ELSIF plan.width IS NULL THEN
         RETURN cdr._scan('the box around the query holds too much of the table');
     ELSIF plan.walks IS NOT NULL AND plan.margin IS NULL AND outcome.cut IS NOT NULL THEN
