@@ -83,7 +83,7 @@ DECLARE
     index cdr._index := named.index;
     -- Field graphs double or triple the index, so they must save a walk of more than a few milliseconds. A joint
     -- graph that needs one also loses a few queries altogether, for which every walk would be widened tenfold.
-    acceptable_walk constant integer := least(400, 2200 / cdr._step_cost(index.form, (index.layout).dims));
+    acceptable_walk constant integer := 340;
     is_enough boolean;
 BEGIN
     index.layout.graphs := (index.layout).graphs[:1];

@@ -34,8 +34,6 @@ BEGIN
     problem := CASE
         WHEN more ->> 'metric' NOT IN ('l1', 'cosine', 'ip')
             THEN format('metric must be l2, l1, cosine or ip, not "%s"', more ->> 'metric')
-        WHEN more ? 'metric' AND (options.parts OR options.confidence IS NOT NULL)
-            THEN 'parts and confidence need the metric l2'
         WHEN more -> 'key' = '[]' OR more @? '$.key[*] ? (@.type() != "string")' THEN 'key must name one column or more'
         WHEN more ? 'per_group' AND options.group_by IS NULL THEN 'per_group needs group_by'
         WHEN more ? 'shortlist' AND NOT options.more ? 'diversity' THEN 'shortlist needs diversity'

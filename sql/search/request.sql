@@ -113,6 +113,8 @@ BEGIN
         RAISE invalid_parameter_value USING MESSAGE = format('the metric %s needs %s', request.metric, CASE
             WHEN target.is_space THEN 'a column of vectors; in a space, each field''s kind says how it is compared'
             ELSE 'the original vectors, in the table and as the query' END);
+    ELSIF request.metric IS NOT NULL AND (options.parts OR options.confidence IS NOT NULL) THEN
+        RAISE invalid_parameter_value USING MESSAGE = 'parts and confidence need the metric l2';
     ELSIF target.is_space THEN
         by_field := query;
         weights_by_field := weights;
