@@ -242,8 +242,9 @@ def test_weights_take_the_effort_of_their_kind_or_else_of_a_harder_one(unrelated
     conn, _, queries = unrelated
     for kind in ("uneven", "dominant"):
         with conn.transaction(force_rollback=True):
-            recalibrate(conn, {"level": 50, kind: 70})
-            assert [effort(conn, queries[0], {"a": weight}) for weight in (1, 0)] == [50, 70]
+            recalibrate(conn, {"level": 50, kind: 70, "region": 90})
+            efforts = [effort(conn, queries[0], {"a": weight}) for weight in (1, 0.01, 0)]
+            assert efforts == [50, 70, 90]
 
 
 def test_another_role_cannot_change_a_calibration(db, conn, rng, new_role):
