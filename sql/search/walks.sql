@@ -63,7 +63,7 @@ BEGIN
             ordering, NULL)::cdr._route;
         plan.aims := plan.aims || ARRAY[aimed.aim, aimed.gain];
         plan.walks := coalesce(plan.walks, 0) + 1;
-        plan.resolution := coalesce(plan.resolution, aimed.resolution);
+        plan.resolution := coalesce(plan.resolution, CASE WHEN metric IS NULL THEN aimed.resolution ELSE 0 END);
     END LOOP;
     RETURN plan;
 END $$;

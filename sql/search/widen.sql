@@ -1,13 +1,13 @@
 -- Whether a plan's outcome is the answer, and what to try next if it is not.
 
--- How far past the end of the results the walks went, as a part of that distance.
+-- How far past the end of the results the walks went, as a part of that distance. It is 0 within the
+-- index's resolution, where rounding may have set the order.
 CREATE OR REPLACE FUNCTION cdr._margin_reached(plan cdr._plan, outcome cdr._outcome)
 RETURNS double precision
 LANGUAGE sql IMMUTABLE PARALLEL SAFE
 RETURN CASE
     WHEN outcome.frontier <= outcome.cut THEN 0
-    WHEN outcome.frontier * outcome.frontier - outcome.cut * outcome.cut <= plan.resolution * plan.resolution
-        AND outcome.cut >= 0 THEN 0
+    WHEN plan.resolution > 0 AND outcome.frontier ^ 2 - outcome.cut ^ 2 <= plan.resolution ^ 2 THEN 0
     WHEN outcome.cut = 0 THEN float8 'Infinity'
     ELSE (outcome.frontier - outcome.cut) / abs(outcome.cut)
 END;
@@ -36,8 +36,8 @@ END $$;
 --
 -- Below a floor that is certain. A walk must have gone past the end by the plan's margin, which nine trials
 -- in ten reached. It fails that if a filter, groups or earlier pages took its rows, if they tie or come in a poor
--- order, or if they are all about equally far, as they are from the wrong cluster. And it must
--- have been at least two thirds as wide as its contrast asks.
+-- order, or if they are all about equally far, as they are from the wrong cluster. And it must have
+-- been at least two thirds as wide as its contrast asks.
 CREATE OR REPLACE FUNCTION cdr._is_settled(plan cdr._plan, outcome cdr._outcome, options cdr._options)
 RETURNS boolean
 LANGUAGE plpgsql IMMUTABLE PARALLEL SAFE AS $$
@@ -53,8 +53,9 @@ BEGIN
         outcome.cut := sqrt(outcome.cut ^ 2 - plan.floor ^ 2);
     END IF;
     RETURN coalesce(
-        outcome.walked >= plan.walks * plan.least_rows / 2 AND 1.5 * plan.width >= cdr._width_for_contrast(plan, outcome, options) AND (
-            cdr._margin_reached(plan, outcome) > plan.margin
+        outcome.walked >= plan.walks * plan.least_rows / 2
+        AND 1.5 * plan.width >= cdr._width_for_contrast(plan, outcome, options)
+        AND (cdr._margin_reached(plan, outcome) > plan.margin
             -- Hardly more candidates than results leave no room to look past them.
             OR options.candidates < 2 * options.wanted AND outcome.frontier >= outcome.cut),
         false);
