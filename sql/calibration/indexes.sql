@@ -14,7 +14,8 @@ DECLARE
     dims integer;
 BEGIN
     FOREACH index IN ARRAY cdr._indexes_of(target) LOOP
-        level := (SELECT c FROM unnest(cdr._read_calibrations(index.members[1], (index.layout).key)) AS c WHERE kind = 'level');
+        level := (SELECT c FROM unnest(cdr._read_calibrations(index.members[1], (index.layout).key)) AS c
+            WHERE kind = 'level');
         dims := coalesce((index.layout).dims, (target.shape).dims);
         IF index.form = 'signs' AND level.trials > 0 AND coalesce(level.walk > poor_for_signs, true) THEN
             problem := format('signs rank the rows of "%s" poorly, so its compact index will walk far or scan', name);
@@ -56,7 +57,8 @@ BEGIN
     THEN
         RETURN NULL;
     ELSIF cdr._outranks_owner(table_name) THEN
-        RETURN cdr._as_owner(table_name, format('SELECT cdr._calibrate_index(%s, %L, %L)', table_name::oid, name, function));
+        RETURN cdr._as_owner(
+            table_name, format('SELECT cdr._calibrate_index(%s, %L, %L)', table_name::oid, name, function));
     END IF;
     target := cdr._with_rows(target);
     measures := ARRAY(SELECT cdr._measure_kinds(

@@ -22,7 +22,8 @@ BEGIN
     sorted := cdr._kind_of_weights(index, (trial.request).probe);
     trial.kind := coalesce(metric, sorted.kinds[2], sorted.kinds[1]);
     trial.graphs := sorted.graphs;
-    plan := cdr._trial_plan(target, index, trial.request, trial.graphs, 30, CASE trial.kind WHEN 'mask' THEN 0 ELSE 0.5 END);
+    plan := cdr._trial_plan(
+        target, index, trial.request, trial.graphs, 30, CASE trial.kind WHEN 'mask' THEN 0 ELSE 0.5 END);
     trial.bound := CASE WHEN plan.resolution < 'Infinity' THEN (cdr._run_plan(target, trial.request, plan)).cut END;
     -- At distance 0 a search needs no calibration.
     RETURN CASE WHEN trial.bound NOT IN (0, 'NaN') THEN trial END;
@@ -123,7 +124,8 @@ BEGIN
         -- pgvector walks 1,000 wide at most, and then 1,000 more, so the steps stop there.
         width := CASE WHEN width BETWEEN 401 AND 999 THEN 1000 ELSE 2 * width END;
         EXIT WHEN step.miss <= cdr._default_miss() AND width > 2 * cdr._least_safe_walk() OR width > widest
-            OR cdr._walk_cost(index.form, (target.shape).dims, width, 1, row_cost) > 1.4 * cdr._scan_cost(target.rows, 1, row_cost);
+            OR cdr._walk_cost(index.form, (target.shape).dims, width, 1, row_cost)
+                > 1.4 * cdr._scan_cost(target.rows, 1, row_cost);
     END LOOP;
     RETURN result;
 END $$;
@@ -149,6 +151,7 @@ BEGIN
         END IF;
     END LOOP;
     RETURN QUERY
-        SELECT measure.* FROM (SELECT array_agg(trial) FROM unnest(trials) AS trial GROUP BY kind HAVING count(*) >= 12) AS kinds (alike),
+        SELECT measure.* FROM (
+            SELECT array_agg(trial) FROM unnest(trials) AS trial GROUP BY kind HAVING count(*) >= 12) AS kinds (alike),
             cdr._measure(target, index, alike, width, widest) AS measure;
 END $$;

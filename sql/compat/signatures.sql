@@ -18,7 +18,8 @@ BEGIN
     LOOP
         EXECUTE format(
             'CREATE OR REPLACE FUNCTION cdr._%s_v%s(%s) RETURNS %s LANGUAGE plpgsql %s AS %L',
-            kept.name, kept.format, kept.arguments, kept.result, CASE WHEN kept.proretset THEN 'ROWS ' || kept.prorows END,
+            kept.name, kept.format, kept.arguments, kept.result, CASE WHEN kept.proretset
+                THEN 'ROWS ' || kept.prorows END,
             format('BEGIN %s cdr.%s(%s); END',
                 CASE WHEN kept.proretset THEN 'RETURN QUERY SELECT * FROM' ELSE 'PERFORM' END, kept.name, kept.names));
     END LOOP;

@@ -142,7 +142,8 @@ BEGIN
 END $$;
 
 -- A new index, fitted to the table as it is now. A NULL source asks for the layout of format 1.
-CREATE OR REPLACE FUNCTION cdr._new_index(target cdr._target, source text, field_graphs boolean, compact boolean, portable boolean)
+CREATE OR REPLACE FUNCTION cdr._new_index(
+    target cdr._target, source text, field_graphs boolean, compact boolean, portable boolean)
 RETURNS cdr._index
 LANGUAGE plpgsql VOLATILE PARALLEL UNSAFE SET search_path FROM CURRENT AS $$
 DECLARE

@@ -131,7 +131,8 @@ BEGIN
     step := greatest(1, width_bucket(walk, calibration.efforts));
     RETURN ROW(
         walk, calibration.margins[step] + coalesce(
-            (calibration.margins[step + 1] - calibration.margins[step]) * ln(walk::float8 / calibration.efforts[step]) / ln(2), 0),
+            (calibration.margins[step + 1] - calibration.margins[step]) * ln(
+                walk::float8 / calibration.efforts[step]) / ln(2), 0),
         calibration.horizon, calibration.pull)::cdr._effort;
 END $$;
 

@@ -8,8 +8,8 @@ RETURNS integer
 LANGUAGE sql STABLE PARALLEL SAFE
 RETURN coalesce(substring(pg_get_indexdef(member, 1, false) FROM $re$\(\), (\d+)\)$re$)::integer, 1);
 
--- One row for each index. Its graphs are the members that have a width. The joint one comes first, and reads all columns.
--- Every search reads this, so LIMIT and OFFSET pin a plan that starts from the table's few indexes.
+-- One row for each index. Its graphs are the members that have a width. The joint one comes first, and reads all
+-- columns. Every search reads this, so LIMIT and OFFSET pin a plan that starts from the table's few indexes.
 CREATE OR REPLACE VIEW cdr._indexes AS
 SELECT relation, function, members, valid_members, ARRAY(
     SELECT attname FROM pg_depend JOIN pg_attribute ON (attrelid, attnum) = (refobjid, refobjsubid)
@@ -18,7 +18,8 @@ SELECT relation, function, members, valid_members, ARRAY(
 FROM (
     SELECT indrelid::regclass AS relation, function, count(*) FILTER (WHERE indisvalid) AS valid_members,
         array_agg(indexrelid::regclass ORDER BY
-            (SELECT cdr._graph_number(indexrelid) FROM pg_attribute WHERE attrelid = indexrelid AND attnum = 1 AND atttypmod > 0),
+            (SELECT cdr._graph_number(indexrelid) FROM pg_attribute WHERE attrelid = indexrelid AND attnum = 1
+                AND atttypmod > 0),
             indexrelid) AS members
     FROM pg_index, LATERAL (
         SELECT refobjid AS function FROM pg_depend

@@ -237,7 +237,8 @@ BEGIN
         -- Every search reads a few rows of each vector that the joint graph leaves out.
         layout.graphs[1].repeats := cdr._repeats_in(sample, rows, 8);
         -- Field graphs pay only where a scan is slow: 20 ms is several walks of two graphs.
-        IF source <> 'sketches' AND coalesce(field_graphs, cdr._scan_cost(rows, 1, cdr._row_cost(layout.dims)) > 20000) THEN
+        IF source <> 'sketches'
+            AND coalesce(field_graphs, cdr._scan_cost(rows, 1, cdr._row_cost(layout.dims)) > 20000) THEN
             layout.graphs := layout.graphs || cdr._fit_field_graphs(target, sample, rows);
         END IF;
     END IF;
@@ -261,7 +262,8 @@ BEGIN
     -- The sample tells how far to look, so that one pass over the table keeps few rows.
     EXECUTE format($query$
         WITH probes AS MATERIALIZED (
-            SELECT number, probe, (SELECT probe <-> other FROM unnest($1) AS other ORDER BY 1 OFFSET $2 LIMIT 1) AS reach
+            SELECT number, probe,
+                (SELECT probe <-> other FROM unnest($1) AS other ORDER BY 1 OFFSET $2 LIMIT 1) AS reach
             FROM unnest($1[:12]) WITH ORDINALITY AS probes (probe, number)
         ), near AS (
             SELECT number, distance, row_number() OVER by_distance AS place, lead(distance) OVER by_distance AS next
@@ -273,7 +275,8 @@ BEGIN
             WINDOW by_distance AS (PARTITION BY number ORDER BY distance)
         )
         SELECT percentile_disc(0.5) WITHIN GROUP (ORDER BY size) FROM (
-            SELECT 1 + coalesce(max(place) FILTER (WHERE next > 1.5 * distance AND place < 300), 0) FROM near GROUP BY number
+            SELECT 1 + coalesce(max(place) FILTER (WHERE next > 1.5 * distance AND place < 300), 0)
+                FROM near GROUP BY number
         ) AS sizes (size)$query$,
         cdr._point_of(target, source), coalesce(vector_dims(sample[1]), 1), target.table_sql, target.present)
     INTO size USING sample, 3 + 300 * cardinality(sample) / greatest(cdr._count_rows(target), 1);

@@ -10,7 +10,8 @@ LANGUAGE plpgsql STABLE PARALLEL SAFE AS $$
 BEGIN
     RETURN EXISTS (
         SELECT FROM pg_catalog.pg_extension
-        WHERE extname = 'cdr_native' AND extnamespace = (SELECT extnamespace FROM pg_catalog.pg_extension WHERE extname = 'vector'));
+        WHERE extname = 'cdr_native'
+            AND extnamespace = (SELECT extnamespace FROM pg_catalog.pg_extension WHERE extname = 'vector'));
 END $$;
 
 -- The vector that is coded for a row. The high cost steers the planner to the index.
@@ -39,7 +40,8 @@ RETURNS cdr.graph_layout
 LANGUAGE plpgsql IMMUTABLE PARALLEL SAFE SET search_path FROM CURRENT AS $$
 BEGIN
     graph.pool_gains := '{}';  -- see cdr._form_of
-    IF (vector_norm(graph.center) * graph.scale) ^ 2 < 4 * (SELECT sum(spread) FROM unnest(graph.pool_spreads) AS spread) THEN
+    IF (vector_norm(graph.center) * graph.scale) ^ 2 < 4 * (
+        SELECT sum(spread) FROM unnest(graph.pool_spreads) AS spread) THEN
         graph.gain := NULL;
     END IF;
     RETURN graph;

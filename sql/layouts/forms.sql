@@ -62,13 +62,16 @@ RETURNS cdr._aimed
 LANGUAGE plpgsql STABLE PARALLEL UNSAFE AS $$
 DECLARE
     is_sketch boolean := (index.layout).source = 'sketches';
-    point vector := CASE WHEN is_sketch THEN cdr._as_vector(probe.cdr_re, probe.cdr_im) ELSE cdr._as_vector(probe.cdr_query) END;
-    gain vector := CASE WHEN is_sketch THEN cdr._as_vector(probe.cdr_re_gain, probe.cdr_im_gain) ELSE probe.cdr_exact_gain END;
+    point vector := CASE WHEN is_sketch THEN cdr._as_vector(probe.cdr_re, probe.cdr_im)
+        ELSE cdr._as_vector(probe.cdr_query) END;
+    gain vector := CASE WHEN is_sketch THEN cdr._as_vector(probe.cdr_re_gain, probe.cdr_im_gain)
+        ELSE probe.cdr_exact_gain END;
     framed record;
 BEGIN
     CASE index.form
         WHEN 'codes' THEN
-            RETURN cdr._aim_at_codes((index.layout).graphs[graph], point, gain, probe.cdr_scale, (index.layout).beyond_box);
+            RETURN cdr._aim_at_codes(
+                (index.layout).graphs[graph], point, gain, probe.cdr_scale, (index.layout).beyond_box);
         WHEN 'pools' THEN
             RETURN cdr._aim_at((index.layout).graphs[graph], point, gain, probe.cdr_scale, pull);
         WHEN 'signs' THEN

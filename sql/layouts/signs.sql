@@ -65,5 +65,6 @@ BEGIN
     remoteness := vector_norm(point) ^ 2 / spread;
     -- The centre itself has no signs, so it is out of reach.
     RETURN ROW(
-        l2_normalize(point * gain), NULL::vector, coalesce(shortness * sqrt(nullif(remoteness, 0)), 'Infinity'), 0::float8);
+        l2_normalize(point * gain), NULL::vector, coalesce(shortness * sqrt(nullif(remoteness, 0)), 'Infinity'),
+            0::float8);
 END $$;

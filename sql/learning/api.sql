@@ -75,7 +75,8 @@ DECLARE
     earlier integer := 0;
     hits jsonb;
 BEGIN
-    filter := 'NOT ' || cdr._among_sql(keys, cdr._id_list('liked', liked::text) || cdr._id_list('disliked', disliked::text))
+    filter := 'NOT '
+        || cdr._among_sql(keys, cdr._id_list('liked', liked::text) || cdr._id_list('disliked', disliked::text))
         || coalesce(E' AND (\n' || filter || E'\n)', '');
     IF taste.others = '[]' THEN
         RETURN QUERY SELECT * FROM cdr.search(
@@ -98,7 +99,8 @@ BEGIN
     IF after IS NOT NULL THEN
         SELECT count(*) INTO earlier FROM jsonb_array_elements(tastes) AS own, cdr.search(
             table_name, column_name, own -> 'query', own -> 'weights', NULL, filter, filter_args,
-            (after ->> 'distance')::double precision * (1 + 1e-6), exact => exact, group_by => group_by, fields => fields);
+            (after ->> 'distance')::double precision * (1 + 1e-6), exact => exact, group_by => group_by,
+                fields => fields);
     END IF;
     SELECT jsonb_agg(hit) INTO hits FROM jsonb_array_elements(tastes) AS own, cdr.search(
         table_name, column_name, own -> 'query', own -> 'weights', max_results + earlier, filter, filter_args,

@@ -118,7 +118,8 @@ DECLARE
 BEGIN
     IF target.column_type IS NULL THEN
         RAISE object_not_in_prerequisite_state USING MESSAGE = format(
-            'learning needs the original vectors, but table %s has only sketches of "%s"', target.relation, target.name);
+            'learning needs the original vectors, but table %s has only sketches of "%s"', target.relation,
+                target.name);
     ELSIF (target.shape).dims > 16000 THEN
         RAISE feature_not_supported USING MESSAGE = format(
             'column "%s" has %s dimensions, but learning takes at most 16000', target.name, (target.shape).dims);

@@ -103,16 +103,19 @@ BEGIN
             count(*) FILTER (WHERE is_member AND is_liked_row) AS liked_rows,
             jsonb_agg(ids[place - 1]) FILTER (WHERE is_liked_row AND NOT is_member) AS other_ids
         FROM unnest(groups.leaders) AS leader, generate_subscripts(likes, 1) AS place,
-            LATERAL (SELECT groups.leader_of[place] = leader, likes[place] AND place > 1) AS example (is_member, is_liked_row)
+            LATERAL (SELECT groups.leader_of[place] = leader, likes[place] AND place > 1) AS example (
+                is_member, is_liked_row)
         GROUP BY leader ORDER BY has_query AND leader = groups.leader_of[1] DESC, 2 DESC, leader
     LOOP
         taste := cdr._taste(fields, own.likes);
         taste.weights := cdr._product(taste.weights, common.weights);
         weights := cdr._spelled_weights(fields, taste.query, taste.weights);
         radii := ARRAY(SELECT distance FROM cdr.search(
-            target.relation, target.name, taste.query, weights, page, 'NOT ' || cdr._among_sql(target.keys, to_jsonb(ids))));
+            target.relation, target.name, taste.query, weights, page, 'NOT '
+                || cdr._among_sql(target.keys, to_jsonb(ids))));
         SELECT distance INTO gap FROM cdr.search(
-            target.relation, target.name, taste.query, weights, 1, cdr._among_sql(target.keys, own.other_ids), exact => true);
+            target.relation, target.name, taste.query, weights, 1, cdr._among_sql(target.keys, own.other_ids),
+                exact => true);
         -- Neighbourhoods that overlap leave no empty middle.
         IF (gap > 2 * radii[cardinality(radii)]) IS NOT TRUE THEN
             RETURN NULL;

@@ -20,7 +20,8 @@ BEGIN
     examples.cap := field.cap;
     examples.spellings := given || ARRAY(SELECT nullif(unnest(others) -> field.name, 'null'));
     IF cdr._family(field.kind) = 'embedding' THEN
-        examples.points := array_prepend(cdr._query_embedding(field, given), ARRAY(SELECT unnest(vectors[:][slot:slot])));
+        examples.points := array_prepend(
+            cdr._query_embedding(field, given), ARRAY(SELECT unnest(vectors[:][slot:slot])));
     ELSE
         examples := cdr._kind_examples(examples, field);
     END IF;
@@ -72,5 +73,6 @@ LANGUAGE plpgsql STABLE PARALLEL SAFE SET search_path FROM CURRENT AS $$
 BEGIN
     -- An example's own value is given back as it came.
     RETURN coalesce(
-        field.spellings[array_position(field.points, point)], cdr._kind_value(field, point, cdr._vector_at(field, point)));
+        field.spellings[array_position(field.points, point)],
+            cdr._kind_value(field, point, cdr._vector_at(field, point)));
 END $$;

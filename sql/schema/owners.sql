@@ -186,7 +186,8 @@ BEGIN
     SELECT relowner, relrowsecurity AND relforcerowsecurity AND NOT row_security_active(oid) AND NOT read_only
     INTO owner, lifts_policies FROM pg_class WHERE oid = table_name;
     BEGIN
-        CREATE TEMPORARY TABLE cdr_errand (relation, statement, read_only) AS SELECT table_name::oid, statement, read_only;
+        CREATE TEMPORARY TABLE cdr_errand (relation, statement, read_only) AS SELECT table_name::oid, statement,
+            read_only;
         CREATE TEMPORARY TABLE cdr_errand_result (value) AS SELECT NULL::text;
         EXECUTE format('GRANT UPDATE ON pg_temp.cdr_errand_result TO %s', owner);
         EXECUTE format('ALTER TABLE pg_temp.cdr_errand OWNER TO %s', owner);

@@ -4,7 +4,8 @@
 --
 -- The first kind says how the weights differ between pools of coordinates, each of which counts by how
 -- much the data varies in it. A second kind says how they differ within pools, or ignore some.
-CREATE OR REPLACE FUNCTION cdr._kind_of_weights(index cdr._index, probe cdr.query_probe, OUT kinds text[], OUT graphs integer[])
+CREATE OR REPLACE FUNCTION cdr._kind_of_weights(
+    index cdr._index, probe cdr.query_probe, OUT kinds text[], OUT graphs integer[])
 LANGUAGE plpgsql IMMUTABLE PARALLEL SAFE AS $$
 DECLARE
     sizes integer[] := index.pool_sizes;
@@ -49,7 +50,8 @@ BEGIN
         END,
         CASE
             WHEN blur > 0.6 THEN 'mask'
-            WHEN 0 = ANY (probe.cdr_squares) THEN CASE WHEN unevenness > 0.3 THEN 'region' WHEN blur > 0.02 THEN 'mask' END
+            WHEN 0 = ANY (probe.cdr_squares) THEN CASE WHEN unevenness > 0.3 THEN 'region' WHEN blur > 0.02
+                THEN 'mask' END
             WHEN blur > 0.15 THEN 'scattered'
         END], NULL);
 
@@ -67,7 +69,8 @@ BEGIN
     END LOOP;
     -- The trials of regions are as uneven as any region is.
     IF kinds[2] = 'region' THEN
-        kinds := ARRAY[CASE WHEN kinds[1] = 'focused' OR kinds[1] = 'one field' AND blur < 0.02 THEN kinds[1] ELSE 'region' END];
+        kinds := ARRAY[CASE WHEN kinds[1] = 'focused' OR kinds[1] = 'one field' AND blur < 0.02 THEN kinds[1]
+            ELSE 'region' END];
     END IF;
 END $$;
 
@@ -111,7 +114,8 @@ DECLARE
     effort cdr._effort;
 BEGIN
     FOREACH kind IN ARRAY kinds LOOP
-        calibration := index.calibrations[coalesce(array_position(index.kinds, kind), cdr._harder_kind(index.kinds, kind))];
+        calibration := index.calibrations[coalesce(
+            array_position(index.kinds, kind), cdr._harder_kind(index.kinds, kind))];
         needed := CASE WHEN recall IS NOT NULL THEN cdr._calibrated_effort(calibration, recall)
             ELSE ROW(calibration.walk, calibration.margin, calibration.horizon, calibration.pull)::cdr._effort END;
         -- A calibration on a tenth of the rows says little about today's table.

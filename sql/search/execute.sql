@@ -22,7 +22,8 @@ LANGUAGE plpgsql STABLE PARALLEL UNSAFE AS $$
 DECLARE
     outcome cdr._outcome;
 BEGIN
-    EXECUTE statement INTO outcome.hits, outcome.fetched, outcome.walked, outcome.frontier, outcome.unread, outcome.tenth
+    EXECUTE statement INTO outcome.hits, outcome.fetched, outcome.walked, outcome.frontier, outcome.unread,
+        outcome.tenth
     USING (request.options).filter_args, request.probe, aims;
     outcome.cut := coalesce((outcome.hits[(request.options).wanted]).distance, (request.options).radius);
     RETURN outcome;
@@ -42,7 +43,8 @@ DECLARE
         WHEN plan.width IS NULL THEN '{}'
         WHEN plan.walks IS NULL THEN '{off}'
         WHEN plan.width <= cdr._widest_walk() THEN ARRAY['off', 'off', 'on', plan.width::text, 'off']
-        ELSE ARRAY['off', 'off', 'on', cdr._widest_walk()::text, 'relaxed_order', least(2e9, 50.0 * plan.width)::integer::text, '16']
+        ELSE ARRAY['off', 'off', 'on', cdr._widest_walk()::text, 'relaxed_order',
+            least(2e9, 50.0 * plan.width)::integer::text, '16']
     END, target.distributed);
     statement text := cdr._statement(target, request, plan);
     outcome cdr._outcome := cdr._fetch(statement, request, plan.aims);

@@ -15,7 +15,8 @@ BEGIN
             WHEN 'ties' THEN 'take equal rows by key'
             ELSE 'list rows'
         END, '; ' ORDER BY kind DESC)
-        FROM (SELECT replace(kind, 'side', 'walk') AS kind, count(*) FROM unnest(plan.routes) GROUP BY 1) AS kinds), 'score every row');
+        FROM (SELECT replace(kind, 'side', 'walk') AS kind, count(*) FROM unnest(plan.routes) GROUP BY 1) AS kinds),
+            'score every row');
 END $$;
 
 -- A statement with its probe and its aims written in place of $2 and $3. Citus explains each part of a

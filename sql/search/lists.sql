@@ -57,7 +57,8 @@ END $$;
 
 -- The plan, with the rows that a space lists for the query's rare labels and words, and the row that the
 -- caller wants scored in any case. The list grows with the walks, or else reaches to a given distance.
-CREATE OR REPLACE FUNCTION cdr._with_lists(plan cdr._plan, target cdr._target, request cdr._request, reach double precision)
+CREATE OR REPLACE FUNCTION cdr._with_lists(
+    plan cdr._plan, target cdr._target, request cdr._request, reach double precision)
 RETURNS cdr._plan
 LANGUAGE plpgsql STABLE PARALLEL UNSAFE AS $$
 DECLARE
@@ -76,7 +77,8 @@ BEGIN
     listed := cdr._listed_rows(request.lists, plan.width, reach);
     -- A row at the floor itself may be unlisted.
     plan.floor := sqrt(nullif(listed.floor, 0)) * (1 - 1e-9);
-    plan.routes := plan.routes || ROW('list', '(' || coalesce(listed.condition, 'false') || ')', NULL, NULL)::cdr._route;
+    plan.routes := plan.routes
+        || ROW('list', '(' || coalesce(listed.condition, 'false') || ')', NULL, NULL)::cdr._route;
     IF listed.is_flat AND plan.walks IS NULL THEN
         plan.routes := plan.routes || ROW('ties', NULL, NULL, NULL)::cdr._route;
         plan.floor := 'Infinity';

@@ -7,14 +7,16 @@ LANGUAGE plpgsql STABLE PARALLEL UNSAFE AS $$
 DECLARE
     stored text;
 BEGIN
-    EXECUTE format('SELECT (%s)::text FROM %s WHERE %s', target.row_as_query, target.table_sql, cdr._among_sql(target, data))
+    EXECUTE format(
+        'SELECT (%s)::text FROM %s WHERE %s', target.row_as_query, target.table_sql, cdr._among_sql(target, data))
     INTO stored;
     RETURN stored;
 END $$;
 
 -- The distances from one row to some others, by their ids, under the weights of a request.
 CREATE OR REPLACE FUNCTION cdr._distances_from(
-    target cdr._target, request cdr._request, query anyelement, weights anycompatible, origin cdr._hit, others cdr._hit[])
+    target cdr._target, request cdr._request, query anyelement, weights anycompatible, origin cdr._hit,
+        others cdr._hit[])
 RETURNS jsonb
 LANGUAGE plpgsql VOLATILE PARALLEL UNSAFE AS $$
 DECLARE
@@ -30,7 +32,8 @@ BEGIN
     ELSIF target.is_space THEN
         from_row := cdr._new_request(target, query, weights, options);
         from_row.score := cdr._score_from_row(
-            target.relation, target.name, target.outline, query::text::jsonb, weights::text::jsonb, options.shares, stored::jsonb);
+            target.relation, target.name, target.outline, query::text::jsonb, weights::text::jsonb, options.shares,
+                stored::jsonb);
     ELSIF target.original IS NULL THEN
         from_row := cdr._new_request(target, stored::cdr.sketch_pair, weights, options);
     ELSE
@@ -44,7 +47,8 @@ END $$;
 -- Maximal marginal relevance: the nearest row, and then each time the one with the least
 --     (1 − diversity) · its distance − diversity · its distance to the nearest row picked so far.
 CREATE OR REPLACE FUNCTION cdr._diverse(
-    target cdr._target, request cdr._request, query anyelement, weights anycompatible, shortlist cdr._hit[], wanted integer)
+    target cdr._target, request cdr._request, query anyelement, weights anycompatible, shortlist cdr._hit[],
+        wanted integer)
 RETURNS cdr._hit[]
 LANGUAGE plpgsql VOLATILE PARALLEL UNSAFE SET extra_float_digits = 1 AS $$
 DECLARE
@@ -61,7 +65,8 @@ BEGIN
         END LOOP;
         picked := picked || (
             SELECT place FROM generate_subscripts(shortlist, 1) AS place WHERE place <> ALL (picked)
-            ORDER BY (1 - diversity) * (shortlist[place]).distance - diversity * coalesce(gaps[place], 0), place LIMIT 1);
+            ORDER BY (1 - diversity) * (shortlist[place]).distance - diversity * coalesce(gaps[place], 0),
+                place LIMIT 1);
     END LOOP;
     RETURN ARRAY(SELECT shortlist[place] FROM unnest(picked) AS place WHERE place <= cardinality(shortlist));
 END $$;
@@ -94,7 +99,8 @@ BEGIN
         ') AS cdr_members WHERE cdr_place = 1 OR cdr_place <= %4$s AND cdr_score <= %5$L::float8 ORDER BY cdr_score, %1$s)',
         array_to_string(target.keys, ', '), request.data,
         cdr._scored_rows(target, request, format(
-            '%s IN (%s)', CASE WHEN is_plain THEN quote_ident(group_by) ELSE cdr._group_sql(target, group_by) END, groups)),
+            '%s IN (%s)', CASE WHEN is_plain THEN quote_ident(group_by)
+                ELSE cdr._group_sql(target, group_by) END, groups)),
         per_group, coalesce((request.options).radius, 'NaN')), request, NULL)).hits;
     RETURN ARRAY(
         SELECT coalesce(rows[member.place], leaders[leader.place])

@@ -63,7 +63,8 @@ BEGIN
         END IF;
         -- Any rows draw a box that holds the answer, so the walk is short, and has no margin to settle it.
         plan := cdr._with_walks(plan, target, index, request.probe, NULL, '{1}', 1);
-        RETURN CASE WHEN plan.routes IS NULL THEN plan ELSE cdr._at_effort(plan, target, request.options, ROW(30, NULL, NULL, NULL)) END;
+        RETURN CASE WHEN plan.routes IS NULL THEN plan
+            ELSE cdr._at_effort(plan, target, request.options, ROW(30, NULL, NULL, NULL)) END;
     ELSIF (request.options).recall = 1 THEN
         RETURN cdr._scan('a recall of 1 was asked for');
     ELSE
@@ -78,6 +79,7 @@ BEGIN
     -- Candidates that a user names are taken at their word.
     RETURN cdr._if_worthwhile(
         plan, target, index, request,
-        CASE WHEN (request.options).candidates IS NULL THEN cdr._scan_cost(target.rows, plan.share, request.row_cost) END,
+        CASE WHEN (request.options).candidates IS NULL
+            THEN cdr._scan_cost(target.rows, plan.share, request.row_cost) END,
         'about %s rows are quicker to scan than to search for %s candidates');
 END $$;

@@ -83,7 +83,8 @@ DECLARE
     last_key text := cdr._key_literals(target, after -> 'data');
 BEGIN
     -- The cosine of a zero vector is NaN, which JSON has as a string.
-    IF (jsonb_typeof(after -> 'distance') = 'number' OR after ->> 'distance' = 'NaN') IS NOT TRUE OR last_key IS NULL THEN
+    IF (jsonb_typeof(after -> 'distance') = 'number' OR after ->> 'distance' = 'NaN') IS NOT TRUE
+        OR last_key IS NULL THEN
         RAISE invalid_parameter_value USING MESSAGE = format(
             'after must be a row of an earlier result, with its distance and with %s in its data',
             array_to_string(target.keys, ', '));

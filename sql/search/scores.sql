@@ -22,7 +22,8 @@ BEGIN
     request.lists := aimed.lists;
     request.walked_score := aimed.walked_score;
     request.row_cost := aimed.row_cost;
-    request.least_candidates := greatest(aimed.least_candidates, CASE WHEN NOT aimed.is_bound THEN cdr._rough_walk() END);
+    request.least_candidates := greatest(
+        aimed.least_candidates, CASE WHEN NOT aimed.is_bound THEN cdr._rough_walk() END);
     request.obstacle := aimed.obstacle;
     parts := aimed.parts;
 END $$;

@@ -11,7 +11,8 @@ BEGIN
     IF names = '{}' THEN
         PERFORM cdr._key_columns(target.relation);  -- raises the error
     ELSIF missing IS NOT NULL THEN
-        RAISE undefined_object USING MESSAGE = format('%s has no column "%s" to serve as its key', target.relation, missing);
+        RAISE undefined_object USING MESSAGE = format(
+            '%s has no column "%s" to serve as its key', target.relation, missing);
     ELSIF target.key_names NOT IN ('{}', names) THEN
         RAISE invalid_parameter_value USING MESSAGE = format(
             'table %s has a key of its own: %s', target.relation, array_to_string(target.keys, ', '));
@@ -42,7 +43,8 @@ END $$;
 CREATE OR REPLACE FUNCTION cdr._no_hits(reason text)
 RETURNS cdr._outcome
 LANGUAGE sql STABLE PARALLEL SAFE
-RETURN jsonb_populate_record(NULL::cdr._outcome, '{"hits": [], "path": "exact", "steps": ""}' || jsonb_build_object('reason', reason));
+RETURN jsonb_populate_record(
+    NULL::cdr._outcome, '{"hits": [], "path": "exact", "steps": ""}' || jsonb_build_object('reason', reason));
 
 -- The nearest rows.
 CREATE OR REPLACE FUNCTION cdr._answer(target cdr._target, index cdr._index, request cdr._request)
@@ -117,7 +119,8 @@ BEGIN
         RETURN cdr._no_hits('the query has nothing to compare');
     ELSIF options.more ? 'diversity' THEN
         request.options.wanted := coalesce((options.more -> 'shortlist')::integer, least(1000000, 5 * options.wanted));
-        request.options.candidates := CASE WHEN options.candidates > 0 THEN greatest(options.candidates, (request.options).wanted) END;
+        request.options.candidates := CASE WHEN options.candidates > 0
+            THEN greatest(options.candidates, (request.options).wanted) END;
     ELSIF options.more ? 'per_group' AND options.after IS NOT NULL THEN
         request.after := cdr._after_sql(target, cdr._leader_of(target, request, options.after));
     END IF;

@@ -2,7 +2,8 @@
 
 -- Narrows the request to the rows that their sketches let through. The plan is NULL if the search can go on
 -- as any other.
-CREATE OR REPLACE FUNCTION cdr._screened(target cdr._target, index cdr._index, INOUT request cdr._request, OUT plan cdr._plan)
+CREATE OR REPLACE FUNCTION cdr._screened(
+    target cdr._target, index cdr._index, INOUT request cdr._request, OUT plan cdr._plan)
 LANGUAGE plpgsql VOLATILE PARALLEL UNSAFE AS $$
 DECLARE
     options cdr._options := request.options;
@@ -40,7 +41,8 @@ BEGIN
     IF options.confidence IS NOT NULL THEN
         request.probe := cdr._with_rho(m, request.probe);
         request.condition := format(
-            '%s AND cdr.within(%I, %I, $2, %L, %L)', request.condition, target.re, target.im, options.radius, options.confidence);
+            '%s AND cdr.within(%I, %I, $2, %L, %L)', request.condition, target.re, target.im, options.radius,
+                options.confidence);
         -- Without originals, what the error bars let through is the answer.
         IF request.estimated THEN
             request.options.radius := NULL;

@@ -54,7 +54,8 @@ BEGIN
         route.row_limit := plan.width * CASE WHEN plan.width > cdr._widest_walk() THEN plan.share ELSE 1 END;
     ELSIF route.kind = 'ties' THEN
         route.ordering := array_to_string(target.keys, ', ');
-        route.row_limit := CASE WHEN cdr._is_first_page(request.options) THEN (request.options).wanted ELSE plan.width END;
+        route.row_limit := CASE WHEN cdr._is_first_page(request.options) THEN (request.options).wanted
+            ELSE plan.width END;
         -- Without a condition, every unread row ties with these at the very end, so full results need no more.
         beyond := CASE WHEN NOT cdr._is_first_page(request.options)
                 AND (route.condition IS NOT NULL OR (request.options).radius IS NOT NULL)

@@ -51,7 +51,8 @@ BEGIN
     FOREACH graph IN ARRAY graphs LOOP
         aimed := cdr._aim_in_graph(target, index, graph, probe, pull);
         ordering := cdr._ordering_sql(
-            index.form, index.graph_members[graph], target.vector_schema, coalesce(cardinality(plan.aims), 0) + 1, metric);
+            index.form, index.graph_members[graph], target.vector_schema, coalesce(cardinality(plan.aims), 0) + 1,
+                metric);
         IF ordering IS NULL THEN
             RETURN cdr._scan('the index was replaced after this transaction began');
         ELSIF aimed.reach > cdr._farthest_reach() THEN
@@ -59,7 +60,8 @@ BEGIN
         END IF;
         plan.routes := plan.routes || ROW(
             CASE WHEN graph = graphs[1] THEN 'walk' ELSE 'side' END,
-            CASE WHEN index.partial_members IS NOT NULL THEN cdr._member_condition(index, index.graph_members[graph]) END,
+            CASE WHEN index.partial_members IS NOT NULL
+                THEN cdr._member_condition(index, index.graph_members[graph]) END,
             ordering, NULL)::cdr._route;
         plan.aims := plan.aims || ARRAY[aimed.aim, aimed.gain];
         plan.walks := coalesce(plan.walks, 0) + 1;

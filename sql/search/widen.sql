@@ -100,5 +100,6 @@ BEGIN
     IF request.lists IS NOT NULL THEN
         plan := cdr._with_lists(plan, target, request, CASE WHEN plan.walks IS NULL THEN outcome.cut END);
     END IF;
-    RETURN cdr._if_worthwhile(plan, target, index, request, cdr._filtered_scan_cost(target, request, plan.share), reason);
+    RETURN cdr._if_worthwhile(
+        plan, target, index, request, cdr._filtered_scan_cost(target, request, plan.share), reason);
 END $$;

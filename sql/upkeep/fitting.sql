@@ -119,7 +119,8 @@ DECLARE
     stored record := cdr._stored_fits(space);
     point_owner name := coalesce((
         SELECT pg_get_userbyid(proowner) FROM pg_proc
-        WHERE proname = stored.point_function AND format('%s.%I', pronamespace::regnamespace, proname) = space.point_function
+        WHERE proname = stored.point_function
+            AND format('%s.%I', pronamespace::regnamespace, proname) = space.point_function
     ), stored.point_owner);
     -- The row's age tells drift which rows are new, so it is written only if a mark has changed.
     is_current boolean := point_owner IS NOT DISTINCT FROM stored.point_owner AND EXISTS (
@@ -162,7 +163,8 @@ BEGIN
     space := cdr._usable_space(table_name, name);
     IF (cdr._stored_fits(space)).fits IS NOT NULL AND NOT EXISTS (SELECT FROM unnest(space.fields) WHERE fitted) THEN
         PERFORM cdr._write_record(table_name, jsonb_build_object('indexes',
-            coalesce(jsonb_agg(entry), '[]') || jsonb_build_object('space', name, 'source', 'space', 'columns', '[]'::jsonb)))
+            coalesce(jsonb_agg(entry), '[]')
+                || jsonb_build_object('space', name, 'source', 'space', 'columns', '[]'::jsonb)))
         FROM cdr._recorded(table_name, 'indexes') HAVING bool_or(entry ->> 'space' = name) IS NOT TRUE;
     END IF;
     PERFORM cdr._store_fits(space, all_fields => true), cdr._settle_space(table_name, name);

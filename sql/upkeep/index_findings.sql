@@ -34,7 +34,8 @@ DECLARE
     most_fields CONSTANT integer := 16;
     point text := cdr._point_of(target, (index.layout).source);
     shape cdr._shape := target.shape;
-    by_field boolean := (index.layout).source = 'originals' AND cardinality(shape.field_sizes) BETWEEN 2 AND most_fields;
+    by_field boolean := (index.layout).source = 'originals' AND cardinality(shape.field_sizes) BETWEEN 2
+        AND most_fields;
     first integer := 1;
     field cdr._field;
 BEGIN

@@ -44,7 +44,8 @@ BEGIN
     END;
     SELECT * INTO options FROM cdr._index_options(before.members[1]);
     m := coalesce(m, options.m, 16);
-    PERFORM cdr._check_range('m', m, 2, 100), cdr._check_range('ef_construction', coalesce(ef_construction, 2 * m), 2 * m, 1000);
+    PERFORM cdr._check_range('m', m, 2, 100),
+        cdr._check_range('ef_construction', coalesce(ef_construction, 2 * m), 2 * m, 1000);
 
     IF existing.complete AND rebuild IS NOT TRUE AND cdr._misfit(target, existing.layout) IS NULL THEN
         PERFORM cdr._source_to_index(target, source, before),
@@ -68,7 +69,8 @@ BEGIN
         compact := coalesce(compact, CASE WHEN before.form = 'signs' THEN true END);
     END IF;
     -- Only a rebuild converts a portable index, and not the move of its sketches.
-    before := cdr._new_index(target, source, field_graphs, compact, portable OR rebuild IS NOT TRUE AND before.form <> 'codes');
+    before := cdr._new_index(
+        target, source, field_graphs, compact, portable OR rebuild IS NOT TRUE AND before.form <> 'codes');
     -- A row's links are chosen among this many. In a tight cluster they must reach into several others.
     ef_construction := coalesce(ef_construction, greatest(
         coalesce(options.ef_construction, 64), 2 * m, CASE WHEN NOT cdr._box_is_whole(before.layout)
@@ -103,7 +105,8 @@ BEGIN
         EXECUTE format('LOCK TABLE %s IN SHARE ROW EXCLUSIVE MODE', cdr._qualified(table_name));
     END IF;
     FOREACH statement IN ARRAY ARRAY(SELECT cdr.index_statements(
-        table_name, column_name, rebuild, m, ef_construction, false, fields, source, field_graphs, dims, compact, portable))
+        table_name, column_name, rebuild, m, ef_construction, false, fields, source, field_graphs, dims, compact,
+            portable))
     LOOP
         EXECUTE statement;
     END LOOP;

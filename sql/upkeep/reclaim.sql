@@ -15,7 +15,8 @@ RETURNS text
 LANGUAGE plpgsql STABLE PARALLEL UNSAFE SET search_path FROM CURRENT AS $$
 DECLARE
     fields cdr._field[] := (
-        SELECT (cdr._find_space(relation, name)).fields FROM cdr._space_fits WHERE point_function = function_name LIMIT 1);
+        SELECT (cdr._find_space(relation, name)).fields FROM cdr._space_fits
+            WHERE point_function = function_name LIMIT 1);
 BEGIN
     FOR place IN 1 .. coalesce(cardinality(fields), 0) LOOP
         fields[place].fitted := (fields[place].fit).row_count IS NOT NULL;
@@ -75,7 +76,8 @@ BEGIN
             table_name);
     END IF;
     PERFORM cdr._prepare_citus(table_name);
-    FOREACH stray IN ARRAY ARRAY(SELECT oid FROM pg_proc WHERE oid = ANY (strays) AND prorettype <> 'trigger'::regtype) LOOP
+    FOREACH stray IN ARRAY ARRAY(
+        SELECT oid FROM pg_proc WHERE oid = ANY (strays) AND prorettype <> 'trigger'::regtype) LOOP
         PERFORM cdr._reclaim_function(table_name, stray);
     END LOOP;
     -- A trigger's function copies the point function, so it comes last.
@@ -83,7 +85,8 @@ BEGIN
         SELECT t FROM cdr._attachments t
         WHERE t.relation = ANY (cdr._with_partitions(table_name)) AND EXISTS (
             SELECT FROM pg_trigger
-            WHERE tgrelid = t.relation AND tgparentid = 0 AND cdr._is_trigger_of(tgname, t.tag, '') AND tgfoid = ANY (strays))
+            WHERE tgrelid = t.relation AND tgparentid = 0 AND cdr._is_trigger_of(tgname, t.tag, '')
+                AND tgfoid = ANY (strays))
     ) LOOP
         PERFORM cdr._lock_table(a.relation), cdr._rewrite_triggers(a);
     END LOOP;

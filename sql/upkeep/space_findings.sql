@@ -42,7 +42,8 @@ BEGIN
     FOR drift IN SELECT * FROM cdr._space_drift(space.home, space.name) d WHERE d.problem IS NOT NULL LOOP
         IF drift.is_fitted THEN
             problem := format(
-                '%sfield "%s" %s', CASE WHEN drift.shift = 'Infinity' THEN 'most vectors of ' END, drift.field, drift.problem);
+                '%sfield "%s" %s', CASE WHEN drift.shift = 'Infinity'
+                    THEN 'most vectors of ' END, drift.field, drift.problem);
             RETURN QUERY SELECT problem, cdr._drift_remedy(refit, drift.is_fault);
         ELSE
             unfitted := unfitted || drift.field;

@@ -73,7 +73,8 @@ BEGIN
     END IF;
     IF indexed THEN
         PERFORM cdr.create_index(table_name, name, rebuild => true, portable => (
-            SELECT bool_or(portable) FROM cdr.indexes i WHERE (i.table_name, i.column_name) = (refit_space.table_name, name)));
+            SELECT bool_or(portable) FROM cdr.indexes i
+                WHERE (i.table_name, i.column_name) = (refit_space.table_name, name)));
     END IF;
     PERFORM cdr._settle_space(table_name, name);
 END $$;
