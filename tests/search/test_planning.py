@@ -77,7 +77,7 @@ def test_explain_times_each_step(conn):
 
 
 def test_a_plan_that_comes_back_short_is_widened_up_to_the_scan(conn):
-    *walks, last = steps(conn, filter="id % 15 = 0")[3:]
+    *walks, last = steps(conn, filter="id % 8 = 0")[3:]
     widths = [int(re.search(r"(\d+) wide", step)[1]) for step in (*walks, last)]
     assert len(widths) > 1
     assert widths == sorted(set(widths))
