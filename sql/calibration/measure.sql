@@ -94,6 +94,9 @@ DECLARE
     -- A trial lies beside a stored row, whose links lead to its neighbours unless the weights ignore most of
     -- what those were chosen by. New queries then miss about half as much again.
     flattery constant double precision := CASE WHEN (trials[1]).kind IN ('region', 'mask') THEN 1 ELSE 1.5 END;
+    -- Labels part a graph into clusters. Under uneven weights, a narrower walk now and then ends in the wrong one.
+    -- Trials do not show that, as they keep the labels and numbers of a stored row.
+    least_among_labels constant integer := 128;
     row_cost double precision := ((trials[1]).request).row_cost;
     result cdr._calibration;
     step record;
@@ -101,6 +104,9 @@ BEGIN
     result.kind := (trials[1]).kind;
     result.trials := cardinality(trials);
     result.pull := cdr._best_pull(target, index, trials);
+    IF (index.layout).lists_categories AND result.kind NOT IN ('level', 'one field') THEN
+        width := greatest(width, least(least_among_labels, widest));
+    END IF;
     LOOP
         -- A trial below the margin would be widened, and counts as found unless such trials are common. The worst
         -- of the others counts little, or one unlucky query would set the width for all. Half a neighbour is added,
