@@ -50,8 +50,9 @@ BEGIN
         END,
         CASE
             WHEN blur > 0.6 THEN 'mask'
-            WHEN 0 = ANY (probe.cdr_squares) THEN CASE WHEN unevenness > 0.3 THEN 'region' WHEN blur > 0.02
-                THEN 'mask' END
+            -- In a space, weights ignore only whole fields, which the first kind accounts for.
+            WHEN 0 = ANY (probe.cdr_squares) AND (index.layout).source IS DISTINCT FROM 'space'
+                THEN CASE WHEN unevenness > 0.3 THEN 'region' WHEN blur > 0.02 THEN 'mask' END
             WHEN blur > 0.15 THEN 'scattered'
         END], NULL);
 

@@ -28,6 +28,7 @@ from tests.support import (
     needs_matching_programs,
     one,
     run_program,
+    scans_cost_more,
     text,
 )
 
@@ -255,3 +256,29 @@ def test_what_a_dropped_column_leaves_of_a_space_can_be_dropped(conn):
     assert one(conn, "SELECT count(*) FROM pg_indexes WHERE tablename = 'homes'") == 1
     assert one(conn, "SELECT count(*) FROM cdr.attachments") == 0
     assert column(conn, "SELECT proname FROM pg_proc WHERE proname ~ '^(cdr_|homes)'") == []
+
+
+def test_queries_that_leave_out_fields_keep_the_index_and_their_recall(conn, rng):
+    vectors, numbers = clustered(rng, 2530, 16), rng.normal(size=(2530, 4))
+    conn.execute(
+        "CREATE TABLE t (id integer PRIMARY KEY, embedding vector(16),"
+        " a float8, b float8, c float8, d float8, brand integer)"
+    )
+    with conn.cursor().copy("COPY t FROM STDIN") as copy:
+        for key in range(2500):
+            copy.write_row((key, text(vectors[key]), *numbers[key], key % 5))
+    fields = {"embedding": "l2", **dict.fromkeys("abcd", "number"), "brand": "category"}
+    create_space(conn, fields, "t")
+    conn.execute("ANALYZE t; SELECT cdr.create_index('t', 'alike', field_graphs => false)")
+    scans_cost_more(conn)
+
+    shares = []
+    for vector, (a, b, *_) in zip(vectors[2500:], numbers[2500:], strict=True):
+        query = {"embedding": vector.tolist(), "a": a, "b": b, "brand": 1}
+        search = partial(call, conn, query=query, table="t")
+        found, exact = (set(search("id", "search", f"exact => {e}")) for e in (False, True))
+        shares.append(len(found & exact) / 10)
+        assert "fits these weights (uneven)" in search("reason", "explain", "exact => false")[0]
+    assert np.mean(shares) >= 0.95
+    walks = "SELECT walk FROM cdr._efforts_of('t_alike_cdr_idx', NULL) WHERE kind = 'uneven'"
+    assert one(conn, walks) >= 128
