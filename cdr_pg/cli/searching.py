@@ -190,7 +190,7 @@ def _more(target: Searchable, options: Namespace, run: _Search) -> RecommendOpti
         "exact": options.exact,
     }
     if options.group_by is not None:
-        place, more["group_by"] = filtering.locate(target, options.group_by)
+        place, more["group_by"] = filtering.locate(target, options.group_by, dotted=True)
         if place == "field":
             raise InvalidInputError("--group-by takes a column or a metadata key, not a field")
     if options.after is not None:

@@ -1,14 +1,5 @@
 -- One list of results from the searches for several tastes.
 
--- Where a hit's data holds its group, as cdr.search reads `group_by`: a column, or a key of `metadata`.
-CREATE OR REPLACE FUNCTION cdr._group_path(table_name regclass, group_by text)
-RETURNS text[]
-LANGUAGE sql STABLE STRICT PARALLEL SAFE
-RETURN CASE
-    WHEN cdr._has_column(table_name, group_by) THEN ARRAY[group_by]
-    WHEN cdr._has_column(table_name, 'metadata') THEN ARRAY['metadata', group_by]
-END;
-
 -- `hits` is a JSON list of the searches' rows, one search after another. Each row, or each group, keeps
 -- its nearest. `is_after` says whether it follows the row `after`, which is known by its key.
 CREATE OR REPLACE FUNCTION cdr._merged(hits jsonb, group_path text[], after jsonb, keys text[])
@@ -21,7 +12,10 @@ DECLARE
 BEGIN
     RETURN QUERY
         WITH found AS (
-            SELECT *, nullif(data #> group_path, 'null') AS group_key
+            SELECT *, nullif(CASE cardinality(group_path)
+                WHEN 1 THEN data -> group_path[1]
+                ELSE cdr._group_in(data -> group_path[1], group_path[1], group_path[2])
+            END, 'null') AS group_key
             FROM ROWS FROM (jsonb_to_recordset(hits) AS (id text, distance float8, estimated boolean, data jsonb))
                 WITH ORDINALITY
         ), nearest AS (

@@ -3,18 +3,39 @@
 -- The caller's filter is resolved on the caller's search_path, so nothing that leads to a statement
 -- sets one.
 
--- SQL for a row's group, as jsonb: a column or, failing that, a key of the column `metadata`.
+-- The column that holds a row's group, and then `group_by` if that leads into the column's JSON. A name is
+-- a column, a dotted path that starts with a JSON column or, failing that, a key or path of `metadata`.
+CREATE OR REPLACE FUNCTION cdr._group_path(table_name regclass, group_by text)
+RETURNS text[]
+LANGUAGE sql STABLE STRICT PARALLEL SAFE
+RETURN CASE WHEN cdr._has_column(table_name, group_by) THEN ARRAY[group_by] ELSE (
+    SELECT ARRAY[attname::text, group_by] FROM pg_catalog.pg_attribute
+    WHERE attrelid = table_name AND atttypid IN ('jsonb'::regtype, 'json'::regtype)
+        AND attname IN (split_part(group_by, '.', 1), 'metadata')
+    ORDER BY attname = 'metadata' LIMIT 1)
+END;
+
+-- The group in a JSON column's value. As in a filter, a key that holds the dots comes before a path.
+CREATE OR REPLACE FUNCTION cdr._group_in(document jsonb, column_name text, group_by text)
+RETURNS jsonb
+LANGUAGE sql IMMUTABLE PARALLEL SAFE
+RETURN coalesce(
+    document -> group_by,
+    document #> (string_to_array(group_by, '.'))[CASE WHEN starts_with(group_by, column_name || '.') THEN 2 ELSE 1 END:]);
+
+-- SQL for a row's group, as jsonb.
 CREATE OR REPLACE FUNCTION cdr._group_sql(target cdr._target, group_by text)
 RETURNS text
 LANGUAGE plpgsql STABLE PARALLEL SAFE AS $$
+DECLARE
+    path text[] := cdr._group_path(target.relation, group_by);
 BEGIN
-    IF cdr._has_column(target.relation, group_by) THEN
+    IF cardinality(path) = 1 THEN
         RETURN format('nullif(to_jsonb(%I), ''null'')', group_by);
-    ELSIF EXISTS (
-        SELECT FROM pg_catalog.pg_attribute
-        WHERE attrelid = target.relation AND attname = 'metadata' AND atttypid IN ('jsonb'::regtype, 'json'::regtype)
-    ) THEN
-        RETURN format('nullif(metadata::jsonb -> %L, ''null'')', group_by);
+    ELSIF path IS NOT NULL AND strpos(group_by, '.') = 0 THEN
+        RETURN format('nullif(metadata::jsonb -> %L, ''null'')', group_by);  -- which an index on the key can serve
+    ELSIF path IS NOT NULL THEN
+        RETURN format('nullif(cdr._group_in(%1$I::jsonb, %1$L, %2$L), ''null'')', path[1], group_by);
     END IF;
     RAISE undefined_object USING MESSAGE = format(
         'table %s has no column "%s" to group by, and no column "metadata"', target.relation, group_by);

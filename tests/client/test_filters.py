@@ -209,6 +209,29 @@ def test_a_misspelt_group_is_warned_of(items):
         items.search([0], group_by="yaer")
 
 
+def test_a_group_may_be_a_dotted_path(db):
+    db.connection.execute(
+        "CREATE TABLE chunks AS SELECT n AS id, ARRAY[n]::vector(1) AS v,"
+        " json_build_object('of', json_build_object('book', n / 4)) AS more,"
+        " jsonb_build_object('of', jsonb_build_object('page', n / 3), 'a.b', n / 5) AS metadata"
+        " FROM generate_series(0, 29) AS n; ALTER TABLE chunks ADD PRIMARY KEY (id)"
+    )
+    chunks = db.column("chunks", "v")
+    with warnings.catch_warnings(action="error"):
+        for name, size in {
+            "of.page": 3,
+            "metadata.of.page": 3,
+            "more.of.book": 4,
+            "a.b": 5,
+        }.items():
+            hits = chunks.search([0], limit=2, group_by=name, per_group=2)
+            assert ids(hits) == [0, 1, size, size + 1]
+            hits = chunks.search([0], limit=2, group_by=name, after=hits[-1])
+            assert ids(hits) == [2 * size, 3 * size]
+    with pytest.warns(UserWarning, match='nearest name is "more.of.book"'):
+        chunks.search([0], group_by="more.of.boko")
+
+
 def test_where_args_without_where_is_warned_of(items):
     with pytest.warns(UserWarning, match="no effect without where"):
         items.search([0], where_args={"year": 2020})

@@ -49,8 +49,8 @@ class SpellChecker:
         if len(self._found) + len(self._absent) > _NAMES_KEPT:
             self._found, self._absent = set(), {}
         names = [name for name, _ in _names(table, given, metadata_first)]
-        if group_by and group_by not in table.columns and table.has_metadata:
-            names.append(_Name(group_by, (on_json.places("metadata", (group_by,))[0],)))
+        if group_by and group_by not in table.columns:
+            names += [name for name, _ in _names(table, [{group_by: {"$exists": True}}], False)]
         for name in dict.fromkeys(names):
             if name in self._found or _is_among(seen, name.places[0]):
                 self._found.add(name)
