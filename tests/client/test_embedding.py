@@ -71,6 +71,22 @@ def nearest(text):
     return np.argsort([np.linalg.norm(vector_of(t) - vector_of(text)) for t in TEXTS])[:10].tolist()
 
 
+def test_doctor_counts_the_texts_that_are_due(shared_db, docs, conn):
+    def due():
+        return [
+            (found.subject, found.problem.split()[-1])
+            for found in shared_db.doctor()
+            if found.remedy == "cdr-pg embed docs --schema public --column find"
+        ]
+
+    assert due() == [("public.docs.find", "40")]
+    docs.embed()
+    assert shared_db.doctor() == []
+    conn.execute("UPDATE docs SET body = 'changed' WHERE id < 2; INSERT INTO docs VALUES (99, 'a')")
+    assert due() == [("public.docs.find", "3")]
+    assert [repair for repair in shared_db.maintain() if "embed" in repair.action] == []
+
+
 def test_only_what_has_changed_is_done_again(docs, conn, model):
     seen = []
     assert docs.embed(batch_rows=16, progress=seen.append) == 40

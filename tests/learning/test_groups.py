@@ -21,6 +21,7 @@ def conn(shared_db):
     conn.execute("CREATE TABLE items (id int PRIMARY KEY, embedding vector(4), metadata jsonb)")
     fill(conn, "items", ROWS)
     conn.execute("UPDATE items SET metadata = jsonb_build_object('shop', nullif(id % 40, 0))")
+    conn.execute("UPDATE items SET metadata = metadata || jsonb_build_object('sold', metadata)")
     conn.execute("INSERT INTO items (id) VALUES (-1)")
     return conn
 
@@ -74,13 +75,14 @@ def test_pages_follow_the_least_distance(conn):
         recommend(conn, LIKED, None, ", after => '{}'")
 
 
-def test_each_group_of_results_comes_once(conn):
+@pytest.mark.parametrize("name", ["shop", "sold.shop"])
+def test_each_group_of_results_comes_once(conn, name):
     best, hits = {}, []
     for row in np.argsort(least_distances(conn)).tolist():
         best.setdefault(row % 40 or -row - 1, row)
     for _ in range(3):
         after = json.dumps(hits[-1] if hits else None)
-        hits += recommend(conn, LIKED, None, ", group_by => 'shop', after => %s", after)
+        hits += recommend(conn, LIKED, None, ", group_by => %s, after => %s", name, after)
     assert ids(hits) == list(best.values())[:30]
     assert list(hits[0]["data"]) == ["id"]
 

@@ -7,7 +7,7 @@ due when that differs from today's, so there is no queue or trigger to keep, and
 import json
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
-from typing import Any
+from typing import Any, NamedTuple, Self
 
 from psycopg.rows import TupleRow
 from tqdm import tqdm
@@ -28,6 +28,26 @@ SELECT name, key, value::text FROM cdr.spaces, json_each(fields) WHERE table_nam
 """
 
 
+class Due(NamedTuple):
+    """SQL for a row's text, for the digest that it should have, and for whether it is due."""
+
+    text: str
+    today: str
+    test: str
+
+    @classmethod
+    def of(cls, declared: Mapping[str, Any], *, has_digests: bool = True) -> Self:
+        vector, digest = quote(declared["column"]), quote(digest_column(declared["column"]))
+        text = f'{quote(declared["of"])}::text COLLATE "C"'
+        text = f"CASE WHEN {text} ~ '[^[:space:]]' THEN {text} END"
+        # A % or a $1 in the literal is safe, since the server itself finds the placeholders.
+        today = f"pg_catalog.hashtextextended({literal(declared['model'] + ' ')} || {text}, 0)"
+        if not has_digests:
+            return cls(text, today, f"({vector} IS NULL AND {text} IS NOT NULL)")
+        is_lost = f"{vector} IS NULL AND {digest} IS NOT NULL"
+        return cls(text, today, f"({digest} IS DISTINCT FROM {today} OR {is_lost})")
+
+
 class Filling:
     """One field's vectors. A row without text has none."""
 
@@ -36,16 +56,7 @@ class Filling:
         self._model: str = declared["model"]
         self._column: str = declared["column"]
         vector, digest = quote(self._column), quote(digest_column(self._column))
-        text = f'{quote(declared["of"])}::text COLLATE "C"'
-        self._text = f"CASE WHEN {text} ~ '[^[:space:]]' THEN {text} END"
-        # A % or a $1 in the literal is safe, since the server itself finds the placeholders.
-        self._today = (
-            f"pg_catalog.hashtextextended({literal(self._model + ' ')} || {self._text}, 0)"
-        )
-        self._is_due = (
-            f"({digest} IS DISTINCT FROM {self._today}"
-            f" OR {vector} IS NULL AND {digest} IS NOT NULL)"
-        )
+        self._text, self._today, self._is_due = Due.of(declared)
         self._keys = ", ".join(map(quote, table.key_types))
         self._given_key = ", ".join(
             f"${place}::text::{table.columns[name].sql}"

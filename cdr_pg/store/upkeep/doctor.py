@@ -3,12 +3,16 @@
 A table's rows are read with no more rights than its owner has; see sql/schema/owners.sql.
 """
 
+import json
+import shlex
 from collections.abc import Iterator
 
+from cdr_pg.embedding.digests import digest_column
 from cdr_pg.errors import Error, SchemaError
 from cdr_pg.store.connection.session import Session, literal
 from cdr_pg.store.results import Finding
 from cdr_pg.store.schema import installation, registry
+from cdr_pg.store.search.space_embedding import Due
 
 UNCHECKED = "could not be checked"
 _IMPOSTORS = """
@@ -24,6 +28,14 @@ ORDER BY 1
 _NAMES = """
 SELECT DISTINCT column_name FROM {view}
 WHERE table_name = $1::oid AND has_table_privilege(table_name, 'SELECT') ORDER BY 1
+"""
+_EMBEDDED_FIELDS = """
+SELECT nspname::text, relname::text, name, key, value::text,
+    to_json(ARRAY(SELECT attname FROM pg_catalog.pg_attribute WHERE attrelid = $1::oid))::text
+FROM cdr.spaces, json_each(fields), pg_catalog.pg_class AS c, pg_catalog.pg_namespace AS n
+WHERE table_name = $1::oid AND c.oid = $1::oid AND n.oid = relnamespace
+    AND value ->> 'model' <> '' AND value ->> 'of' <> '' AND has_table_privilege(c.oid, 'SELECT')
+ORDER BY name, key
 """
 _AS_OWNER = """
 SELECT $3 || name, problem, remedy
@@ -45,7 +57,7 @@ def examine(session: Session, thorough: bool) -> Iterator[Finding]:
     yield from _matrices(session)
     yield from _check(session, "matrices", "SELECT * FROM cdr._lost_matrix_findings()")
     for table, oid in tables(session):
-        yield from of_table(session, table, oid, thorough)
+        yield from of_table(session, table, oid, thorough, with_texts=True)
 
 
 def impostors(session: Session) -> list[Finding]:
@@ -58,8 +70,13 @@ def tables(session: Session) -> list[tuple[str, int]]:
     return session.read(_TABLES)
 
 
-def of_table(session: Session, table: str, oid: int, thorough: bool) -> list[Finding]:
-    """The subject of a finding is the table, or the table, a dot and a column or a space."""
+def of_table(
+    session: Session, table: str, oid: int, thorough: bool, *, with_texts: bool = False
+) -> list[Finding]:
+    """The subject of a finding is the table, or the table, a dot and a column or a space.
+
+    `with_texts` also reads every text that a model embeds.
+    """
 
     def as_owner(subject: str, findings: str) -> list[Finding]:
         statement = f"SELECT json_agg(found) FROM (SELECT {findings}) AS found"
@@ -86,9 +103,24 @@ def of_table(session: Session, table: str, oid: int, thorough: bool) -> list[Fin
         # A new fit rebuilds the index, so what the old one does to it is no finding of its own.
         refitted = {each.subject for each in found if "cdr.refit_space" in each.remedy}
         found += of_each("cdr.indexes", "cdr._index_findings({table}, {name})", refitted)
+        for row in _read(session, _EMBEDDED_FIELDS, oid) if with_texts else ():
+            found += as_owner(table, _unembedded(table, row))
     except Error as error:
         found.append(_failure(table, error))
     return found
+
+
+def _unembedded(table: str, embedded_field: tuple[str, ...]) -> str:
+    """SQL for a finding, if some rows' vectors are not those of their texts."""
+    schema, own_name, space, field, spelled, columns = embedded_field
+    declared = json.loads(spelled)
+    due = Due.of(declared, has_digests=digest_column(declared["column"]) in json.loads(columns))
+    problem = f'field "{field}" has texts that are new or have changed, and are not embedded: '
+    remedy = shlex.join(["cdr-pg", "embed", own_name, "--schema", schema, "--column", space])
+    return (
+        f"{literal(space)} AS name, concat({literal(problem)}, count(*)) AS problem,"
+        f" {literal(remedy)} AS remedy FROM {table} WHERE {due.test} HAVING count(*) > 0"
+    )
 
 
 def _read(session: Session, statement: str, *params: object) -> list[tuple[str, ...]]:
