@@ -94,9 +94,11 @@ def _in_order(target: Searchable, texts: list[str], what: str) -> list[str]:
         raise InvalidInputError(f"--{what} may be repeated only if each one names its fields")
     parts = texts[0].strip("[] ").split(",")
     if isinstance(target, Space) and len(parts) != len(target.fields):
+        reads_text = any(f["kind"] == "text" or f.get("model") for f in target.definition.values())
         raise InvalidInputError(
             f"--{what} has {len(parts)} values, but the fields are {listed([*target.fields])}; "
             "name them, as in price=2,rooms=1"
+            + (", or give words with --text" if reads_text and what == "query" else "")
         )
     return parts
 

@@ -45,6 +45,7 @@ def test_two_commands_give_a_search_by_words_and_meaning(cli, embedded):
     assert found(cli, "--text", "kitten XK-310", "--shares", "title=1")[0] == 2
     assert found(cli, "--text", "kitten XK-310", "--shares", "meaning=1")[0] == 0
     assert found(cli, "--text", "kitten", "--query", "meaning=pedal")[0] == 3
+    assert "with --text" in cli("search", "t", "--query", "a kitten", code=1)
     header, first, *_ = cli("search", "t", "--text", "tap XK-204").splitlines()
     assert header.split() == ["id", "distance", "title", "meaning"]
     assert "in a pipe. It fits" in first
