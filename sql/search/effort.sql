@@ -120,7 +120,7 @@ BEGIN
         needed := CASE WHEN recall IS NOT NULL THEN cdr._calibrated_effort(calibration, recall)
             ELSE ROW(calibration.walk, calibration.margin, calibration.horizon, calibration.pull)::cdr._effort END;
         -- A calibration on a tenth of the rows says little about today's table.
-        IF index.kinds IS NULL OR growth ^ 2 > 10 THEN
+        IF index.kinds IS NULL OR growth > sqrt(10) THEN
             needed.walk := cdr._cautious_walk(index, kind, recall) / growth;
             effort.walk := greatest(effort.walk, calibration.walk * growth);
         END IF;
