@@ -104,7 +104,7 @@ BEGIN
     result.kind := (trials[1]).kind;
     result.trials := cardinality(trials);
     result.pull := cdr._best_pull(target, index, trials);
-    IF (index.layout).lists_categories AND result.kind NOT IN ('level', 'one field') THEN
+    IF (index.layout).lists_categories AND result.kind <> 'level' THEN
         width := greatest(width, least(least_among_labels, widest));
     END IF;
     LOOP
