@@ -62,9 +62,10 @@ RETURNS cdr._aimed
 LANGUAGE plpgsql STABLE PARALLEL UNSAFE AS $$
 DECLARE
     is_sketch boolean := (index.layout).source = 'sketches';
-    point vector := CASE WHEN is_sketch THEN cdr._as_vector(probe.cdr_re, probe.cdr_im)
+    -- These are vectors. The caller's search_path may not have that type.
+    point cdr._aimed.aim%TYPE := CASE WHEN is_sketch THEN cdr._as_vector(probe.cdr_re, probe.cdr_im)
         ELSE cdr._as_vector(probe.cdr_query) END;
-    gain vector := CASE WHEN is_sketch THEN cdr._as_vector(probe.cdr_re_gain, probe.cdr_im_gain)
+    gain cdr._aimed.aim%TYPE := CASE WHEN is_sketch THEN cdr._as_vector(probe.cdr_re_gain, probe.cdr_im_gain)
         ELSE probe.cdr_exact_gain END;
     framed record;
 BEGIN

@@ -11,8 +11,9 @@ DECLARE
     sizes integer[] := index.pool_sizes;
     masses double precision[] := index.pool_masses;
     last integer := cardinality(sizes);
-    gain vector := probe.cdr_exact_gain;
-    squares vector := cdr._squares(gain);
+    -- These are vectors. The caller's search_path may not have that type.
+    gain cdr._aimed.gain%TYPE := probe.cdr_exact_gain;
+    squares cdr._aimed.gain%TYPE := cdr._squares(gain);
     mean double precision;
     -- Running sums over the pools, from 0: of coordinates, of mass, and of weighted mass.
     stops integer[] := '[0:0]={0}';

@@ -15,7 +15,17 @@ from psycopg.conninfo import conninfo_to_dict
 import cdr_pg
 from cdr_pg.store.embedded import binaries
 from cdr_pg.store.schema import scripts
-from tests.support import clustered, column, distances, ids, nearest, needs, one, wait_for
+from tests.support import (
+    both_paths,
+    clustered,
+    column,
+    distances,
+    ids,
+    nearest,
+    needs,
+    one,
+    wait_for,
+)
 
 ROWS = clustered(np.random.default_rng(0), 3000, 16)
 W = np.linspace(0.3, 1, 16)
@@ -54,6 +64,19 @@ def test_pgvector_in_another_schema_and_an_empty_search_path(new_database):
         )
         assert one(conn, scan, W.tolist()) == -1
         assert db.doctor() == []
+
+
+@both_paths
+def test_a_session_whose_search_path_never_had_pgvector(db):
+    items = db.create_collection("t", 16, sketches=False)
+    items.upsert(range(500), ROWS[:500], [{"doc": number // 5} for number in range(500)])
+    items.create_index()
+    with cdr_pg.connect(db.dsn) as other:
+        other.connection.execute("SET search_path = ''")
+        items = other.column("public.t", "embedding")
+        assert items.explain(ROWS[7], W, candidates=40).path == "index"
+        for options in ({"metric": "l1"}, {"diversity": 0.5}, {"group_by": "doc", "per_group": 2}):
+            assert items.search(ROWS[7], W, candidates=60, **options)[0].id == 7
 
 
 def test_ef_search_works_outside_a_transaction_and_never_leaks_through_a_pooler(
