@@ -73,7 +73,7 @@ def test_a_session_whose_search_path_never_had_pgvector(db):
     items.create_index()
     with cdr_pg.connect(db.dsn) as other:
         other.connection.execute("SET search_path = ''")
-        items = other.column("public.t", "embedding")
+        items = other.column("t", "embedding", schema="public")
         assert items.explain(ROWS[7], W, candidates=40).path == "index"
         for options in ({"metric": "l1"}, {"diversity": 0.5}, {"group_by": "doc", "per_group": 2}):
             assert items.search(ROWS[7], W, candidates=60, **options)[0].id == 7
