@@ -106,7 +106,9 @@ def test_a_dump_of_format_3(admin, new_database):
             conn.execute(f"UPDATE {table} SET embedding = embedding + embedding WHERE id % 100 = 1")
         assert_in_step(conn, "sketched", db.matrix("blocks"))
         conn.execute("UPDATE homes SET visits = visits + 1 WHERE id < 5")
-        assert db.doctor(thorough=True) == []
+        # That release said this only when it built the index.
+        (finding,) = db.doctor(thorough=True)
+        assert finding.problem.startswith('signs rank the rows of "embedding" poorly')
 
 
 @pytest.mark.usefixtures("native_template")
