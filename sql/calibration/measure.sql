@@ -91,9 +91,9 @@ LANGUAGE plpgsql VOLATILE PARALLEL UNSAFE AS $$
 DECLARE
     -- A walk that goes this far past its results has left their cluster, and more would only rule out other queries.
     enough constant double precision := 0.05;
-    -- A trial lies beside a stored row, whose links lead to its neighbours unless the weights ignore most of
-    -- what those were chosen by. New queries then miss about half as much again.
-    flattery constant double precision := CASE WHEN (trials[1]).kind IN ('region', 'mask') THEN 1 ELSE 1.5 END;
+    -- A trial lies beside a stored row, whose links lead to its neighbours, so new queries miss about half as much
+    -- again. Under another metric, which the links were not chosen by, some lose their way that few trials show.
+    flattery constant double precision := CASE WHEN ((trials[1]).request).metric IS NULL THEN 1.5 ELSE 4 END;
     -- Labels part a graph into clusters. Under uneven weights, a narrower walk now and then ends in the wrong one.
     -- Trials do not show that, as they keep the labels and numbers of a stored row.
     least_among_labels constant integer := 128;

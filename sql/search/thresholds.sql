@@ -17,6 +17,8 @@ CREATE OR REPLACE FUNCTION cdr._widening() RETURNS integer IMMUTABLE PARALLEL SA
 -- power of it. For means of many rows, the factor levels off.
 CREATE OR REPLACE FUNCTION cdr._contrast_power() RETURNS float8 IMMUTABLE PARALLEL SAFE RETURN 5;
 CREATE OR REPLACE FUNCTION cdr._most_for_contrast() RETURNS float8 IMMUTABLE PARALLEL SAFE RETURN 20;
+-- Results with this margin are a cluster of their own. Those of a mean of rows stayed under half of it.
+CREATE OR REPLACE FUNCTION cdr._clear_margin() RETURNS float8 IMMUTABLE PARALLEL SAFE RETURN 0.4;
 -- Walks may cost this part of a scan. They read memory at random, and may end in the scan after all.
 CREATE OR REPLACE FUNCTION cdr._worthwhile() RETURNS float8 IMMUTABLE PARALLEL SAFE RETURN 0.6;
 -- With this many exact matches in one walk, the key's index is taken to meet them soon.

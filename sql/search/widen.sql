@@ -37,7 +37,7 @@ END $$;
 -- Below a floor that is certain. A walk must have gone past the end by the plan's margin, which nine trials
 -- in ten reached. It fails that if a filter, groups or earlier pages took its rows, if they tie or come in a poor
 -- order, or if they are all about equally far, as they are from the wrong cluster. And it must have
--- been at least two thirds as wide as its contrast asks.
+-- been at least two thirds as wide as its contrast asks, unless its results stand clear of all else.
 CREATE OR REPLACE FUNCTION cdr._is_settled(plan cdr._plan, outcome cdr._outcome, options cdr._options)
 RETURNS boolean
 LANGUAGE plpgsql IMMUTABLE PARALLEL SAFE AS $$
@@ -54,7 +54,8 @@ BEGIN
     END IF;
     RETURN coalesce(
         outcome.walked >= plan.walks * plan.least_rows / 2
-        AND 1.5 * plan.width >= cdr._width_for_contrast(plan, outcome, options)
+        AND (1.5 * plan.width >= cdr._width_for_contrast(plan, outcome, options)
+            OR cdr._margin_reached(plan, outcome) > cdr._clear_margin())
         AND (cdr._margin_reached(plan, outcome) > plan.margin
             -- Hardly more candidates than results leave no room to look past them.
             OR options.candidates < 2 * options.wanted AND outcome.frontier >= outcome.cut),
@@ -91,8 +92,7 @@ BEGIN
     END IF;
 
     plan.share := least(1, coalesce((outcome.walked + 0.5) / plan.walks / plan.width, plan.share));
-    plan.width := least(1e9, greatest(plan.width::float8 * cdr._widening(), plan.least_rows / plan.share,
-        cdr._width_for_contrast(plan, outcome, request.options)));
+    plan.width := least(1e9, greatest(plan.width::float8 * cdr._widening(), plan.least_rows / plan.share));
     -- A few rows past its widest walk, pgvector takes twice as long.
     IF plan.width BETWEEN cdr._widest_walk() AND 1.5 * cdr._widest_walk() THEN
         plan.width := cdr._widest_walk();
