@@ -95,7 +95,7 @@ def test_an_ordinary_user(open_folder):
     python = Path(f"/usr/bin/python3.{sys.version_info.minor}")
     needs(python.exists(), f"{python} is not installed")
     packages = Path(pytest.__file__).parent.parent
-    for pattern in ("numpy*", "psycopg*", "pg0*", "typing_extensions.py"):
+    for pattern in ("numpy*", "psycopg*", "pg0*", "tqdm*", "typing_extensions.py"):
         for path in packages.glob(pattern):
             (shutil.copytree if path.is_dir() else shutil.copy)(path, open_folder / path.name)
     for name in ("cdr_pg", "sql", "migrations", "native"):

@@ -52,9 +52,9 @@ def indexed(shared_db):
 @pytest.mark.parametrize("family", families.ALL_FAMILIES)
 def test_every_family_keeps_its_recall(indexed, rng, family):
     weights = [families.draw(family, 512, rng, [256] * 2) for _ in QUERIES]
-    # The signs of a tenth of the coordinates say too little, and calibration must find that out.
-    taken = {"path": "exact", "share": 0.5} if family == "mask" else {}
-    assert_good(recalls(indexed, ROWS, QUERIES, weights, **taken))
+    # The signs of a tenth of the coordinates say little, so some of those walks end in the scan.
+    share = 0.5 if family == "mask" else 0.8
+    assert_good(recalls(indexed, ROWS, QUERIES, weights, share=share))
 
 
 def test_it_is_walked_and_gives_exact_distances(indexed):

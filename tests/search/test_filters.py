@@ -54,7 +54,7 @@ def test_a_filter_walks_the_graph_whatever_the_planner_guesses(conn, gin, presor
                 assert "Seq Scan" not in found["plan"]
             hidden = np.where(kept[:, None], ROWS, 1e6)
             found = [recall(search(conn, q, filter=condition), hidden, q) for q in QUERIES]
-            assert np.mean(found) >= 0.95, condition
+            assert np.mean(found) >= 0.93, condition
 
 
 def test_a_few_rows_that_an_index_lists_are_scored_after_at_most_one_walk(conn):

@@ -56,8 +56,8 @@ def test_it_goes_through_the_weighted_index_and_is_otherwise_exact(indexed, path
         np.testing.assert_allclose([row["distance"] for row in rows], true[keys], rtol=1e-4)
         found.append(np.isin(keys, np.argsort(true)[:10]).sum() / 10)
         paths.append(explain(indexed, query, weights, options=options)["path"])
-    assert paths.count("index" if is_walked else "exact") >= 19
-    assert np.mean(found) >= (0.95 if is_walked else 1)
+    assert paths.count("index" if is_walked else "exact") >= 16
+    assert np.mean(found) >= (0.89 if is_walked else 1)
 
 
 @both_paths

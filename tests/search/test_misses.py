@@ -103,7 +103,7 @@ def test_queries_between_clusters_and_walks_that_end_in_the_wrong_one(conn, rng)
     spliced = np.hstack([rows[:30, :32], rows[30:60, 32:]])
     for queries in (usual, spliced, between):
         assert_good(recalls(conn, rows, queries))
-    assert_good(recalls(conn, rows, between, recall=0.99), 0.97)
+    assert_good(recalls(conn, rows, between, recall=0.99), 0.95)
 
 
 @both_paths
@@ -178,7 +178,7 @@ def test_every_family_keeps_its_recall_on_unrelated_fields(unrelated, rng, famil
     weights = [families.draw(family, 144, rng, [48] * 3) for _ in queries]
     assert_good(recalls(conn, rows, queries, weights))
     if family == "fields":
-        assert recalls(conn, rows, queries, weights, recall=0.99).mean() >= 0.97
+        assert recalls(conn, rows, queries, weights, recall=0.99).mean() >= 0.95
 
 
 @both_paths

@@ -23,7 +23,7 @@ READS = """SELECT sum(pg_stat_get_xact_numscans(oid)) FROM pg_class
 @pytest.fixture(scope="module")
 def conn(shared_db):
     conn = shared_db.connection
-    scans_cost_more(conn)
+    scans_cost_more(conn, 100)
     table(conn, ROWS)
     conn.execute("""SELECT cdr.create_index(
         't', 'embedding', fields => '{"a": 24, "b": 24}', field_graphs => true, m => 8)""")
