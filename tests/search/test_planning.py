@@ -57,7 +57,11 @@ def test_a_plan_names_its_walks_and_their_width(conn, path):
 
 @pytest.mark.parametrize(
     ("options", "reason"),
-    [({"exact": True}, "asked for"), ({"recall": 1}, "recall of 1"), ({"wanted": 2000}, "quicker")],
+    [
+        ({"exact": True}, "asked for"),
+        ({"recall": 1}, "recall of 1"),
+        ({"wanted": 20000}, "quicker"),
+    ],
 )
 def test_a_scan_is_the_plan_without_routes(conn, options, reason):
     scan = plan(conn, **options)

@@ -113,6 +113,8 @@ def test_upkeep_runs_the_owners_code_as_the_owner(db, conn, tenant, partitioned)
 @pytest.mark.parametrize("as_tenant", [False, True])
 def test_doctor_cannot_write(db, conn, tenant, as_tenant):
     create(conn, tenant)
+    # Its ANALYZE would call the rewritten functions too.
+    conn.execute("ALTER TABLE theirs.t SET (autovacuum_enabled = off)")
     rewrite_functions(conn)
     conn.execute(f"""SET ROLE {tenant}; CREATE SEQUENCE theirs.runs;
         CREATE OR REPLACE FUNCTION theirs.witness() RETURNS boolean
